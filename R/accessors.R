@@ -1,0 +1,188 @@
+#' Look into a fitted model
+#'
+#' Every fit answers the usual generics, and `update()`. All but `logLik()` and `simulate()` speak of
+#' the scale on which the model is normal, that is, after any `transform`.
+#'
+#' @param object,obj,x,formula A fitted model.
+#' @param parm The coefficients' names or numbers. By default, all.
+#' @param level For `confint()`, the level of the Wald intervals. For `fitted()` and `residuals()`,
+#'   1 to include the predicted area effects and 0 to leave them out.
+#' @param nsim The number of responses to draw.
+#' @param seed A whole number. By default it is drawn from R's generator, so [set.seed()] works.
+#' @param ... Must be empty for `varcomp()`, `confint()`, `fitted()`, `residuals()` and `simulate()`.
+#' @return
+#' * `coef()`, `fixef()`: the fixed effects, named as by [lm()]. `vcov()`: their covariance matrix.
+#' * `varcomp()`: the variances `area` and, for a unit-level model, `residual`. `getVarCov()`: the
+#'   first as a matrix. `sigma()`: the root of the second, or 1 where sampling variances are known.
+#' * `ranef()`: a data frame of the sampled areas' predicted effects, with their codes as row names
+#'   and their conditional variances in the attribute `variance`.
+#' * `logLik()`: the log-likelihood, restricted under REML. It is that of the response as given: it
+#'   includes a transformation's Jacobian, so ML fits can be compared across transformations.
+#' * `fitted()`, `residuals()`, `model.frame()`: one value or row for each row of the data that took
+#'   part in the fit, in the data's order. `nobs()` counts those.
+#' * `simulate()`: a data frame of such rows and `nsim` columns, each with new area effects.
+#' * `summary()`: a list with the table of `coefficients` and the `variances`.
+#' @examples
+#' fit <- sae_ner(corn ~ corn_pixels + soybean_pixels, iowa_segments, area = ~county)
+#' varcomp(fit)
+#' confint(fit)
+#' ranef(fit)
+#' AIC(update(fit, method = "ML"), update(fit, . ~ . - soybean_pixels, method = "ML"))
+#' @name sae_fit
+NULL
+
+#' @importFrom nlme fixef
+#' @export
+nlme::fixef
+
+#' @importFrom nlme ranef
+#' @export
+nlme::ranef
+
+#' @importFrom nlme getVarCov
+#' @export
+nlme::getVarCov
+
+#' @rdname sae_fit
+#' @export
+varcomp <- function(object, ...) {
+  UseMethod("varcomp")
+}
+
+#' @export
+varcomp.default <- function(object, ...) {
+  stop_not_a_fit(object)
+}
+
+#' @export
+varcomp.sae_fit <- function(object, ...) {
+  check_dots(...)
+  other_params(object)[, 1][model_traits(object)$variances]
+}
+
+#' @rdname sae_fit
+#' @export
+coef.sae_fit <- function(object, ...) {
+  stats::setNames(object$params[seq_len(ncol(object$survey$x))], colnames(object$survey$x))
+}
+
+#' @rdname sae_fit
+#' @export
+fixef.sae_fit <- function(object, ...) {
+  coef(object)
+}
+
+#' @rdname sae_fit
+#' @export
+vcov.sae_fit <- function(object, ...) {
+  covariance <- crossprod(tcrossprod(chol(object$q_covariance), object$survey$basis))
+  dimnames(covariance) <- rep(list(colnames(object$survey$x)), 2)
+  covariance
+}
+
+#' @rdname sae_fit
+#' @export
+confint.sae_fit <- function(object, parm, level = 0.95, ...) {
+  check_dots(...)
+  tails <- tail_areas(level)
+  bounds <- coef(object) + outer(sqrt(diag(vcov(object))), stats::qnorm(tails))
+  interval_matrix(bounds, names(coef(object)), tails, if (!missing(parm)) parm)
+}
+
+tail_areas <- function(level) {
+  (1 + c(-1, 1) * check_level(level)) / 2
+}
+
+interval_matrix <- function(bounds, names, tails, parm) {
+  dimnames(bounds) <- list(names, paste(format(100 * tails, trim = TRUE, digits = 3), "%"))
+  if (!all(parm %in% if (is.numeric(parm)) seq_along(names) else names)) {
+    stop_input("{.arg parm} must name or number some of {list_some(names, most = 20)}.")
+  }
+  bounds[parm %||% TRUE, , drop = FALSE]
+}
+
+#' @rdname sae_fit
+#' @export
+ranef.sae_fit <- function(object, ...) {
+  shown <- display_order(object$survey)
+  effects <- data.frame(object$beliefs[1, shown], row.names = object$survey$keys[shown])
+  structure(effects, names = "(Intercept)", variance = object$beliefs[2, shown])
+}
+
+#' @rdname sae_fit
+#' @export
+getVarCov.sae_fit <- function(obj, ...) {
+  matrix(varcomp(obj)[["area"]], dimnames = rep(list("(Intercept)"), 2))
+}
+
+#' @rdname sae_fit
+#' @export
+sigma.sae_fit <- function(object, ...) {
+  variances <- varcomp(object)
+  if ("residual" %in% names(variances)) sqrt(variances[["residual"]]) else 1
+}
+
+#' @rdname sae_fit
+#' @export
+logLik.sae_fit <- function(object, ...) {
+  structure(object$log_likelihood, df = ncol(public_params(object)), nobs = nobs(object), class = "logLik")
+}
+
+#' @rdname sae_fit
+#' @export
+nobs.sae_fit <- function(object, ...) {
+  length(object$survey$y)
+}
+
+# From the core's order of units to that of the user's data, with its row names.
+in_data_order <- function(fit, values) {
+  rows <- fit$survey$rows
+  stats::setNames(values[order(rows)], row.names(fit$data)[sort(rows)])
+}
+
+#' @rdname sae_fit
+#' @export
+fitted.sae_fit <- function(object, level = 1, ...) {
+  check_dots(...)
+  if (!is_number(level) || !level %in% 0:1) stop_input("{.arg level} must be 0 or 1.")
+  effects <- object$beliefs[1, unit_areas(object$survey)]
+  in_data_order(object, drop(object$survey$x %*% coef(object)) + level * effects)
+}
+
+#' @rdname sae_fit
+#' @export
+residuals.sae_fit <- function(object, level = 1, ...) {
+  in_data_order(object, to_model_scale(object$transform, object$survey$y)) - fitted(object, level, ...)
+}
+
+#' @rdname sae_fit
+#' @export
+simulate.sae_fit <- function(object, nsim = 1, seed = NULL, ...) {
+  check_dots(...)
+  nsim <- check_count(nsim, 1, limits$B)
+  check_stored(as.double(nsim) * nobs(object), "The simulations", "Lower {.arg nsim}.")
+  worlds <- list(seed = resolve_seed(seed), number = seq_len(nsim), params = object$params)
+  draws <- .Call(ffi_draw_survey, core_spec(check_fit(object)), worlds)
+  rows <- in_data_order(object, seq_len(nobs(object)))
+  draws <- draws[rows, , drop = FALSE]
+  dimnames(draws) <- list(names(rows), paste0("sim_", worlds$number))
+  structure(as.data.frame(draws), seed = worlds$seed)
+}
+
+#' @rdname sae_fit
+#' @export
+formula.sae_fit <- function(x, ...) {
+  terms <- x$survey$design$terms
+  stats::as.formula(call("~", x$survey$response$expression, terms[[2]]), environment(terms))
+}
+
+#' @rdname sae_fit
+#' @export
+model.frame.sae_fit <- function(formula, ...) {
+  survey <- formula$survey
+  rows <- in_data_order(formula, seq_along(survey$y))
+  frame <- evaluate_terms(survey$design$terms, take_rows(survey$covariates, rows), length(rows), "data", drop.unused.levels = TRUE)
+  columns <- c(stats::setNames(list(survey$y[rows]), survey$response$label), frame)
+  if (!is.null(survey$area)) columns[[survey$area$label]] <- survey$codes[unit_areas(survey)[rows]]
+  structure(columns, class = "data.frame", row.names = names(rows), terms = stats::terms(stats::formula(formula)))
+}

@@ -1,0 +1,103 @@
+# Area codes, and other labels on which two tables meet. A code is compared by its key: its text in
+# composed UTF-8 without outer spaces, numbers written in full. A blank is missing.
+
+code_keys <- function(codes, label, where) {
+  if (is.double(codes) && !is.object(codes)) {
+    return(number_keys(codes))
+  }
+  keys <- as.character(codes)
+  if (is.integer(codes)) {
+    return(keys)
+  }
+  unusual <- which(grepl("[^ -~]|^ | $|^$", keys, perl = TRUE, useBytes = TRUE))
+  if (length(unusual) > 0) keys[unusual] <- clean_text(keys[unusual], label, where)
+  keys
+}
+
+number_keys <- function(codes) {
+  known <- codes[is.finite(codes)]
+  if (all(known == round(known) & abs(known) < 2^31)) {
+    return(as.character(suppressWarnings(as.integer(codes))))
+  }
+  keys <- sprintf(ifelse(is.finite(codes) & codes == round(codes), "%.0f", "%.15g"), codes + 0)
+  keys[!is.finite(codes)] <- NA
+  keys
+}
+
+clean_text <- function(text, label, where) {
+  # Files read in a C locale give UTF-8 bytes without the mark.
+  unmarked <- Encoding(text) == "unknown" & validUTF8(text)
+  Encoding(text[unmarked]) <- "UTF-8"
+  valid <- utf8::utf8_valid(text)
+  if (!all(valid)) {
+    stop_input(
+      "{.var {label}} in {.arg {where}} has text in an unknown encoding.",
+      x = "It has {list_some(unique(iconv(text[!valid], 'UTF-8', 'UTF-8', sub = 'byte')))}.",
+      i = "Read the file again and name its encoding, such as {.code fileEncoding = \"latin1\"}."
+    )
+  }
+  text <- trimws(utf8::utf8_normalize(text, remove_ignorable = TRUE), whitespace = "[\\h\\v]")
+  text[!nzchar(text)] <- NA
+  text
+}
+
+# Numbers the distinct codes of a column in the order of their keys. Returns each row's `index`, NA
+# for a missing code, and for each distinct code its `keys` and the user's own `codes`.
+index_codes <- function(values, label, where) {
+  plain <- unclass(values)
+  attributes(plain) <- NULL
+  distinct <- distinct_rows(list(plain))
+  codes <- values[distinct$first]
+  keys <- code_keys(codes, label, where)
+  sorted <- order(keys, method = "radix", na.last = NA)
+  if (anyDuplicated(keys) > 0) {
+    sorted <- order(keys, as.character(codes), method = "radix", na.last = NA)
+    sorted <- sorted[!duplicated(keys[sorted])]
+  }
+  list(index = match(keys, keys[sorted])[distinct$group], keys = keys[sorted], codes = codes[sorted])
+}
+
+# As index_codes(), for a column that may have no missing code.
+read_codes <- function(column, data, where) {
+  codes <- index_codes(read_column(column, data, where), column$label, where)
+  if (anyNA(codes$index)) {
+    remedy <- "Give every row a code, or remove those rows."
+    refuse_rows(is.na(codes$index), "is missing", column$label, where, remedy)
+  }
+  codes
+}
+
+# The order of results: numbers by size, factors by level, text as in the C locale.
+display_order <- function(codes) {
+  order(if (is.character(codes$codes)) codes$keys else codes$codes, method = "radix")
+}
+
+# The position of each of `keys` in `known`. Keys that differ only in letter case or leading zeros
+# are matched too, where that is one-to-one.
+match_keys <- function(keys, known, label) {
+  found <- match(keys, known)
+  if (!anyNA(found) || all(known %in% keys)) {
+    return(found)
+  }
+  fold <- function(key) tolower(sub("^0+(?=[0-9])", "", key, perl = TRUE))
+  ours <- fold(keys)
+  theirs <- fold(known)
+  loose <- is.na(found) & ours %in% theirs[!known %in% keys]
+  unclear <- loose & ours %in% c(ours[duplicated(ours)], theirs[duplicated(theirs)])
+  if (any(unclear)) {
+    stop_input(
+      "{.var {label}} has codes that cannot be matched to the survey's in only one way.",
+      x = "{list_some(keys[ours == ours[unclear][1]])} against
+           {list_some(known[theirs == ours[unclear][1]])}.",
+      i = "Spell the codes alike in both tables."
+    )
+  }
+  if (any(loose)) {
+    found[loose] <- match(ours[loose], theirs)
+    inform(
+      "{.var {label}}: matched {sum(loose)} code{?s} to the survey's by ignoring letter case and
+       leading zeros, such as {list_some(keys[loose][1])} to {list_some(known[found[loose][1]])}."
+    )
+  }
+  found
+}

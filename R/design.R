@@ -1,0 +1,197 @@
+# From a formula and covariates to a design matrix, with the same meaning in survey and census.
+
+check_formula <- function(formula, data) {
+  if (!inherits(formula, "formula") || length(formula) != 3) {
+    stop_input("{.arg formula} must have a response and covariates, as in {.code y ~ x} or {.code y ~ 1}.")
+  }
+  terms <- evaluate_safely(stats::terms(formula, data = data, simplify = TRUE), deparse1(formula), "data")
+  variables <- as.list(attr(terms, "variables"))[-1]
+  bars <- Filter(function(v) is.call(v) && deparse1(v[[1]]) %in% c("|", "||"), variables)
+  if (length(bars) > 0) {
+    fixed <- stats::update(formula, substitute(. ~ . - (bar), list(bar = bars[[1]])))
+    stop_input(
+      "{.arg formula} takes only the fixed effects.",
+      i = "Write {.code {deparse1(fixed)}, area = ~{deparse1(bars[[1]][[3]])}}."
+    )
+  }
+  if (!is.null(attr(terms, "offset"))) {
+    stop_input("This model takes no {.fn offset}.", i = "Make it a covariate instead.")
+  }
+  environment(terms) <- bind_names(variables, data, environment(formula), "data")$env
+  terms
+}
+
+# Text and factor levels become keys, as area codes do.
+clean_covariate <- function(values, label, where) {
+  if (is.factor(values)) {
+    keys <- code_keys(levels(values), label, where)
+    if (!identical(keys, levels(values))) levels(values) <- keys
+  } else if (is.character(values)) {
+    values <- with(index_codes(values, label, where), keys[index])
+  }
+  values
+}
+
+as_frame <- function(columns, n) {
+  structure(columns, names = as.character(names(columns)), class = "data.frame", row.names = c(NA, -n))
+}
+
+evaluate_terms <- function(terms, columns, n, where, ...) {
+  evaluate_safely(
+    stats::model.frame(terms, as_frame(columns, n), na.action = NULL, ...),
+    deparse1(stats::formula(terms)), where
+  )
+}
+
+# The survey's design matrix `x`, and the `design` that builds the same columns from other tables.
+# `rows` are the covariates' rows in the user's data.
+new_design <- function(terms, covariates, rows) {
+  frame <- evaluate_terms(terms, covariates, length(rows), "data", drop.unused.levels = TRUE)
+  terms <- attr(frame, "terms")
+  is_discrete <- vapply(frame, function(v) is.factor(v) || is.character(v), NA)
+  levels <- lapply(frame[is_discrete], function(v) levels(as.factor(v)))
+  check_levels_vary(levels)
+  x <- evaluate_safely(stats::model.matrix(terms, frame), deparse1(stats::formula(terms)), "data")
+  if (ncol(x) == 0) stop_input("{.arg formula} needs an intercept or a covariate.")
+  check_finite_design(x, frame, "data", rows)
+
+  # Terms such as relevel(factor(a), "b") work only where every level occurs, so one survey row of
+  # each level joins whatever rows are evaluated later.
+  computed <- frame[is_discrete & !names(frame) %in% names(covariates)]
+  anchors <- unique(unlist(lapply(computed, function(v) which(!duplicated(v)))))
+  design <- list(
+    terms = terms, levels = levels, contrasts = attr(x, "contrasts"), assign = attr(x, "assign"),
+    columns = seq_len(ncol(x)), anchors = take_rows(covariates, anchors)
+  )
+  list(design = design, x = bare_matrix(x))
+}
+
+bare_matrix <- function(x) {
+  attributes(x) <- list(dim = dim(x), dimnames = list(NULL, colnames(x)))
+  x
+}
+
+check_levels_vary <- function(levels) {
+  counts <- lengths(levels)
+  if (any(counts < 2)) {
+    stop_input(
+      "{.var {names(which.min(counts))}} has only one level in {.arg data}.",
+      i = "Remove it from the formula."
+    )
+  }
+  if (any(counts > limits$columns)) {
+    stop_limit(
+      "{.var {names(which.max(counts))}} has {max(counts)} levels; a model can have
+       {limits$columns} columns.",
+      i = "If it holds numbers that were read as text, convert it."
+    )
+  }
+}
+
+check_finite_design <- function(x, frame, where, rows = seq_len(nrow(x))) {
+  if (is.finite(sum(x))) {
+    return(invisible())
+  }
+  remedy <- "Correct those rows, or change the term in the formula."
+  for (name in names(frame)) {
+    values <- as.matrix(unclass(frame[[name]]))
+    bad <- rowSums(if (is.numeric(values)) !is.finite(values) else is.na(values)) > 0
+    refuse_rows(bad, "is missing or not finite", name, where, remedy, rows)
+  }
+  stop_input("The covariates in {.arg {where}} are too large to compute with.", i = "Rescale them.")
+}
+
+# Gives another table's covariates the types that they have in the survey.
+conform_covariates <- function(design, columns, where) {
+  for (name in names(columns)) {
+    columns[[name]] <- conform_covariate(columns[[name]], design$anchors[[name]], name, where)
+  }
+  columns
+}
+
+conform_covariate <- function(values, like, label, where) {
+  if (is.factor(like) || is.character(like)) {
+    codes <- index_codes(values, label, where)
+    if (is.character(like)) {
+      return(codes$keys[codes$index])
+    }
+    levels <- union(levels(like), codes$keys)
+    return(structure(match(codes$keys, levels)[codes$index], levels = levels, class = class(like)))
+  }
+  if (is.object(like)) {
+    if (!identical(class(values), class(like))) {
+      stop_input("{.var {label}} in {.arg {where}} must be of class {class(like)[1]}, as in the survey.")
+    }
+    return(values)
+  }
+  if (!is.double(values) || is.object(values)) values <- check_numeric(values, label, where)
+  if (is.logical(like)) {
+    remedy <- "It is TRUE or FALSE in the survey."
+    refuse_rows(!values %in% c(0, 1, NA), "is neither 0 nor 1", label, where, remedy)
+    return(values == 1)
+  }
+  # factor(100000L) and factor(1e5) have different levels.
+  if (is.integer(like) && length(like) > 0 && isTRUE(all(values == round(values) & abs(values) < 2^31))) {
+    return(as.integer(values))
+  }
+  values
+}
+
+# The design matrix of `n` rows of conformed covariates. `area`, if given, is each row's key.
+design_matrix <- function(design, columns, n, where, area = NULL, rows = seq_len(n)) {
+  extra <- if (length(design$anchors) > 0) length(design$anchors[[1]]) else 0L
+  if (extra > 0) columns <- Map(c, columns, design$anchors[names(columns)])
+  frame <- evaluate_terms(design$terms, columns, n + extra, where)
+  for (name in names(design$levels)) {
+    frame[[name]] <- with_survey_levels(frame[[name]], design$levels[[name]], name, where, area, rows)
+  }
+  x <- stats::model.matrix(design$terms, frame, contrasts.arg = design$contrasts)
+  check_finite_design(x, frame, where, rows)
+  if (extra > 0 || ncol(x) != length(design$columns)) x <- x[seq_len(n), design$columns, drop = FALSE]
+  x
+}
+
+with_survey_levels <- function(values, levels, label, where, area, rows) {
+  index <- if (is.factor(values)) match(levels(values), levels)[values] else match(values, levels)
+  unknown <- if (anyNA(index)) which(is.na(index) & !is.na(values))
+  if (length(unknown) > 0) {
+    stop_input(
+      "{.var {label}} has a level in {.arg {where}} that the survey never had.",
+      x = paste0(
+        "{list_some(unique(values[unknown]))}, in {list_rows(rows[unknown])}",
+        if (!is.null(area)) "; the first in {list_areas(area[unknown[1]])}", "."
+      ),
+      i = "Merge it with another level in both tables, then fit again."
+    )
+  }
+  structure(index, levels = levels, class = "factor")
+}
+
+# A term such as I(x - mean(x)) or cut(x, 3) would mean something else in the census. Such a term
+# shows itself by changing when it is evaluated on a few of the survey's rows.
+check_row_wise <- function(design, covariates, x) {
+  variables <- as.list(attr(design$terms, "variables"))[-1]
+  computed <- vapply(Filter(is.call, variables), deparse1, "")
+  if (length(computed) == 0) {
+    return(invisible())
+  }
+  n <- nrow(x)
+  tolerance <- 1e-7 * apply(abs(x), 2, max)
+  for (rows in list(seq_len(min(3, n)), seq(n, max(1, n - 2)), seq(1, n, by = 2))) {
+    again <- tryCatch(
+      design_matrix(design, take_rows(covariates, rows), length(rows), "data"),
+      saekit_error = function(error) NULL
+    )
+    if (!is.null(again)) {
+      changed <- colSums(abs(again - x[rows, , drop = FALSE]) > rep(tolerance, each = length(rows))) > 0
+      if (!any(changed)) next
+      computed <- unique(attr(design$terms, "term.labels")[design$assign[changed]])
+    }
+    stop_input(
+      "A term of the formula depends on which other rows are present, so it would mean something
+       else in the population.",
+      x = "Look at {.code {computed}}.",
+      i = "Compute it as a column of both tables, with the same constants, then fit again."
+    )
+  }
+}

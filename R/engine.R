@@ -1,0 +1,102 @@
+# Drives the core: refits in bootstrap worlds, then one walk over the population.
+#
+# A set of fits is a list in the form of sae_fits in src/engine/census.h.
+
+observed_fits <- function(fit, target) {
+  line <- target[["line"]] %||% 0
+  list(params = fit$params, beliefs = fit$beliefs, line = line, true_line = line)
+}
+
+# Draws a survey in each world and refits it. Failed refits are left out of the set, and counted.
+refit_worlds <- function(fit, target, worlds, control) {
+  count <- length(worlds$number)
+  check_stored(count * (length(fit$beliefs) + length(fit$params)), "The refits", "Lower {.arg B}.")
+  from_survey <- isTRUE(target$from_survey)
+  core <- .Call(ffi_refit, core_spec(fit), worlds, from_survey, control)
+  kept <- which(core$status == 0)
+  check_failures(length(kept), count)
+  worlds$number <- worlds$number[kept]
+  line <- function(medians) {
+    if (from_survey) line_share * medians[kept] else rep(target[["line"]] %||% 0, length(kept))
+  }
+  list(
+    params = core$params[, kept, drop = FALSE], beliefs = core$beliefs[, kept, drop = FALSE],
+    line = line(core$sample_median), true_line = line(core$true_median), worlds = worlds,
+    flags = core$flags[kept]
+  )
+}
+
+check_failures <- function(kept, count) {
+  if (kept < count / 2) {
+    stop_fit(
+      "The model could not be fitted in {count - kept} of {count} bootstrap replicates.",
+      i = "Use fewer covariates, or fix the transformation's parameter."
+    )
+  }
+  if (kept < count) {
+    warn(
+      "replicates",
+      "The model could not be fitted in {count - kept} of {count} bootstrap replicates.",
+      i = "The errors rest on the other {kept}, and may be too small."
+    )
+  }
+}
+
+# Reads the population once, and predicts with each set of fits. Returns each domain's `size` and
+# `mass`, and for each set its `predicted` and `truth`: matrices with a row for each indicator within
+# each domain, and a column for each fit. The progress bar moves on from `start`.
+walk_population <- function(fit, population, target, sets, seed, control, start = 0) {
+  layout <- population$layout
+  indicators <- target$indicators
+  if (isTRUE(population$sizeless) && (any(indicators$total) || !is.null(target$by))) stop_without_sizes()
+  fits <- vapply(sets, function(set) length(set$line), 0)
+  check_stored(
+    2 * sum(fits) * length(layout$area) * length(indicators$label), "The replicates",
+    "Lower {.arg B}, or ask for fewer indicators at a time."
+  )
+  # One pass for each set and each kind of indicator. Simulation takes about L times as long.
+  passes <- expand.grid(set = seq_along(sets), additive = unique(indicators$additive), KEEP.OUT.ATTRS = FALSE)
+  cost <- outer(fits[passes$set] * ifelse(passes$additive, 1, target$L), population$shares)
+  ends <- start + (1 - start) * c(0, cumsum(cost)) / sum(cost)
+  spec <- core_spec(fit)
+
+  parts <- lapply(seq_along(population$chunks), function(index) {
+    chunk <- population$read(population$chunks[[index]])
+    results <- lapply(seq_len(nrow(passes)), function(pass) {
+      chosen <- take_rows(indicators, indicators$additive == passes$additive[pass])
+      step <- (index - 1) * nrow(passes) + pass
+      stage <- c(control$stage(ends[step], ends[step + 1]), evaluator = new_evaluator(chosen))
+      .Call(ffi_census_pass, spec, chunk, sets[[passes$set[pass]]], core_target(target, chosen, seed), stage)
+    })
+    list(size = chunk$size, mass = chunk$mass, results = results)
+  })
+
+  by_domain <- function(values) group_sums(values, layout$domain, length(layout$keys))
+  mass <- by_domain(unlist(lapply(parts, `[[`, "mass")))
+  gather <- function(set, what) {
+    out <- array(0, c(length(indicators$label), length(mass), fits[set]))
+    for (pass in which(passes$set == set)) {
+      chosen <- indicators$additive == passes$additive[pass]
+      values <- do.call(rbind, lapply(parts, function(part) part$results[[pass]][[what]]))
+      if (passes$additive[pass]) {
+        values <- by_domain(values)
+        is_mean <- rep(!indicators$total[chosen], fits[set])
+        values[, is_mean] <- values[, is_mean] / mass
+      }
+      out[chosen, , ] <- aperm(array(values, c(length(mass), sum(chosen), fits[set])), c(2, 1, 3))
+    }
+    matrix(out, ncol = fits[set])
+  }
+  results <- lapply(seq_along(sets), function(set) {
+    list(predicted = gather(set, "predicted"), truth = if (!is.null(sets[[set]]$worlds)) gather(set, "truth"))
+  })
+  size <- if (isTRUE(population$sizeless)) NA_real_ else by_domain(unlist(lapply(parts, `[[`, "size")))
+  list(size = size, mass = mass, sets = stats::setNames(results, names(sets)))
+}
+
+core_target <- function(target, indicators, seed) {
+  list(
+    kind = match(indicators$kind, indicator_kinds) - 1L, probability = indicators$probability,
+    type = match(target$type, prediction_types) - 1L, simulations = target$L, seed = seed %||% 0
+  )
+}

@@ -1,0 +1,126 @@
+#' The table of estimates
+#'
+#' [predict()][predict.sae_fit()] and [mse()] return a data frame of class `sae_estimates`, with one
+#' row for each area and indicator. Areas are sorted: numbers by size, factors by level, and text
+#' as in the C locale. Join the table to others on `area`, not by position.
+#'
+#' | column | holds |
+#' | --- | --- |
+#' | `area` | the population's own codes, or those of `by` |
+#' | `indicator` | the indicator's name |
+#' | `n` | the sampled units, 0 for an area without sample |
+#' | `N` | the population's units |
+#' | `estimate` | the prediction |
+#' | `mse` | its estimated mean squared error |
+#' | `cv` | `sqrt(mse) / abs(estimate)`, as a fraction |
+#' | `lower`, `upper` | the interval, kept within the values that the indicator can take |
+#'
+#' The last four come from [mse()]. `N` is `NA` when the population's size was not given. `n` is `NA`
+#' when `by` cuts across areas and the survey lacks that column.
+#'
+#' Printing shows how the figures were made. The attribute `details` holds the same facts: `type`,
+#' `poverty_line`, `L`, `seed`, `method`, `B`, `level` and `interval`, as far as they apply.
+#'
+#' @param x A table of estimates.
+#' @param digits The number of significant digits.
+#' @param ... Passed to the method for data frames.
+#' @return `x`, invisibly.
+#' @examples
+#' fit <- sae_ner(corn ~ corn_pixels + soybean_pixels, iowa_segments, area = ~county)
+#' estimates <- mse(fit, area_means(iowa_counties, size = ~segments))
+#' estimates
+#' attr(estimates, "details")$method
+#' @name sae_estimates
+#' @export
+print.sae_estimates <- function(x, digits = 4, ...) {
+  cat(sprintf("# %s\n", describe_details(attr(x, "details"))), sep = "")
+  shown <- as.data.frame(x)
+  # Indicators differ in scale, so each is formatted on its own.
+  if (length(unique(x[["indicator"]])) > 1) {
+    for (name in intersect(c("estimate", "mse", "lower", "upper"), names(Filter(is.double, shown)))) {
+      shown[[name]] <- character(nrow(x))
+      split(shown[[name]], x$indicator) <- lapply(split(x[[name]], x$indicator), format, digits = digits)
+    }
+  }
+  if (is.double(x[["area"]]) && !is.object(x[["area"]])) shown$area <- number_keys(x$area)
+  print(shown, digits = digits, ...)
+  invisible(x)
+}
+
+#' @export
+as.data.frame.sae_estimates <- function(x, ...) {
+  attr(x, "details") <- NULL
+  class(x) <- "data.frame"
+  as.data.frame(x, ...)
+}
+
+describe_details <- function(details) {
+  if (is.null(details)) {
+    return(character())
+  }
+  predictor <- c(ebp = if (details$linear) "EBLUP" else "Empirical best", marginal = "Marginal", plugin = "Plug-in", synthetic = "Synthetic")
+  c(
+    paste0(
+      predictor[[details$type]], " estimates of ", details$response,
+      if (!is.null(details$L)) paste0(", L = ", details$L),
+      if (!is.null(details$seed)) paste0(", seed ", number_keys(details$seed))
+    ),
+    if (!is.null(details$poverty_line)) {
+      paste0("Poverty line: ", format(details$poverty_line, scientific = FALSE), if (details$from_survey) " (60 % of the survey's median)")
+    },
+    if (!is.null(details$method)) {
+      paste0(
+        "MSE: ", details$method, if (!is.null(details$B)) paste0(", B = ", details$B), "; ",
+        100 * details$level, " % ", details$interval, " intervals"
+      )
+    }
+  )
+}
+
+# The table of the observed fit, from the result of walk_population().
+new_estimates <- function(fit, population, target, walked, seed) {
+  layout <- population$layout
+  labels <- target$indicators$label
+  domain <- rep(seq_along(layout$keys), each = length(labels))
+  n <- group_sums(as.double(layout$n), layout$domain, length(layout$keys))
+  if (is.integer(layout$n)) n <- as.integer(n)
+  columns <- list(
+    area = layout$codes[domain], indicator = rep_len(labels, length(domain)), n = n[domain],
+    N = rep_len(walked$size, length(n))[domain], estimate = walked$sets$observed$predicted[, 1]
+  )
+  details <- list(
+    response = fit$survey$response$label, type = target$type, linear = target$linear,
+    poverty_line = target[["line"]], from_survey = target$from_survey, L = if (target$simulates) target$L,
+    seed = seed, labels = labels, ranges = indicator_ranges(target$indicators, response_floor(fit$transform))
+  )
+  table <- structure(as_frame(columns, length(domain)), class = c("sae_estimates", "data.frame"), details = details)
+  table$estimate <- defined_or_na(table, table$estimate, "estimate")
+  table
+}
+
+defined_or_na <- function(table, values, what, undefined = !is.finite(values)) {
+  if (any(undefined)) {
+    warn(
+      "undefined",
+      "The {what} of {list_some(unique(table$indicator[undefined]))} is undefined, and so NA, for
+       {list_areas(code_keys(unique(table$area[undefined]), 'area', 'newdata'))}.",
+      i = "The indicator was not finite in a population that the model allows: see {.code ?indicators}."
+    )
+  }
+  replace(values, !is.finite(values), NA)
+}
+
+# Adds the columns of mse(). `facts` join the details, and must have the `level`.
+with_errors <- function(table, mse, facts) {
+  details <- attr(table, "details")
+  estimate <- table$estimate
+  mse <- defined_or_na(table, mse + 0 * estimate, "error", !is.finite(mse) & !is.na(estimate))
+  half_width <- stats::qnorm((1 + facts$level) / 2) * sqrt(mse)
+  range <- take_rows(details$ranges, match(table$indicator, details$labels))
+  table$mse <- mse
+  table$cv <- ifelse(mse == 0, 0, sqrt(mse) / abs(estimate))
+  table$lower <- pmin(pmax(estimate - half_width, range$lower), range$upper)
+  table$upper <- pmax(pmin(estimate + half_width, range$upper), range$lower)
+  attr(table, "details") <- c(details, facts)
+  table
+}

@@ -1,0 +1,117 @@
+#' Fit the Fay-Herriot model to direct estimates
+#'
+#' The area-level model of Fay and Herriot (1979). The direct estimate of area \eqn{i} is
+#' \deqn{y_i = x_i'\beta + u_i + e_i, \qquad u_i \sim N(0, A), \quad e_i \sim N(0, D_i),}
+#' where the sampling variance \eqn{D_i} is known. The target is \eqn{x_i'\beta + u_i}.
+#'
+#' A row whose response is `NA` is an area without sample. It takes no part in the fit, and gets the
+#' synthetic estimate \eqn{x_i'\hat\beta} and its error. No covariate may be missing.
+#'
+#' The search for \eqn{A} finds the global maximum of the likelihood. An estimate of zero gives a
+#' warning. So does a sampling variance of zero, which declares the direct estimate exact.
+#'
+#' @param formula The response and the fixed effects, as for [lm()].
+#' @param data A data frame with one row for each area.
+#' @param vardir The sampling variances of the direct estimates, as a formula such as `~se^2` or a
+#'   column's name.
+#' @param area The area codes, as a formula or a column's name. By default, the row numbers.
+#' @param method How to estimate \eqn{A}: `"REML"` or `"ML"`.
+#' @param ... Must be empty.
+#' @param sample_size The areas' sample sizes, as a formula or a column's name. They only fill the
+#'   column `n` of the results, which otherwise counts direct estimates: 1, or 0 without sample.
+#' @return An object of class `c("sae_fh", "sae_fit")`, for [predict()][predict.sae_fit()], [mse()],
+#'   [bootstrap()] and the [accessors][sae_fit].
+#' @references
+#' Fay, R. E. and Herriot, R. A. (1979). Estimates of income for small places. *Journal of the
+#' American Statistical Association* 74, 269-277.
+#' @examples
+#' fit <- sae_fh(average ~ 1, batters, vardir = ~ 0.265 * 0.735 / at_bats, area = ~player)
+#' fit
+#' mse(fit)
+#' @export
+sae_fh <- function(formula, data, vardir, area = NULL, method = "REML", ..., sample_size = NULL) {
+  check_dots(...)
+  check_present("formula", "data", "vardir")
+  method <- check_choice(method, c("REML", "ML"))
+  data <- check_table(data, "data")
+  input <- read_survey(formula, data, new_code_column(area, data, "data"))
+  sampled <- check_area_rows(input, data)
+  survey <- new_survey(input, which(sampled))
+  survey$known_var <- read_sampling_variances(new_column(vardir, data, "data"), data, survey)
+  if (!is.null(sample_size <- new_column(sample_size, data, "data"))) {
+    survey$sample_size <- read_amounts(sample_size, data, "data", survey$rows, zero = FALSE)
+  }
+  new_fit(
+    "fh", match.call(), data, survey, method, no_transform,
+    unsampled = unsampled_areas(input, which(!sampled), survey)
+  )
+}
+
+#' @export
+model_traits.sae_fh <- function(fit) {
+  list(title = "Fay-Herriot model", variances = "area", units = FALSE)
+}
+
+# Each row is an area that expects an estimate, so none is dropped. Returns which have a response.
+check_area_rows <- function(input, data) {
+  missing <- missing_values(input, data)
+  for (name in intersect(names(missing), c(names(input$covariates), input$area$label))) {
+    refuse_rows(missing[[name]], "is missing", name, "data", "Fill it in, or remove those areas.")
+  }
+  check_one_row_each(input$areas, "data", "The model takes one direct estimate for each area.")
+  !Reduce(`|`, missing, is.na(input$y) & !is.nan(input$y))
+}
+
+check_one_row_each <- function(areas, where, remedy) {
+  if (length(areas$keys) < length(areas$index)) {
+    twice <- unique(areas$index[duplicated(areas$index)])
+    stop_input(
+      "{.arg {where}} has more than one row for {list_areas(areas$keys[twice])}.",
+      x = "In {list_rows(which(areas$index %in% twice))}.",
+      i = remedy
+    )
+  }
+}
+
+read_sampling_variances <- function(vardir, data, survey) {
+  if (is.null(vardir)) stop_input("{.arg vardir} must be given.")
+  variances <- read_amounts(vardir, data, "data", survey$rows)
+  exact <- variances <= 1e-20 * max(variances)
+  if (all(exact)) stop_input("{.var {vardir$label}} is zero in every row of {.arg data}.")
+  if (any(exact)) {
+    warn(
+      "zero_vardir",
+      "{.var {vardir$label}} is zero for {list_areas(survey$keys[exact])}.",
+      x = "Those direct estimates count as exact: they are not smoothed, and their error is zero.",
+      i = "If that comes from a sample of one, or of equal values, supply a modelled variance."
+    )
+  }
+  variances
+}
+
+unsampled_areas <- function(input, rows, survey) {
+  if (length(rows) == 0) {
+    return(NULL)
+  }
+  check_row_wise(survey$design, survey$covariates, survey$x)
+  index <- input$areas$index[rows]
+  keys <- input$areas$keys[index]
+  covariates <- take_rows(input$covariates, rows)
+  x <- design_matrix(survey$design, covariates, length(rows), "data", keys, rows)
+  list(rows = rows, keys = keys, codes = input$areas$codes[index], x = bare_matrix(x))
+}
+
+# Prasad and Rao (1990) and Datta and Lahiri (2000). Both estimators of A have the asymptotic
+# variance 2 / sum w^2, with w = 1 / (A + D). ML is biased by -tr((X'WX)^-1 X'W^2 X) / sum w^2.
+#' @export
+error_terms.sae_fh <- function(fit) {
+  q <- fit$survey$q
+  weight <- 1 / (varcomp(fit)[["area"]] + fit$survey$known_var)
+  pull <- fit$survey$known_var * weight # B = 1 - gamma
+  bias <- if (fit$method == "ML") -sum(fit$q_covariance * crossprod(q * weight)) / sum(weight^2) else 0
+  list(
+    q_mean = q, shrinkage = 1 - pull, g3 = pull^2 * weight * 2 / sum(weight^2),
+    g1_bias = bias * pull^2, bias = c(area = bias, residual = 0),
+    covariance = matrix(2 / sum(weight^2))
+  )
+}

@@ -1,0 +1,86 @@
+# What all fitted models share. A fit is a plain list, so saveRDS() keeps it whole.
+
+# Raise this, and migrate in check_fit(), whenever a released fit or bootstrap changes its fields.
+format_version <- 1L
+
+# Bits of the core's `flags`.
+flag_zero_variance <- 1L
+flag_transform_at_bound <- 2L
+
+# Runs the core's fit. `model` is the model's name in the core, and the fit's class after "sae_".
+# `...` are the model's own fields.
+new_fit <- function(model, call, data, survey, method, transform, ...) {
+  fit <- list(
+    format = format_version, model = model, call = call, data = data, survey = survey,
+    method = method, given_transform = transform, ...
+  )
+  class(fit) <- c(paste0("sae_", model), "sae_fit")
+  core <- .Call(ffi_fit, core_spec(fit))
+  fit$params <- as.vector(core$params)
+  fit$beliefs <- core$beliefs
+  fit$log_likelihood <- core$log_likelihood
+  fit$flags <- core$flags
+  upper <- upper.tri(core$covariance)
+  fit$q_covariance <- replace(core$covariance, upper, t(core$covariance)[upper])
+  fit$transform <- fitted_transform(transform, other_params(fit))
+  warn_at_bounds(fit)
+  fit
+}
+
+core_spec <- function(fit) {
+  c(fit$survey, list(model = fit$model, method = fit$method, transform = fit$given_transform))
+}
+
+# The parameters that follow the coefficients, one column for each column of `params`.
+other_params <- function(fit, params = fit$params) {
+  values <- as.matrix(params)[-seq_len(ncol(fit$survey$x)), , drop = FALSE]
+  rownames(values) <- c("area", "residual", "lambda", "shift")
+  values
+}
+
+# Everything that was estimated, as users know it: one row for each column of `params`.
+public_params <- function(fit, params = fit$params) {
+  coefficients <- as.matrix(params)[seq_len(ncol(fit$survey$x)), , drop = FALSE]
+  rownames(coefficients) <- colnames(fit$survey$x)
+  shown <- c(model_traits(fit)$variances, fit$transform$estimated)
+  t(rbind(coefficients, other_params(fit, params)[shown, , drop = FALSE]))
+}
+
+# What the shared code must know of a model: its `title`, the names of its `variances`, whether it
+# has `units` or only areas, and the `zero_advice` for a variance of zero.
+model_traits <- function(fit) {
+  UseMethod("model_traits")
+}
+
+warn_at_bounds <- function(fit) {
+  if (has_flag(fit$flags, flag_zero_variance)) {
+    warn(
+      "zero_variance",
+      "The variance of the area effects is estimated at zero.",
+      x = "Every estimate is then synthetic, and its error is likely to be understated.",
+      i = model_traits(fit)$zero_advice
+    )
+  }
+  if (has_flag(fit$flags, flag_transform_at_bound)) {
+    name <- fit$transform$estimated
+    warn(
+      "transform",
+      "{.arg {name}} is estimated at {signif(fit$transform[[name]], 4)}, the end of its range.",
+      i = "This family of transformations may not suit the response. Check the residuals."
+    )
+  }
+}
+
+has_flag <- function(flags, flag) {
+  bitwAnd(flags, flag) > 0
+}
+
+check_fit <- function(fit) {
+  if (!is.list(fit) || !identical(fit$format, format_version)) {
+    stop_input(
+      "This object was made by a newer version of saekit, or is damaged.",
+      i = "Update saekit, or create the object again."
+    )
+  }
+  fit
+}

@@ -1,0 +1,173 @@
+#' Indicators, and how to write your own
+#'
+#' The argument `indicators` of [predict()][predict.sae_fit()], [mse()] and [bootstrap()] takes the
+#' names below, or a list that may also hold your own functions, which need names.
+#'
+#' With the units' values \eqn{y}, their weights \eqn{w} and the poverty line \eqn{z}:
+#'
+#' | name | definition |
+#' | --- | --- |
+#' | `"mean"`, `"total"` | the weighted mean and sum of \eqn{y} |
+#' | `"poverty_rate"` | the weighted share with \eqn{y < z} |
+#' | `"poverty_gap"` | the weighted mean of \eqn{\max(0, 1 - y/z)} |
+#' | `"poverty_severity"` | the weighted mean of the square of that |
+#' | `"median"`, `"q10"`, `"q2.5"`, ... | a weighted percentile, of type 2 in [quantile()] |
+#' | `"gini"` | the Gini coefficient, as a fraction |
+#' | `"qsr"` | the sum of \eqn{wy} above the 80th percentile over that up to the 20th |
+#' | `additive(function(y) ...)` | the weighted mean of that function |
+#' | `function(y, w) ...` | any one number |
+#'
+#' The means, the total and the poverty measures are *additive*. They are predicted in closed form
+#' or by numerical integration, good to about nine digits and free of simulation noise. The others
+#' are averaged over `L` simulated populations.
+#'
+#' The Gini coefficient is undefined unless total income is positive, and the quintile share ratio
+#' unless both of its sums are. If that happens in a simulated population, the area's figure is `NA`,
+#' with a warning.
+#'
+#' @param fn A vectorised function of the response that returns a number, or `TRUE` or `FALSE`, for
+#'   each value. It must be finite for every value that the model allows. Jumps are found
+#'   automatically, but a window narrower than a hundredth of the residual standard deviation can be
+#'   missed: ask for the two ends of such a window as two indicators.
+#' @return `additive()` returns an indicator, for a named list given as `indicators`.
+#' @examples
+#' fit <- sae_ner(income ~ age + education + employed, income_survey, ~district, transform = "log")
+#' own <- list(
+#'   "median",
+#'   rich = additive(function(y) y > 40000),
+#'   spread = function(y, w) sqrt(cov.wt(cbind(y), w)$cov[1])
+#' )
+#' predict(fit, income_census, indicators = own, by = ~region, L = 20, seed = 1)
+#' @aliases indicators
+#' @export
+additive <- function(fn) {
+  check_present("fn")
+  if (!is.function(fn)) {
+    stop_input("{.arg fn} must be a function of the response.", x = "It is {describe(fn)}.")
+  }
+  structure(list(fn = fn), class = "sae_additive")
+}
+
+# In the order of sae_indicator_kind in src/engine/indicators.h.
+indicator_kinds <- c(
+  "mean", "poverty_rate", "poverty_gap", "poverty_severity", "user_additive",
+  "quantile", "gini", "qsr", "user_function"
+)
+poverty_kinds <- indicator_kinds[2:4]
+indicator_names <- c("mean", "total", poverty_kinds, "median", "gini", "qsr")
+
+# Parallel vectors, one element for each indicator.
+parse_indicators <- function(indicators) {
+  if (is.function(indicators) || inherits(indicators, "sae_additive")) indicators <- list(indicators)
+  if (!(is.character(indicators) || is.list(indicators)) || length(indicators) == 0) {
+    stop_input(
+      "{.arg indicators} must be names such as {.val mean}, or a named list.",
+      x = "It is {describe(indicators)}."
+    )
+  }
+  parsed <- Map(parse_indicator, indicators, names(indicators) %||% "")
+  parsed <- unlist(unname(parsed), recursive = FALSE)
+  field <- function(name, type) vapply(parsed, `[[`, type, name)
+  out <- list(
+    label = field("label", ""), kind = field("kind", ""), total = field("total", NA),
+    probability = field("probability", 0), fn = lapply(parsed, `[[`, "fn")
+  )
+  if (anyDuplicated(out$label) > 0) {
+    stop_input("{.arg indicators} has {.val {out$label[duplicated(out$label)][1]}} more than once.")
+  }
+  out$additive <- out$kind %in% indicator_kinds[1:5]
+  out
+}
+
+# A list of indicators, since an unnamed element may hold several names.
+parse_indicator <- function(item, label) {
+  has_label <- !is.na(label) && nzchar(label)
+  if (is.character(item) && (length(item) == 1 || (length(item) > 1 && !has_label))) {
+    return(unname(Map(built_in_indicator, item, if (has_label) label else item)))
+  }
+  is_additive <- inherits(item, "sae_additive")
+  if (!is_additive && !is.function(item)) {
+    stop_input(
+      "An indicator must be a name, a {.code function(y, w)} or come from {.fn additive}.",
+      x = "One is {describe(item)}."
+    )
+  }
+  if (!has_label) {
+    stop_input(
+      "Your own indicators need names.",
+      i = "Write, say, {.code indicators = list(rich = additive(function(y) y > 5e4))}."
+    )
+  }
+  if (is_additive) {
+    return(list(new_indicator(label, "user_additive", fn = item$fn)))
+  }
+  if (length(setdiff(names(formals(args(item))), "...")) < 2) {
+    stop_input(
+      "The indicator {.val {label}} must be a function of values and weights, {.code function(y, w)}.",
+      i = "For the mean of a function of each value, wrap that in {.fn additive}."
+    )
+  }
+  list(new_indicator(label, "user_function", fn = item))
+}
+
+new_indicator <- function(label, kind, total = FALSE, probability = 0, fn = NULL) {
+  list(label = label, kind = kind, total = total, probability = probability, fn = fn)
+}
+
+built_in_indicator <- function(name, label) {
+  percent <- if (grepl("^q[0-9]{1,2}(\\.[0-9]+)?$", name)) as.numeric(substring(name, 2)) else 0
+  if (percent > 0) {
+    return(new_indicator(label, "quantile", probability = percent / 100))
+  }
+  if (!name %in% indicator_names) {
+    stop_input(
+      "There is no indicator {.val {name}}.",
+      i = "There are {list_some(indicator_names, most = Inf)}, and percentiles such as {.val q10}."
+    )
+  }
+  switch(name,
+    total = new_indicator(label, "mean", total = TRUE),
+    median = new_indicator(label, "quantile", probability = 0.5),
+    new_indicator(label, name)
+  )
+}
+
+# The lowest and highest value of each indicator, when the response cannot be below `floor`.
+indicator_ranges <- function(indicators, floor) {
+  kind <- indicators$kind
+  lower <- ifelse(kind %in% c(poverty_kinds, "gini", "qsr"), 0, -Inf)
+  lower[kind %in% c("mean", "quantile")] <- floor
+  lower[indicators$total] <- if (floor >= 0) 0 else -Inf
+  upper <- ifelse(kind == "poverty_rate" | (kind %in% c(poverty_kinds, "gini") & floor >= 0), 1, Inf)
+  is_share <- vapply(indicators$fn, returns_logical, NA, floor) & kind == "user_additive"
+  list(lower = replace(lower, is_share, 0), upper = replace(upper, is_share, 1))
+}
+
+returns_logical <- function(fn, floor) {
+  !is.null(fn) && tryCatch(is.logical(suppressWarnings(fn(max(floor, 0) + 1:2))), error = function(error) FALSE)
+}
+
+# What the core calls for the k-th of the given indicators: fn(y) without weights, else fn(y, w).
+new_evaluator <- function(indicators) {
+  function(k, y, w) {
+    label <- indicators$label[k]
+    value <- withCallingHandlers(
+      if (is.null(w)) indicators$fn[[k]](y) else indicators$fn[[k]](y, w),
+      error = function(error) stop_input("The indicator {.val {label}} failed.", x = "{conditionMessage(error)}")
+    )
+    if (!(is.numeric(value) || is.logical(value)) || length(value) != if (is.null(w)) length(y) else 1) {
+      stop_input(
+        paste("The indicator {.val {label}} must return one number", if (is.null(w)) "for each value." else "in all."),
+        x = "For {length(y)} value{?s} its result is {describe(value)}."
+      )
+    }
+    if (is.null(w) && !all(is.finite(value))) {
+      stop_input(
+        "The indicator {.val {label}} is not finite at {signif(y[!is.finite(value)][1], 4)}, a value
+         that the model allows.",
+        i = "Define it for all such values, or use a transformation that rules them out."
+      )
+    }
+    as.double(value)
+  }
+}

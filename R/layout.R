@@ -1,0 +1,119 @@
+# Which rows of a population belong to which row of the results.
+#
+# A domain is what a row of the results is about: an area, or a group of `by`. A segment is the part
+# of a domain that lies in one area. Domains are in the order of the results, and segments by domain
+# and then by the area's key. A layout has
+#   codes, keys                      for each domain;
+#   domain, area, area_key,
+#   units_key, n                     for each segment: `area` indexes the survey's areas, or is NA;
+#   row_segment                      for each row of the population;
+#   unit_segment                     for each unit of the survey, NA if unknown or outside.
+
+# Each of the population's areas among the survey's.
+match_areas <- function(fit, areas, target) {
+  survey <- fit$survey
+  found <- match_keys(areas$keys, survey$keys, survey$area$label)
+  known <- !all(is.na(found)) || any(areas$keys %in% fit$unsampled$keys)
+  if (!known && target$type != "synthetic") {
+    stop_input(
+      "{.arg newdata} and the survey have no {.var {survey$area$label}} in common.",
+      x = "{.arg newdata} has {list_some(areas$keys)}; the survey has {list_some(survey$keys)}.",
+      i = "Use the same codes in both. If none of these areas was sampled, ask for the
+           {.val synthetic} prediction."
+    )
+  }
+  absent <- setdiff(seq_along(survey$keys), found)
+  if (length(absent) > 0) {
+    inform("Sampled, but not in {.arg newdata}, so only used in the fit: {list_areas(survey$keys[absent])}.")
+  }
+  found
+}
+
+# `areas` and `groups` come from index_codes(), and `found` from match_areas(). `unit_groups` are the
+# keys of the sampled units' groups, if known. With `add_units` they can make segments of their own.
+new_layout <- function(fit, areas, found, groups = NULL, unit_groups = NULL, add_units = FALSE) {
+  survey <- fit$survey
+  unit_area <- match(seq_along(survey$keys), found)[unit_areas(survey)]
+  if (is.null(groups)) {
+    area <- display_order(areas)
+    place <- order(area)
+    layout <- list(
+      codes = areas$codes[area], keys = areas$keys[area], domain = seq_along(area), area = area,
+      row_segment = place[areas$index], unit_segment = place[unit_area]
+    )
+  } else {
+    layout <- grouped_layout(areas, groups, unit_area, unit_groups, add_units)
+  }
+  area <- layout$area
+  layout$area <- found[area]
+  layout$area_key <- areas$keys[area]
+  sampled <- which(!is.na(layout$area))
+  layout$area_key[sampled] <- survey$keys[layout$area[sampled]]
+  # An area's units keep their random numbers under any `by` that leaves the area whole.
+  split <- tabulate(area, length(found))[area] > 1
+  layout$units_key <- layout$area_key
+  layout$units_key[split] <- paste(layout$area_key[split], layout$keys[layout$domain[split]], sep = "\n")
+
+  layout$n <- integer(length(area))
+  layout$n[sampled] <- (survey$sample_size %||% diff(survey$start))[layout$area[sampled]]
+  layout$n[split] <- tabulate(layout$unit_segment, length(area))[split]
+  layout$lost <- which(!is.na(unit_area) & is.na(layout$unit_segment))
+  if (is.null(unit_groups)) layout$n[split & area %in% unit_area] <- NA
+  layout
+}
+
+grouped_layout <- function(areas, groups, unit_area, unit_groups, add_units) {
+  shown <- display_order(groups)
+  keys <- groups$keys[shown]
+  count <- as.double(length(areas$keys))
+  distinct <- distinct_rows(list(groups$index, areas$index))
+  pairs <- (order(shown)[groups$index[distinct$first]] - 1) * count + areas$index[distinct$first]
+  unit_pairs <- (match(unit_groups, keys) - 1) * count + unit_area
+  segments <- sort(unique(c(pairs, if (add_units) unit_pairs)))
+  area <- as.integer((segments - 1) %% count) + 1L
+
+  # A unit whose area lies in one group is in that group, unless it is added with another.
+  unit_segment <- if (is.null(unit_groups)) rep(NA_integer_, length(unit_area)) else match(unit_pairs, segments)
+  if (is.null(unit_groups) || !add_units) {
+    whole <- which(tabulate(area, count)[unit_area] == 1)
+    unit_segment[whole] <- match(unit_area[whole], area)
+  }
+  list(
+    codes = groups$codes[shown], keys = keys, domain = as.integer((segments - 1) %/% count) + 1L,
+    area = area, row_segment = match(pairs, segments)[distinct$group], unit_segment = unit_segment
+  )
+}
+
+# The fields of a chunk that describe its segments to the core. Indices count from 0.
+chunk_segments <- function(layout, segments) {
+  area <- layout$area[segments] - 1L
+  area[is.na(area)] <- -1L
+  domain <- layout$domain[segments] - layout$domain[segments[1]] + 1L
+  list(
+    area = area, area_key = layout$area_key[segments], units_key = layout$units_key[segments],
+    domain_start = group_starts(domain, domain[length(domain)])
+  )
+}
+
+# The fields of a chunk for observed units, given by their rows in the survey and sorted by segment.
+chunk_observed <- function(segments, unit = integer(), segment = integer(), weight = numeric()) {
+  list(
+    observed_unit = unit - 1L, observed_weight = weight,
+    observed_start = group_starts(segment - segments[1] + 1L, length(segments))
+  )
+}
+
+# Refuses areas with more sampled units than `size`, which is given for each segment.
+check_population_covers <- function(fit, layout, size, remedy) {
+  sampled <- which(!is.na(layout$area))
+  n <- diff(fit$survey$start)
+  total <- group_sums(as.double(size[sampled]), layout$area[sampled], length(n))
+  short <- which(total < n & seq_along(n) %in% layout$area)
+  if (length(short) > 0) {
+    stop_input(
+      "{.arg newdata} has fewer units than the survey in {list_areas(fit$survey$keys[short])}.",
+      x = "The first has {total[short[1]]} in {.arg newdata} and {n[short[1]]} in the survey.",
+      i = remedy
+    )
+  }
+}

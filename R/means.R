@@ -1,0 +1,155 @@
+# Populations with one cell for each segment.
+#
+# For a mean or total of an untransformed response, the units to predict act as one: a cell with
+# their weighted mean covariates, their summed weight, and an error whose spread is scaled by
+# sqrt(sum w^2) / sum w.
+
+summary_population <- function(layout, x, weight, scale, size, observed = NULL) {
+  segments <- seq_along(weight)
+  observed <- observed %||% chunk_observed(segments)
+  chunk <- list(
+    x = x, count = rep(1, length(weight)), weight = weight, scale = scale, cell_start = c(0L, segments),
+    infinite = is.null(scale), size = size %||% weight,
+    mass = weight + segment_sums(observed$observed_weight, observed$observed_start)
+  )
+  population <- one_chunk(layout, c(chunk, observed, chunk_segments(layout, segments)))
+  population$sizeless <- is.null(size)
+  population
+}
+
+summarise_population <- function(population) {
+  parts <- lapply(population$chunks, function(segments) {
+    chunk <- population$read(segments)
+    mass <- chunk$count * chunk$weight
+    chunk$sums <- segment_sums(cbind(mass, mass * chunk$weight, chunk$x * mass), chunk$cell_start)
+    chunk$observed <- diff(chunk$observed_start)
+    chunk[c("sums", "size", "infinite", "observed", "observed_unit", "observed_weight")]
+  })
+  joined <- function(name) unlist(lapply(parts, `[[`, name))
+  sums <- unname(do.call(rbind, lapply(parts, `[[`, "sums")))
+  divisor <- replace(sums[, 1], sums[, 1] == 0, 1)
+  observed <- list(
+    observed_unit = joined("observed_unit"), observed_weight = joined("observed_weight"),
+    observed_start = c(0L, cumsum(joined("observed")))
+  )
+  summary_population(
+    population$layout, sums[, -(1:2), drop = FALSE] / divisor, sums[, 1],
+    if (!parts[[1]]$infinite) sqrt(sums[, 2]) / divisor, if (!population$sizeless) joined("size"), observed
+  )
+}
+
+means_population <- function(fit, newdata, target) {
+  has_units <- model_traits(fit)$units
+  if (has_units && !target$linear) {
+    stop_input(
+      "Area means give only the mean and the total of an untransformed response.",
+      i = "For anything else, describe the units with {.fn census}."
+    )
+  }
+  areas <- read_population_areas(fit, newdata$data)
+  check_one_row_each(areas, "newdata", "For units or cells, use {.fn census}.")
+  by <- new_code_column(target$by, newdata$data, "newdata", "by")
+  groups <- if (!is.null(by)) read_codes(by, newdata$data, "newdata")
+  layout <- new_layout(fit, areas, match_areas(fit, areas, target), groups)
+  rows <- order(layout$row_segment)
+  x <- mean_design(fit$survey, newdata$data)[rows, , drop = FALSE]
+  size <- newdata$size[rows]
+  if (is.null(size) || !has_units) {
+    return(summary_population(layout, x, size %||% rep(1, length(rows)), NULL, size))
+  }
+  check_population_covers(fit, layout, size, "{.arg size} counts all of an area's units, the sampled ones included.")
+
+  units <- if (target$type == "synthetic") integer() else order(layout$unit_segment, na.last = NA)
+  observed <- chunk_observed(seq_along(rows), units, layout$unit_segment[units], rep(1, length(units)))
+  rest <- size - diff(observed$observed_start)
+  divisor <- replace(rest, rest == 0, 1)
+  x <- (x * size - segment_sums(fit$survey$x[units, , drop = FALSE], observed$observed_start)) / divisor
+  summary_population(layout, x, rest, 1 / sqrt(divisor), size, observed)
+}
+
+# The fit's own areas, as infinite populations.
+own_population <- function(fit, target) {
+  survey <- fit$survey
+  if (!is_area_level(survey)) {
+    stop_input(
+      "{.arg newdata} is needed, since the covariates vary within areas.",
+      i = "Pass {.fn census} or {.fn area_means}."
+    )
+  }
+  if (!all(target$indicators$additive) || !is.null(target$by)) stop_without_sizes()
+  areas <- list(keys = c(survey$keys, fit$unsampled$keys), codes = survey$codes)
+  x <- survey$x[survey$start[-1], , drop = FALSE]
+  if (!is.null(fit$unsampled)) {
+    areas$codes <- c(areas$codes, fit$unsampled$codes)
+    x <- rbind(x, fit$unsampled$x)
+  }
+  areas$index <- seq_along(areas$keys)
+  layout <- new_layout(fit, areas, replace(areas$index, areas$index > length(survey$keys), NA))
+  summary_population(layout, x[order(layout$row_segment), , drop = FALSE], rep(1, nrow(x)), NULL, NULL)
+}
+
+is_area_level <- function(survey) {
+  length(survey$y) == length(survey$keys) ||
+    all(vapply(survey$covariates, is_area_constant, NA, survey))
+}
+
+is_area_constant <- function(values, survey) {
+  all(values == values[survey$start[-1]][unit_areas(survey)])
+}
+
+stop_without_sizes <- function() {
+  stop_input(
+    "Totals, groups of areas and indicators that are not additive need the population's size.",
+    i = "Pass {.code area_means(data, size)} or {.fn census} as {.arg newdata}."
+  )
+}
+
+# The areas' means of the columns of the design: given under a coefficient's name, or computed from
+# the means of the covariates where that is the same thing.
+mean_design <- function(survey, data) {
+  names <- colnames(survey$x)
+  logical <- names(Filter(is.logical, survey$covariates))
+  given <- sub("^`([^`]*)`(TRUE)?$", "\\1\\2", names)
+  shares <- !given %in% names(data) & given %in% paste0(logical, "TRUE")
+  given[shares] <- sub("TRUE$", "", given[shares])
+  is_given <- given %in% names(data) & survey$design$assign > 0
+
+  x <- matrix(1, nrow(data), length(names))
+  computed <- !is_given & survey$design$assign > 0
+  if (any(computed)) x[, computed] <- terms_of_means(survey, data, computed, given)
+  columns <- take_columns(data, given[is_given], "newdata")
+  for (k in seq_along(columns)) {
+    name <- names(columns)[k]
+    values <- check_numeric(columns[[k]], name, "newdata")
+    refuse_rows(!is.finite(values), "is missing or not finite", name, "newdata", "Give every area's mean.")
+    x[, which(is_given)[k]] <- values
+  }
+  x
+}
+
+terms_of_means <- function(survey, data, wanted, names) {
+  design <- survey$design
+  labels <- attr(design$terms, "term.labels")[unique(design$assign[wanted])]
+  used <- intersect(names(survey$covariates), unlist(lapply(labels, function(label) all.vars(str2lang(label)))))
+  with_others <- function(columns, n) {
+    utils::modifyList(take_rows(survey$covariates, rep(1L, n)), columns)
+  }
+
+  # The survey shows whether the term of the means is the mean of the term.
+  m <- length(survey$keys)
+  at_means <- lapply(survey$covariates[used], function(values) {
+    if (is.numeric(values) && !is_area_constant(values, survey)) area_averages(survey, as.double(values)) else values[survey$start[-1]]
+  })
+  trial <- tryCatch(design_matrix(design, with_others(at_means, m), m, "data"), saekit_error = function(error) Inf)
+  gap <- abs(trial - area_averages(survey, survey$x))
+  nonlinear <- wanted & apply(gap, 2, max) > 1e-8 * apply(abs(survey$x), 2, max)
+  if (any(nonlinear)) {
+    stop_input(
+      "{.arg newdata} lacks the means of {.var {names[nonlinear]}}.",
+      x = "They do not follow from the means of the covariates.",
+      i = "Add them as columns of those names, or describe the units with {.fn census}."
+    )
+  }
+  columns <- conform_covariates(design, take_columns(data, used, "newdata"), "newdata")
+  design_matrix(design, with_others(columns, nrow(data)), nrow(data), "newdata")[, wanted]
+}

@@ -1,0 +1,125 @@
+#' Fit the nested-error model to a survey's units
+#'
+#' The unit-level model of Battese, Harter and Fuller (1988), for the response or a transformation
+#' of it. For unit \eqn{j} of area \eqn{i},
+#' \deqn{g(y_{ij}) = x_{ij}'\beta + u_i + e_{ij}, \qquad
+#'   u_i \sim N(0, \sigma_u^2), \quad e_{ij} \sim N(0, \sigma_e^2).}
+#' Predictions and their errors are always on the scale of \eqn{y}. So write
+#' `income ~ ..., transform = "log"`: with `log(income) ~ ...` they would be about log income.
+#'
+#' Rows with a missing value are dropped, with a message. Columns that others determine are dropped,
+#' with a warning.
+#'
+#' @section Transformations:
+#' With \eqn{v = y + \mathrm{shift}}, which must be positive:
+#'
+#' | `transform` | \eqn{g(y)} | estimated unless given |
+#' | --- | --- | --- |
+#' | `"log"` | \eqn{\log v} | nothing |
+#' | `"box_cox"` | \eqn{(v^\lambda - 1) / \lambda} | `lambda`, in \[-1, 2\] |
+#' | `"dual"` | \eqn{(v^\lambda - v^{-\lambda}) / (2 \lambda)} | `lambda`, in \[0, 2\] |
+#' | `"log_shift"` | \eqn{\log v} | `shift` |
+#'
+#' The parameter maximises the profile of the likelihood that `method` names, and the bootstrap
+#' estimates it again in each replicate. For `"log_shift"`, `min(y) + shift` is sought between
+#' 1e-6 and 100 times the range of \eqn{y}.
+#'
+#' A normal variable can leave the range of the Box-Cox transformation. Beyond it, \eqn{v} counts as
+#' 0 when \eqn{\lambda > 0}. When \eqn{\lambda < 0}, \eqn{v} has no mean and is capped at 100 times
+#' the survey's largest value; a prediction warns if the cap adds more than 0.1 % to the mean.
+#'
+#' @inheritParams sae_fh
+#' @param data A data frame with one row for each sampled unit.
+#' @param area The area codes, as a formula such as `~district` or a column's name.
+#' @param method How to estimate the variances: `"REML"` or `"ML"`.
+#' @param transform `"none"`, `"log"`, `"box_cox"`, `"dual"` or `"log_shift"`.
+#' @param shift A number added to the response before it is transformed. By default 0, or, for
+#'   `"log_shift"`, estimated.
+#' @param lambda The power of `"box_cox"` or `"dual"`; by default estimated. For `"log_shift"` it is
+#'   another name for `shift`.
+#' @return An object of class `c("sae_ner", "sae_fit")`, for [predict()][predict.sae_fit()], [mse()],
+#'   [bootstrap()] and the [accessors][sae_fit]. Its element `transform` holds the `name`, `lambda`
+#'   and `shift` that were used.
+#' @references
+#' Battese, G. E., Harter, R. M. and Fuller, W. A. (1988). An error-components model for prediction
+#' of county crop areas using survey and satellite data. *Journal of the American Statistical
+#' Association* 83, 28-36.
+#' @examples
+#' corn <- sae_ner(corn ~ corn_pixels + soybean_pixels, iowa_segments, area = ~county)
+#' summary(corn)
+#' mse(corn, area_means(iowa_counties, size = ~segments))
+#'
+#' sae_ner(income ~ age + education + employed, income_survey, ~district, transform = "box_cox")
+#' @export
+sae_ner <- function(formula, data, area, method = "REML", transform = "none", shift = NULL,
+                    lambda = NULL, ...) {
+  check_dots(...)
+  check_present("formula", "data", "area")
+  method <- check_choice(method, c("REML", "ML"))
+  transform <- check_choice(transform, c("none", "log", "box_cox", "dual", "log_shift"))
+  data <- check_table(data, "data")
+  area <- new_code_column(area, data, "data") %||% stop_input("{.arg area} must be given.")
+  input <- read_survey(formula, data, area)
+  survey <- new_survey(input, complete_rows(input, data))
+  check_both_levels(survey)
+  new_fit("ner", match.call(), data, survey, method, new_transform(transform, shift, lambda, survey))
+}
+
+#' @export
+model_traits.sae_ner <- function(fit) {
+  list(title = "Nested-error model", variances = c("area", "residual"), units = TRUE)
+}
+
+# Each variance needs a degree of freedom at its own level.
+check_both_levels <- function(survey) {
+  sizes <- diff(survey$start)
+  between <- crossprod(area_averages(survey, survey$q) * sqrt(sizes))
+  area_level <- sum(eigen(between, symmetric = TRUE, only.values = TRUE)$values > 1 - 1e-9)
+  if (sum(sizes) - length(sizes) <= ncol(survey$q) - area_level) {
+    stop_input(
+      "Too few areas have more than one unit to tell the variance of units from that of areas.",
+      x = "{.arg data} has {sum(sizes)} rows in {length(sizes)} areas.",
+      i = "For one row for each area, use {.fn sae_fh}."
+    )
+  }
+  if (length(sizes) <= area_level) {
+    stop_input(
+      "The covariates tell all {length(sizes)} areas apart, which leaves nothing to the area effects.",
+      i = "Keep {.var {survey$area$label}} out of the formula, and use fewer covariates that are
+           constant within areas."
+    )
+  }
+}
+
+# Prasad and Rao (1990) and Datta and Lahiri (2000), for theta = (area, residual) and with
+# `total` = residual + n area. ML is biased by -I^-1 tr(vcov X'V^-1 dV V^-1 X) / 2.
+#' @export
+error_terms.sae_ner <- function(fit) {
+  theta <- varcomp(fit)
+  n <- diff(fit$survey$start)
+  q_mean <- area_averages(fit$survey, fit$survey$q)
+  total <- theta[["residual"]] + n * theta[["area"]]
+  covariance <- variance_covariance(theta, n)
+  bias <- c(area = 0, residual = 0)
+  if (fit$method == "ML") {
+    leverage <- n * rowSums((q_mean %*% fit$q_covariance) * q_mean)
+    within <- sum(diag(fit$q_covariance)) - sum(leverage)
+    traces <- c(sum(n * leverage / total^2), sum(leverage / total^2) + within / theta[["residual"]]^2)
+    bias[] <- -covariance %*% traces / 2
+  }
+  turn <- c(theta[["residual"]], -theta[["area"]])
+  list(
+    q_mean = q_mean, shrinkage = n * theta[["area"]] / total,
+    g3 = n * drop(turn %*% covariance %*% turn) / total^3,
+    g1_bias = (theta[["residual"]]^2 * bias[["area"]] + n * theta[["area"]]^2 * bias[["residual"]]) / total^2,
+    bias = bias, covariance = covariance
+  )
+}
+
+# The inverse of the expected information about the two variances.
+variance_covariance <- function(theta, n) {
+  total <- 1 + n * theta[["area"]] / theta[["residual"]]
+  cross <- sum(n / total^2)
+  information <- matrix(c(sum(n^2 / total^2), cross, cross, sum(n - 1 + 1 / total^2)), 2) / 2
+  chol2inv(chol(information)) * theta[["residual"]]^2
+}

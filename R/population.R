@@ -1,0 +1,126 @@
+#' Describe the population to predict over
+#'
+#' `census()` takes one row for each unit, or for each cell of alike units, and serves every
+#' indicator. `area_means()` takes one row for each area with the means of the covariates, and
+#' serves means and totals of an untransformed response. A plain data frame given as `newdata` is
+#' taken as `census(data)`.
+#'
+#' The table needs the fit's area code and covariates, under the same names. Results cover the areas
+#' that it lists.
+#'
+#' @section How the survey relates to a census:
+#' * `"unlinked"`: every row is predicted, and the sampled values serve only to estimate the model
+#'   and the area effects. This is the census EB estimator.
+#' * `"included"`: the rows contain the sampled units, whose observed values replace their
+#'   predictions. They are found by `id`, or else by their area and covariates.
+#' * `"excluded"`: the rows are the units that were not sampled, and the sampled units of the same
+#'   areas are added to them. List an area that was sampled in full by a row of `size` 0.
+#'
+#' Without `id`, the `weights` and `by` of a sampled unit are read from the survey's columns of the
+#' same names. They can be left out there if the census leaves no doubt about them.
+#'
+#' @section Means of factors and other terms:
+#' The mean of `log(x)` is not the logarithm of the mean of `x`, and a factor has no mean. For such
+#' terms give `area_means()` the mean of each column of the design, under the name of its
+#' coefficient: `` `log(x)` ``, or `educationtertiary` for the share with that level. Terms that are
+#' linear in a column, or constant within areas, are computed from the plain columns.
+#'
+#' @param data A data frame.
+#' @param size For `census()`, the number of units that a row stands for; by default 1. It must be
+#'   whole if units are to be simulated. For `area_means()`, the area's number of units, the sampled
+#'   ones included: with it the target is the finite-population mean, and without it the model mean
+#'   \eqn{\bar X'\beta + u}.
+#' @param weights What each unit counts for in the indicators, such as a household's members. The
+#'   column `N` of the results still counts units.
+#' @param sample `"unlinked"`, `"included"` or `"excluded"`.
+#' @param id For `sample = "included"`: a column of both tables that identifies a unit within its
+#'   area.
+#' @param ... Must be empty.
+#' @return An object of class `sae_census` or `sae_area_means`, to pass as `newdata`. `size`,
+#'   `weights` and `id` are each given as a formula or a column's name.
+#' @examples
+#' fit <- sae_ner(income ~ age + education + employed, income_survey, ~district, transform = "log")
+#' people <- census(income_census, weights = ~members, sample = "included", id = ~household)
+#' predict(fit, people, indicators = "poverty_rate", poverty_line = 9000, by = ~region)
+#'
+#' corn <- sae_ner(corn ~ corn_pixels + soybean_pixels, iowa_segments, area = ~county)
+#' predict(corn, area_means(iowa_counties, size = ~segments), indicators = "total")
+#' @export
+census <- function(data, size = NULL, weights = NULL, sample = "unlinked", id = NULL, ...) {
+  check_dots(...)
+  check_present("data")
+  data <- check_table(data, "data")
+  size <- new_column(size, data, "data")
+  weights <- new_column(weights, data, "data")
+  id <- new_code_column(id, data, "data")
+  sample <- check_choice(sample, c("unlinked", "included", "excluded"))
+  if (!is.null(id) && sample != "included") {
+    stop_input("{.arg id} finds sampled units in the census, so it needs {.code sample = \"included\"}.")
+  }
+  population <- list(
+    data = data, sample = sample, id = id, weights = weights,
+    size = if (!is.null(size)) read_amounts(size, data, "data"),
+    weight = if (!is.null(weights)) read_amounts(weights, data, "data", zero = FALSE)
+  )
+  structure(population, class = c("sae_census", "sae_population"))
+}
+
+#' @rdname census
+#' @export
+area_means <- function(data, size = NULL, ...) {
+  check_dots(...)
+  check_present("data")
+  data <- check_table(data, "data")
+  size <- new_column(size, data, "data")
+  population <- list(data = data, size = if (!is.null(size)) read_amounts(size, data, "data", zero = FALSE))
+  structure(population, class = c("sae_area_means", "sae_population"))
+}
+
+#' @export
+print.sae_population <- function(x, ...) {
+  kind <- if (inherits(x, "sae_census")) "A census of" else "Area means in"
+  facts <- c(
+    paste(kind, with_commas(nrow(x$data)), "rows"),
+    if (!is.null(x$size)) paste(with_commas(sum(x$size)), "units"),
+    if (!is.null(x$weights)) paste("weighted by", x$weights$label),
+    if (!is.null(x$sample)) paste("sample", x$sample)
+  )
+  cat(paste(facts, collapse = ", "), "\n", sep = "")
+  cat(strwrap(paste("Columns:", toString(names(x$data))), exdent = 2), sep = "\n")
+  invisible(x)
+}
+
+# A population as the engine walks it: a `layout`, `chunks` of its segments, and a function to
+# `read` one. `shares` are the chunks' rough shares of the work.
+resolve_population <- function(fit, newdata, target) {
+  if (is.data.frame(newdata)) newdata <- census(check_table(newdata, "newdata"))
+  if (!is.null(newdata) && !inherits(newdata, "sae_population")) {
+    stop_input(
+      "{.arg newdata} must be a data frame, or come from {.fn census} or {.fn area_means}.",
+      x = "It is {describe(newdata)}."
+    )
+  }
+  if (is.null(newdata)) {
+    return(own_population(fit, target))
+  }
+  check_row_wise(fit$survey$design, fit$survey$covariates, fit$survey$x)
+  if (inherits(newdata, "sae_area_means")) {
+    return(means_population(fit, newdata, target))
+  }
+  population <- census_population(fit, newdata, target)
+  if (target$linear) summarise_population(population) else population
+}
+
+one_chunk <- function(layout, chunk) {
+  list(layout = layout, chunks = list(seq_along(layout$area)), shares = 1, read = function(segments) chunk)
+}
+
+read_population_areas <- function(fit, data) {
+  if (is.null(fit$survey$area)) {
+    stop_input(
+      "The fit has no area codes on which to meet {.arg newdata}.",
+      i = "Fit again with {.arg area}."
+    )
+  }
+  read_codes(fit$survey$area, data, "newdata")
+}

@@ -1,0 +1,54 @@
+#' Estimate indicators for small areas
+#'
+#' Predicts each indicator for each area of a population. [mse()] gives the same table with errors.
+#'
+#' The types of prediction differ in what they do with the area effect and with the units' own
+#' variation. For the mean of an untransformed response the first three are all the EBLUP.
+#'
+#' | `type` | area effect | units |
+#' | --- | --- | --- |
+#' | `"ebp"` | integrated over, given the sample | integrated over |
+#' | `"marginal"` | set to its prediction | integrated over |
+#' | `"plugin"` | set to its prediction | set to their predictions |
+#' | `"synthetic"` | integrated over, as if there were no sample | integrated over, sampled ones too |
+#'
+#' `"ebp"` is the empirical best predictor of Molina and Rao (2010), and the one to publish.
+#'
+#' @param object A fitted model.
+#' @param newdata The population, from [census()] or [area_means()]; a data frame means
+#'   `census(newdata)`. It can be left out when the covariates are constant within areas: the
+#'   targets are then the model's expectations for the fit's own areas.
+#' @param indicators Names such as `"mean"` and `"poverty_rate"`, or a list that may hold your own:
+#'   see [indicators].
+#' @param poverty_line A number on the scale of the response. By default, 60 % of the survey's
+#'   median.
+#' @param type `"ebp"`, `"marginal"`, `"plugin"` or `"synthetic"`.
+#' @param by Another grouping of the population's rows to report for, such as `~region`. It may cut
+#'   across areas. Its codes fill the column `area`.
+#' @param L The number of simulated populations, for indicators that are not additive.
+#' @param ... Must be empty.
+#' @param seed A whole number. By default it is drawn from R's generator, so [set.seed()] works.
+#' @param threads The number of threads, which does not change the results. See [saekit-package].
+#' @param progress Whether to show a progress bar. By default, in interactive use.
+#' @return A [table of estimates][sae_estimates].
+#' @references
+#' Molina, I. and Rao, J. N. K. (2010). Small area estimation of poverty indicators. *Canadian
+#' Journal of Statistics* 38, 369-385.
+#' @examples
+#' fit <- sae_ner(income ~ age + education + employed, income_survey, ~district, transform = "log")
+#' poverty <- predict(fit, income_census, c("mean", "poverty_rate"), poverty_line = 9000)
+#' head(poverty)
+#' predict(fit, income_census, "gini", by = ~region, seed = 1)
+#' @export
+predict.sae_fit <- function(object, newdata = NULL, indicators = "mean", poverty_line = NULL,
+                            type = "ebp", by = NULL, L = 100, ..., seed = NULL, threads = NULL,
+                            progress = NULL) {
+  check_dots(...)
+  fit <- check_fit(object)
+  target <- new_target(fit, indicators, poverty_line, type, by, L)
+  seed <- resolve_seed(seed, needed = target$simulates)
+  control <- new_control(threads, progress)
+  population <- resolve_population(fit, newdata, target)
+  walked <- walk_population(fit, population, target, list(observed = observed_fits(fit, target)), seed, control)
+  new_estimates(fit, population, target, walked, seed)
+}

@@ -1,0 +1,27 @@
+# Grouping and ordering rows.
+
+# `group` numbers the distinct rows among `rows` of a list of columns, and `first` is the position in
+# `rows` at which each first appears.
+distinct_rows <- function(columns, rows = seq_along(columns[[1]])) {
+  .Call(ffi_distinct_rows, columns, rows)
+}
+
+# Sums of a vector, or of a matrix's columns, for groups 1, ..., `groups`.
+group_sums <- function(x, group, groups) {
+  sums <- .Call(ffi_group_sums, x, group, groups)
+  if (is.matrix(x)) sums else as.vector(sums)
+}
+
+# Where each of the groups starts, from 0, in rows sorted by group; then the number of rows.
+group_starts <- function(group, groups) {
+  c(0L, cumsum(tabulate(group, groups)))
+}
+
+# An order of rows that depends only on their content: not on the order of rows, levels or terms,
+# nor on the locale. It gives each unit its random numbers, and each sum its order.
+canonical_order <- function(first, covariates, last = NULL) {
+  keys <- lapply(covariates[sort(as.character(names(covariates)), method = "radix")], function(v) {
+    if (is.factor(v)) order(order(levels(v), method = "radix"))[v] else unclass(v)
+  })
+  do.call(order, c(list(first), unname(keys), if (!is.null(last)) list(last), method = "radix"))
+}

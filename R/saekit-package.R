@@ -1,0 +1,37 @@
+#' @description
+#' saekit estimates figures for areas where a survey is too thin to speak for itself. Fit a model
+#' with [sae_fh()] or [sae_ner()], describe the population with [census()] or [area_means()], and
+#' call [predict()][predict.sae_fit()] for estimates or [mse()] for estimates with their errors.
+#' `vignette("saekit")` goes through it.
+#'
+#' @section Naming columns:
+#' A column is named by a one-sided formula, such as `~district` or `~SD^2`, or by a string. Tables
+#' meet on the area code, so the order of rows never matters.
+#'
+#' @section Conditions:
+#' Every error inherits from `saekit_error`, and is one of:
+#' * `saekit_error_input`: the data or an argument cannot be used. The message says which, and where.
+#' * `saekit_error_limit`: the task is beyond a limit of the package.
+#' * `saekit_error_fit`: the model cannot be estimated from these data.
+#'
+#' Warnings inherit from `saekit_warning`, and messages from `saekit_message`.
+#'
+#' @section Random numbers and threads:
+#' Whatever draws random numbers takes `seed`, `threads` and `progress`. Each draw is a function of
+#' the seed, the replicate, the area's code and the unit's rank in its area, so one seed gives the
+#' same results for any order of rows and any number of threads. Different processors can differ in
+#' the last digits.
+#'
+#' `threads` defaults to `getOption("saekit.threads")`, and otherwise to all that OpenMP offers.
+#' One thread is used in a forked process, and while an indicator written in R is computed.
+#' @keywords internal
+#' @useDynLib saekit, .registration = TRUE
+#' @importFrom stats coef confint fitted formula logLik model.frame nobs predict residuals sigma
+#' @importFrom stats simulate vcov
+"_PACKAGE"
+
+process <- new.env(parent = emptyenv())
+
+.onLoad <- function(libname, pkgname) {
+  process$id <- Sys.getpid()
+}

@@ -1,0 +1,126 @@
+# The input gate for a survey: from a formula and a data frame to sorted, checked matrices.
+
+# Reads the columns that every model needs, for all rows. Missing values are still there.
+read_survey <- function(formula, data, area) {
+  terms <- check_formula(formula, data)
+  response <- new_column(stats::formula(terms)[-3], data, "data", "formula")
+  terms <- stats::delete.response(terms)
+  covariates <- take_columns(data, intersect(all.vars(terms), names(data)), "data")
+  list(
+    terms = terms,
+    response = response,
+    y = check_numeric(read_column(response, data, "data"), response$label, "data"),
+    covariates = Map(clean_covariate, covariates, names(covariates), "data"),
+    area = area,
+    areas = if (is.null(area)) {
+      index_codes(seq_len(nrow(data)), "area", "data")
+    } else {
+      index_codes(read_column(area, data, "data"), area$label, "data")
+    }
+  )
+}
+
+# Whether each row lacks each column, named as the user knows it. A response that is NaN only after
+# a calculation, such as log(-1), is not missing but wrong.
+missing_values <- function(input, data) {
+  sources <- c(take_columns(data, input$response$columns, "data"), input$covariates)
+  if (!is.null(input$area)) sources[[input$area$label]] <- input$areas$index
+  lapply(Filter(anyNA, sources), is.na)
+}
+
+complete_rows <- function(input, data) {
+  missing <- missing_values(input, data)
+  if (length(missing) == 0) {
+    return(seq_along(input$y))
+  }
+  dropped <- Reduce(`|`, missing)
+  if (all(dropped)) {
+    stop_input("Every row of {.arg data} has a missing value.", x = "In {.var {names(missing)}}.")
+  }
+  inform("Dropped for missing values in {.var {names(missing)}}: {list_rows(which(dropped))}.")
+  which(!dropped)
+}
+
+# The given rows of the input in canonical order, as the core takes them.
+new_survey <- function(input, rows) {
+  label <- input$response$label
+  y <- input$y[rows]
+  refuse_rows(!is.finite(y), "is not finite", label, "data", "Correct or remove those rows.", rows)
+  area <- input$areas$index[rows]
+  sorted <- canonical_order(area, if (anyDuplicated(area)) take_rows(input$covariates, rows), y)
+  rows <- rows[sorted]
+  sizes <- tabulate(area, length(input$areas$keys))
+  sampled <- sizes > 0
+  if (sum(sampled) < 2) {
+    stop_input(
+      "The model needs a sample in at least 2 areas.",
+      x = "{.arg data} has one in {sum(sampled)}."
+    )
+  }
+  if (min(y) == max(y)) {
+    stop_input("{.var {label}} is {y[1]} in every row of {.arg data}, so there is nothing to model.")
+  }
+  covariates <- take_rows(input$covariates, rows)
+  built <- orthonormalise(new_design(input$terms, covariates, rows))
+  c(built, list(
+    response = input$response, area = input$area, rows = rows, y = y[sorted],
+    covariates = covariates, keys = input$areas$keys[sampled], codes = input$areas$codes[sampled],
+    start = c(0L, cumsum(sizes[sampled]))
+  ))
+}
+
+# Adds q = x %*% basis, with orthonormal columns, and drops the columns of x that others repeat.
+# Centring comes first, so that a covariate such as a year loses no digits and is not mistaken for
+# the intercept.
+orthonormalise <- function(built) {
+  x <- built$x
+  n <- nrow(x)
+  if (ncol(x) > limits$columns) {
+    stop_limit("The model has {ncol(x)} columns; the limit is {limits$columns}.")
+  }
+  centre <- numeric(ncol(x))
+  if (attr(built$design$terms, "intercept") == 1) centre[-1] <- colMeans(x)[-1]
+  centred <- x - rep(centre, each = n)
+  decomposition <- qr(centred, tol = 1e-8)
+  kept <- decomposition$pivot[seq_len(decomposition$rank)]
+  triangle <- decomposition$qr[seq_along(kept), seq_along(kept), drop = FALSE]
+  # What centring leaves of a constant column is rounding error.
+  is_constant <- abs(diag(triangle)) <= 1e-14 * sqrt(n) * abs(centre[kept])
+  if (length(kept) == 0 || length(kept) >= n) {
+    stop_input(
+      "The model has {ncol(x)} coefficient{?s}, which {n} row{?s} of {.arg data} cannot determine
+       together with a variance.",
+      i = "Use fewer covariates, and check that none holds numbers read as text."
+    )
+  }
+  if (length(kept) < ncol(x) || any(is_constant)) {
+    return(orthonormalise(drop_aliased(built, kept[!is_constant])))
+  }
+  basis <- backsolve(triangle, diag(ncol(x)))
+  built$q <- centred %*% basis
+  basis[1, ] <- basis[1, ] - drop(centre %*% basis)
+  built$basis <- basis
+  built
+}
+
+drop_aliased <- function(built, kept) {
+  warn(
+    "aliased",
+    "Dropped from the model, since the other columns determine {?it/them} in {.arg data}:
+     {.var {colnames(built$x)[-kept]}}.",
+    i = "Predictions hold only where the population obeys the same relation."
+  )
+  built$x <- built$x[, kept, drop = FALSE]
+  built$design$columns <- built$design$columns[kept]
+  built$design$assign <- built$design$assign[kept]
+  built
+}
+
+# Each unit's area, as an index.
+unit_areas <- function(survey) {
+  rep.int(seq_along(survey$keys), diff(survey$start))
+}
+
+area_averages <- function(survey, values) {
+  group_sums(values, unit_areas(survey), length(survey$keys)) / diff(survey$start)
+}

@@ -1,0 +1,57 @@
+# What is to be predicted: the checked arguments that predict(), mse() and bootstrap() share.
+
+# In the order of sae_prediction_type in src/engine/census.h.
+prediction_types <- c("ebp", "marginal", "plugin", "synthetic")
+
+new_target <- function(fit, indicators = "mean", poverty_line = NULL, type = "ebp", by = NULL,
+                       L = 100, ...) {
+  check_dots(..., .known = c("method", "B", "level", "interval", "seed", "threads", "progress"))
+  indicators <- parse_indicators(indicators)
+  is_mean <- indicators$kind == "mean"
+  if (!model_traits(fit)$units && !all(is_mean)) {
+    stop_input(
+      "An area-level model predicts only its own response, as the {.val mean} or {.val total}.",
+      x = "It cannot give {list_some(indicators$label[!is_mean])}.",
+      i = "Fit it to direct estimates of that indicator, or fit {.fn sae_ner} to the units."
+    )
+  }
+  target <- list(
+    indicators = indicators, type = check_choice(type, prediction_types),
+    by = tryCatch(by, error = identity), L = check_count(L, 1, limits$L),
+    linear = all(is_mean) && fit$transform$name == "none", with_truth = FALSE
+  )
+  target$simulates <- !all(indicators$additive) && target$type != "plugin"
+  if (target$type == "plugin" && !all(is_mean)) {
+    warn(
+      "plugin",
+      "The plug-in ignores how units vary around their predictions, so it is badly biased for
+       {list_some(indicators$label[!is_mean])}.",
+      i = "Use the default, {.val ebp}."
+    )
+  }
+  if (target$type != "plugin" && !all(indicators$kind %in% c(poverty_kinds, "quantile"))) {
+    warn_if_capped(fit)
+  }
+  c(target, resolve_line(fit, poverty_line, indicators))
+}
+
+# The share of the median at which the European Union sets the risk of poverty.
+line_share <- 0.6
+
+# `line` is NULL if no indicator uses it.
+resolve_line <- function(fit, poverty_line, indicators) {
+  from_survey <- is.null(poverty_line)
+  if (!from_survey) poverty_line <- check_number(poverty_line)
+  if (!any(indicators$kind %in% poverty_kinds)) {
+    return(list(line = NULL, from_survey = FALSE))
+  }
+  line <- poverty_line %||% (line_share * stats::median(fit$survey$y))
+  if (line <= 0 && (from_survey || any(indicators$kind %in% poverty_kinds[-1]))) {
+    stop_input(
+      "The poverty line must be positive.",
+      x = if (from_survey) "60 % of the survey's median is {line}." else "It is {line}.",
+      i = "Give a positive {.arg poverty_line}."
+    )
+  }
+  list(line = line, from_survey = from_survey)
+}

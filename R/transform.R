@@ -1,0 +1,84 @@
+# Transformations of the response. The arithmetic is in src/models/transform.c.
+
+no_transform <- list(name = "none", lambda = 0, shift = 0, ceiling = Inf)
+
+# The transformation as the core takes it: NA marks the parameter to estimate.
+new_transform <- function(name, shift, lambda, survey) {
+  if (!is.null(shift)) shift <- check_number(shift)
+  if (!is.null(lambda)) lambda <- check_number(lambda)
+  if (name == "log_shift" && is.null(shift)) {
+    shift <- lambda %||% NA_real_
+    lambda <- NULL
+  }
+  is_power <- name %in% c("box_cox", "dual")
+  unused <- c(if (!is.null(shift) && name == "none") "shift", if (!is.null(lambda) && !is_power) "lambda")
+  if (length(unused) > 0) {
+    stop_input("{.arg {unused[1]}} has no meaning here, with {.code transform = \"{name}\"}.")
+  }
+  if (name == "none") {
+    return(no_transform)
+  }
+  shift <- shift %||% 0
+  if (!is.na(shift)) check_positive_response(survey, shift, name)
+  list(
+    name = name, lambda = if (is_power) lambda %||% NA_real_ else 0, shift = shift,
+    ceiling = if (name == "box_cox") 100 * (max(survey$y) + shift) else Inf
+  )
+}
+
+check_positive_response <- function(survey, shift, name) {
+  enough <- format(floor(-min(survey$y)) + 1, scientific = FALSE, decimal.mark = ".")
+  refuse_rows(
+    survey$y + shift <= 0,
+    sprintf("must be above %s for the %s transformation", format(0 - shift), name),
+    survey$response$label, "data",
+    sprintf("`shift = %s` would do, and `transform = \"log_shift\"` estimates a shift.", enough),
+    survey$rows
+  )
+}
+
+fitted_transform <- function(given, params) {
+  given$estimated <- c("lambda", "shift")[is.na(c(given$lambda, given$shift))]
+  given$lambda <- params[["lambda", 1]]
+  given$shift <- params[["shift", 1]]
+  given
+}
+
+to_model_scale <- function(transform, y) {
+  .Call(ffi_transform, transform, y, FALSE)
+}
+
+# The smallest value that the model gives the response.
+response_floor <- function(transform) {
+  if (transform$name == "none") -Inf else 0 - transform$shift
+}
+
+describe_transform <- function(transform) {
+  value <- function(name) {
+    paste0(name, " = ", signif(transform[[name]], 4), if (name %in% transform$estimated) " (estimated)")
+  }
+  shown <- c(if (transform$name %in% c("box_cox", "dual")) "lambda", if (transform$shift != 0) "shift")
+  paste(c(transform$name, vapply(shown, value, "")), collapse = ", ")
+}
+
+# With lambda < 0 the Box-Cox model has no mean, and the core caps its values. That is harmless while
+# the cap is far out in the tail.
+warn_if_capped <- function(fit) {
+  transform <- fit$transform
+  if (transform$name != "box_cox" || transform$lambda >= 0) {
+    return(invisible())
+  }
+  cap <- to_model_scale(transform, transform$ceiling - transform$shift)
+  chance <- stats::pnorm(cap, stats::fitted(fit, level = 0), sqrt(sum(varcomp(fit))), FALSE)
+  share <- mean(chance) * transform$ceiling / mean(fit$survey$y + transform$shift)
+  if (share > 0.001) {
+    warn(
+      "transform",
+      "With {.code lambda = {signif(transform$lambda, 3)}} the model's values have no mean, and are
+       capped at 100 times the survey's largest.",
+      x = "Capped values add about {signif(100 * share, 2)} % to the mean, so means, totals and
+           measures of inequality depend on the cap.",
+      i = "Use {.code transform = \"log_shift\"} or {.code \"dual\"} for those."
+    )
+  }
+}

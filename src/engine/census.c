@@ -1,0 +1,100 @@
+#include "census.h"
+
+#include <string.h>
+
+sae_area_scratch sae_carve_area_scratch(const sae_model *model, sae_workspace *space) {
+  sae_area_scratch s;
+  s.belief = sae_carve(space, model->belief_size);
+  s.effect = sae_carve(space, model->effect_size);
+  s.sample = sae_carve(space, model->survey.largest);
+  return s;
+}
+
+void sae_segment_belief(const sae_pass *pass, size_t fit, size_t segment, sae_area_scratch s,
+                        double *belief) {
+  const sae_model *model = pass->model;
+  const sae_law *law = model->type->law;
+  const int area = pass->census.area[segment];
+  if (area < 0 || pass->type == SAE_SYNTHETIC)
+    law->prior(model, pass->fits.params + fit * model->n_params, belief);
+  else
+    memcpy(belief, pass->fits.beliefs + (fit * model->survey.m + (size_t)area) * model->belief_size,
+           model->belief_size * sizeof(double));
+  if (pass->type == SAE_MARGINAL || pass->type == SAE_PLUG_IN) {
+    law->mode(model, belief, s.effect);
+    law->point_mass(model, s.effect, belief);
+  }
+}
+
+const double *sae_segment_sample(const sae_pass *pass, size_t fit, size_t segment,
+                                 sae_area_scratch s) {
+  const sae_model *model = pass->model;
+  const sae_census *census = &pass->census;
+  if (census->observed_start[segment] == census->observed_start[segment + 1])
+    return NULL;
+  const size_t area = (size_t)census->area[segment];
+  if (pass->fits.worlds == NULL)
+    return model->survey.y + model->survey.start[area];
+  const sae_world world = sae_world_at(model, pass->fits.worlds, fit);
+  sae_true_effect(model, &world, census->area_place[segment], s.belief, s.effect);
+  model->type->draw_sample(model, &world, area, s.effect, s.sample);
+  return s.sample;
+}
+
+void sae_gather_observed(const sae_pass *pass, size_t segment, const double *sample, size_t first,
+                         size_t n, double *y) {
+  for (size_t i = 0; i < n; i++)
+    y[i] = sample[pass->census.observed_unit[first + i] -
+                  pass->model->survey.start[pass->census.area[segment]]];
+}
+
+void sae_start_units(const sae_census *census, size_t segment, sae_units *units) {
+  units->n = 0;
+  units->position = 0;
+  units->next_cell = (size_t)census->cell_start[segment];
+  units->end_cell = (size_t)census->cell_start[segment + 1];
+  units->used = 0;
+}
+
+bool sae_next_units(const sae_census *census, sae_units *units) {
+  units->position += units->n;
+  units->first_cell = units->next_cell;
+  size_t n = 0;
+  uint16_t cells = 0;
+  for (; n < SAE_TILE && units->next_cell < units->end_cell; cells++) {
+    const double left = census->count[units->next_cell] - units->used;
+    const bool all_fit = left <= (double)(SAE_TILE - n);
+    const size_t taken = all_fit ? (size_t)left : SAE_TILE - n;
+    for (size_t i = 0; i < taken; i++)
+      units->offset[n + i] = cells;
+    n += taken;
+    units->used = all_fit ? 0 : units->used + (double)taken;
+    units->next_cell += all_fit;
+  }
+  units->n = n;
+  units->n_cells = cells;
+  return n > 0;
+}
+
+static void repeat_for_units(const sae_units *units, const double *values, double *out) {
+  for (size_t i = 0; i < units->n; i++)
+    out[i] = values[units->offset[i]];
+}
+
+void sae_unit_values(const sae_units *units, const double *by_cell, double *out) {
+  repeat_for_units(units, by_cell + units->first_cell, out);
+}
+
+void sae_unit_eta(const sae_pass *pass, const sae_units *units, const double *beta, double *out) {
+  double by_cell[SAE_TILE];
+  sae_vec->linear(units->n_cells, pass->model->survey.p, pass->census.x + units->first_cell,
+                  pass->census.cells, beta, by_cell);
+  repeat_for_units(units, by_cell, out);
+}
+
+void sae_store_row(const sae_pass *pass, size_t rows, size_t row, size_t fit, const double *sums,
+                   double divisor, double *results) {
+  const size_t count = pass->indicators.count;
+  for (size_t k = 0; k < count; k++)
+    results[(fit * count + k) * rows + row] = sums[k] / divisor;
+}

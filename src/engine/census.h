@@ -1,0 +1,112 @@
+/* The census pass: predictions, and in bootstrap worlds true values, over one chunk of whole areas.
+ *
+ * A domain is what a row of the results is about: an area, or a group of `by`. A segment is the part
+ * of one domain that lies in one area. A cell is a set of alike units of one segment. */
+#ifndef SAE_CENSUS_H
+#define SAE_CENSUS_H
+
+#include "world.h"
+
+typedef struct {
+  size_t cells, segments, domains;
+  const double *x;      /* cells x p */
+  const double *count;  /* cells: the units to predict; whole numbers if they are ever drawn */
+  const double *weight; /* cells: the weight of each of those units */
+  const double *scale;  /* cells, or NULL: see sae_tile */
+
+  const int *domain_start;     /* domains + 1: each domain's first segment */
+  const int *cell_start;       /* segments + 1: each segment's first cell */
+  const int *area;             /* segments: the area's index in the survey, or -1 */
+  const uint64_t *area_place;  /* segments: keys the area's effect */
+  const uint64_t *units_place; /* segments: keys the units' errors */
+
+  /* The sampled units that belong to the population, and whose values are therefore known. */
+  const int *observed_start; /* segments + 1 */
+  const int *observed_unit;  /* the unit's row in the survey, from 0 */
+  const double *observed_weight;
+
+  /* The cells stand for infinitely many units: a true value is an expectation given the effect. */
+  bool infinite;
+} sae_census;
+
+/* In the order of `prediction_types` in R/target.R. */
+typedef enum {
+  SAE_BEST,     /* integrates over the area effect given the sample, and over the units */
+  SAE_MARGINAL, /* sets the effect to its prediction, and integrates over the units */
+  SAE_PLUG_IN,  /* sets the effect and the units to their predictions */
+  SAE_SYNTHETIC /* integrates over both as if the area had no sample */
+} sae_prediction_type;
+
+/* Fitted models to predict with: of the observed survey, or one for each world. */
+typedef struct {
+  size_t count;
+  const double *params;     /* n_params x count */
+  const double *beliefs;    /* belief_size x m x count */
+  const double *line;       /* count: the poverty line of the prediction */
+  const double *true_line;  /* count: that of the true value */
+  const sae_worlds *worlds; /* NULL for the observed survey */
+} sae_fits;
+
+typedef struct {
+  const sae_model *model;
+  const sae_host *host;
+  sae_census census;
+  sae_fits fits;
+  sae_indicators indicators;
+  sae_prediction_type type;
+  size_t simulations; /* L */
+  uint64_t seed;
+  /* rows x indicators x fits. `truth` is NULL without worlds. */
+  double *predicted, *truth;
+} sae_pass;
+
+/* Additive indicators, by integration. A row is a segment, and holds weighted sums. */
+sae_status sae_census_sums(const sae_pass *pass);
+
+/* All other indicators, by simulation. A row is a domain. */
+sae_status sae_census_simulate(const sae_pass *pass);
+
+/* What follows is shared by the two. */
+
+/* Per-thread arrays for one area at a time. */
+typedef struct {
+  double *belief, *effect, *sample;
+} sae_area_scratch;
+
+sae_area_scratch sae_carve_area_scratch(const sae_model *model, sae_workspace *space);
+
+/* What fit `fit` takes the effect of a segment's area to be, under the pass's type of prediction. */
+void sae_segment_belief(const sae_pass *pass, size_t fit, size_t segment, sae_area_scratch s,
+                        double *belief);
+
+/* The response of the sample of the segment's area, as fit `fit` saw it, indexed from the area's
+ * first unit. NULL if the segment has no observed units. */
+const double *sae_segment_sample(const sae_pass *pass, size_t fit, size_t segment,
+                                 sae_area_scratch s);
+
+/* Copies the values of observed units first, ..., first + n - 1 out of such a sample. */
+void sae_gather_observed(const sae_pass *pass, size_t segment, const double *sample, size_t first,
+                         size_t n, double *y);
+
+/* Walks the units of a segment a tile at a time. */
+typedef struct {
+  size_t n;          /* units in this tile */
+  uint64_t position; /* of its first unit in the segment */
+  size_t first_cell, n_cells;
+  uint16_t offset[SAE_TILE]; /* each unit's cell, from first_cell */
+  size_t next_cell, end_cell;
+  double used; /* units of next_cell already walked */
+} sae_units;
+
+void sae_start_units(const sae_census *census, size_t segment, sae_units *units);
+bool sae_next_units(const sae_census *census, sae_units *units);
+
+/* Repeats a column of the census, or the linear predictor x'beta, for each unit of the tile. */
+void sae_unit_values(const sae_units *units, const double *by_cell, double *out);
+void sae_unit_eta(const sae_pass *pass, const sae_units *units, const double *beta, double *out);
+
+/* Writes sums[indicators] / divisor to its place in `predicted` or `truth`. */
+void sae_store_row(const sae_pass *pass, size_t rows, size_t row, size_t fit, const double *sums,
+                   double divisor, double *results);
+
+#endif

@@ -1,0 +1,271 @@
+/* Additive indicators. A task is one segment and a block of fits, and takes each tile of the census
+ * through all fits of the block while it is in cache. */
+#include "census.h"
+
+#include <math.h>
+#include <string.h>
+
+enum { BLOCK = 16 };
+
+typedef struct {
+  const sae_pass *pass;
+  /* One for each fit, then, in an infinite population, one for each world's truth. */
+  sae_predictor *predictors;
+  size_t n_predictors, largest_table, blocks;
+} sums_job;
+
+typedef struct {
+  sae_area_scratch area;
+  double *beliefs;          /* belief_size x BLOCK */
+  double *effects;          /* effect_size x BLOCK */
+  double *predicted, *truth; /* indicators x BLOCK */
+  double *masses;
+} sums_scratch;
+
+/* A task's share of the work. */
+typedef struct {
+  size_t segment, first_fit, n_fits;
+} share;
+
+static sums_scratch carve_scratch(const sums_job *job, sae_workspace *space) {
+  const sae_model *model = job->pass->model;
+  sums_scratch s;
+  s.area = sae_carve_area_scratch(model, space);
+  s.beliefs = sae_carve(space, model->belief_size * BLOCK);
+  s.effects = sae_carve(space, model->effect_size * BLOCK);
+  s.predicted = sae_carve(space, job->pass->indicators.count * BLOCK);
+  s.truth = sae_carve(space, job->pass->indicators.count * BLOCK);
+  s.masses = sae_carve(space, job->largest_table);
+  return s;
+}
+
+static void predictor_belief(const sums_job *job, size_t predictor, size_t segment,
+                             sae_area_scratch s, double *belief) {
+  const sae_pass *pass = job->pass;
+  if (predictor < pass->fits.count) {
+    sae_segment_belief(pass, predictor, segment, s, belief);
+    return;
+  }
+  const sae_world world = sae_world_at(pass->model, pass->fits.worlds, predictor - pass->fits.count);
+  sae_true_effect(pass->model, &world, pass->census.area_place[segment], belief, s.effect);
+  pass->model->type->law->point_mass(pass->model, s.effect, belief);
+}
+
+static bool plugs_in(const sums_job *job, size_t predictor) {
+  return job->pass->type == SAE_PLUG_IN && predictor < job->pass->fits.count;
+}
+
+/* Finds how far one predictor's table must reach. */
+static sae_status plan_table(const void *data, size_t index, double *block, sae_worker *worker) {
+  const sums_job *job = data;
+  const sae_model *model = job->pass->model;
+  const sae_law *law = model->type->law;
+  const sae_census *census = &job->pass->census;
+  sae_predictor *predictor = &job->predictors[index];
+  if (plugs_in(job, index) || !law->needs_table(model, predictor))
+    return SAE_OK;
+  const sums_scratch s = carve_scratch(job, &(sae_workspace){block, 0});
+  sae_reach reach = {.low = INFINITY, .high = -INFINITY};
+  for (size_t segment = 0; segment < census->segments; segment++) {
+    predictor_belief(job, index, segment, s.area, s.beliefs);
+    const size_t end = (size_t)census->cell_start[segment + 1];
+    for (size_t at = (size_t)census->cell_start[segment]; at < end; at += SAE_TILE) {
+      double eta[SAE_TILE];
+      const sae_tile tile = {.n = sae_tile_length(at, end), .eta = eta};
+      sae_vec->linear(tile.n, model->survey.p, census->x + at, census->cells, predictor->params, eta);
+      law->extend_reach(model, s.beliefs, &tile, &reach);
+      if (!sae_continue(worker, tile.n * model->survey.p))
+        return SAE_STOPPED;
+    }
+  }
+  return census->cells > 0 ? law->plan_table(model, reach, predictor) : SAE_OK;
+}
+
+static sae_status fill_table(const void *data, size_t index, double *block, sae_worker *worker) {
+  (void)block;
+  const sums_job *job = data;
+  const sae_model *model = job->pass->model;
+  const sae_predictor *predictor = &job->predictors[index];
+  if (predictor->grid.nodes == 0)
+    return SAE_OK;
+  sae_continue(worker, 2000 * predictor->grid.nodes * predictor->indicators->count);
+  return model->type->law->fill_table(model, predictor);
+}
+
+static sae_status make_predictors(sums_job *job, sae_tasks tasks) {
+  const sae_pass *pass = job->pass;
+  const sae_fits *fits = &pass->fits;
+  job->n_predictors = fits->count * (fits->worlds && pass->census.infinite ? 2 : 1);
+  job->predictors = pass->host->allocate(job->n_predictors, sizeof(sae_predictor));
+  for (size_t i = 0; i < job->n_predictors; i++) {
+    const size_t fit = i % fits->count;
+    job->predictors[i] = (sae_predictor){
+        .params = i == fit ? fits->params + fit * pass->model->n_params
+                           : sae_world_at(pass->model, fits->worlds, fit).params,
+        .line = i == fit ? fits->line[fit] : fits->true_line[fit],
+        .indicators = &pass->indicators};
+  }
+  tasks.count = job->n_predictors;
+  tasks.preparatory = true;
+  tasks.run = plan_table;
+  const sae_status status = sae_run(pass->host, tasks);
+  if (status != SAE_OK)
+    return status;
+  for (size_t i = 0; i < job->n_predictors; i++) {
+    const size_t nodes = job->predictors[i].grid.nodes;
+    if (nodes > 0)
+      job->predictors[i].table = sae_doubles(pass->host, nodes * pass->indicators.count);
+    job->largest_table = nodes > job->largest_table ? nodes : job->largest_table;
+  }
+  tasks.run = fill_table;
+  return job->largest_table > 0 ? sae_run(pass->host, tasks) : SAE_OK;
+}
+
+static bool add_tile(const sums_job *job, size_t index, const double *belief, const sae_tile *tile,
+                     const sums_scratch *s, double *sums) {
+  const sae_model *model = job->pass->model;
+  const sae_predictor *predictor = &job->predictors[index];
+  if (!plugs_in(job, index)) {
+    model->type->law->expect(model, predictor, belief, tile, s->masses, sums);
+    return true;
+  }
+  double y[SAE_TILE];
+  model->type->law->mode(model, belief, s->area.effect);
+  model->type->law->plug_in(model, predictor->params, s->area.effect, tile, y);
+  return sae_add_sums(predictor->indicators, predictor->line, tile->n, y, tile->weight, sums);
+}
+
+/* Adds the expected sums of the segment's cells under predictors first, first + 1, ... */
+static bool add_expected(const sums_job *job, share part, size_t first, const sums_scratch *s,
+                         sae_worker *worker, double *sums) {
+  const sae_model *model = job->pass->model;
+  const sae_census *census = &job->pass->census;
+  const size_t count = job->pass->indicators.count;
+  for (size_t b = 0; b < part.n_fits; b++)
+    predictor_belief(job, first + b, part.segment, s->area, s->beliefs + b * model->belief_size);
+  const size_t end = (size_t)census->cell_start[part.segment + 1];
+  for (size_t at = (size_t)census->cell_start[part.segment]; at < end; at += SAE_TILE) {
+    double eta[SAE_TILE];
+    double weight[SAE_TILE];
+    const sae_tile tile = {.n = sae_tile_length(at, end), .eta = eta, .weight = weight};
+    sae_vec->multiply(tile.n, census->count + at, census->weight + at, weight);
+    for (size_t b = 0; b < part.n_fits; b++) {
+      sae_vec->linear(tile.n, model->survey.p, census->x + at, census->cells,
+                      job->predictors[first + b].params, eta);
+      if (!add_tile(job, first + b, s->beliefs + b * model->belief_size, &tile, s, sums + b * count))
+        return false;
+    }
+    if (!sae_continue(worker, 4 * tile.n * part.n_fits))
+      return false;
+  }
+  return true;
+}
+
+/* Draws every unit of the segment's cells in each world, and adds their sums to the truth. */
+static bool add_drawn(const sums_job *job, share part, const sums_scratch *s, sae_worker *worker) {
+  const sae_pass *pass = job->pass;
+  const sae_model *model = pass->model;
+  const sae_census *census = &pass->census;
+  sae_world worlds[BLOCK];
+  for (size_t b = 0; b < part.n_fits; b++) {
+    worlds[b] = sae_world_at(model, pass->fits.worlds, part.first_fit + b);
+    sae_true_effect(model, &worlds[b], census->area_place[part.segment], s->area.belief,
+                    s->effects + b * model->effect_size);
+  }
+  sae_units units;
+  sae_start_units(census, part.segment, &units);
+  while (sae_next_units(census, &units)) {
+    double eta[SAE_TILE];
+    double weight[SAE_TILE];
+    double scale[SAE_TILE];
+    double y[SAE_TILE];
+    const sae_tile tile = {units.n, eta, weight, census->scale ? scale : NULL};
+    sae_unit_values(&units, census->weight, weight);
+    if (census->scale)
+      sae_unit_values(&units, census->scale, scale);
+    for (size_t b = 0; b < part.n_fits; b++) {
+      const sae_world *world = &worlds[b];
+      if (b == 0 || !pass->fits.worlds->shared)
+        sae_unit_eta(pass, &units, world->params, eta);
+      model->type->law->draw_units(
+          model, world->params, s->effects + b * model->effect_size, &tile,
+          sae_world_stream(world, census->units_place[part.segment], SAE_FOR_TRUE_UNITS),
+          units.position, y);
+      if (!sae_add_sums(&pass->indicators, pass->fits.true_line[part.first_fit + b], tile.n, y,
+                        weight, s->truth + b * pass->indicators.count))
+        return false;
+    }
+    if (!sae_continue(worker, 4 * tile.n * part.n_fits))
+      return false;
+  }
+  return true;
+}
+
+static bool add_observed(const sae_pass *pass, share part, const sums_scratch *s,
+                         sae_worker *worker) {
+  const sae_indicators *set = &pass->indicators;
+  const size_t first = (size_t)pass->census.observed_start[part.segment];
+  const size_t end = (size_t)pass->census.observed_start[part.segment + 1];
+  for (size_t b = 0; b < part.n_fits; b++) {
+    const size_t fit = part.first_fit + b;
+    const double *sample = sae_segment_sample(pass, fit, part.segment, s->area);
+    for (size_t at = first; at < end; at += SAE_TILE) {
+      double y[SAE_TILE];
+      const size_t n = sae_tile_length(at, end);
+      const double *weight = pass->census.observed_weight + at;
+      sae_gather_observed(pass, part.segment, sample, at, n, y);
+      if (!sae_add_sums(set, pass->fits.line[fit], n, y, weight, s->predicted + b * set->count) ||
+          (pass->truth && !sae_add_sums(set, pass->fits.true_line[fit], n, y, weight,
+                                        s->truth + b * set->count)) ||
+          !sae_continue(worker, 4 * n))
+        return false;
+    }
+  }
+  return true;
+}
+
+static sae_status sum_segment(const void *data, size_t index, double *block, sae_worker *worker) {
+  const sums_job *job = data;
+  const sae_pass *pass = job->pass;
+  const size_t count = pass->indicators.count;
+  const sums_scratch s = carve_scratch(job, &(sae_workspace){block, 0});
+  share part = {.segment = index / job->blocks, .first_fit = index % job->blocks * BLOCK};
+  const size_t left = pass->fits.count - part.first_fit;
+  part.n_fits = left < BLOCK ? left : BLOCK;
+  memset(s.predicted, 0, count * BLOCK * sizeof(double));
+  memset(s.truth, 0, count * BLOCK * sizeof(double));
+
+  bool going = add_observed(pass, part, &s, worker) &&
+               add_expected(job, part, part.first_fit, &s, worker, s.predicted);
+  if (going && pass->truth)
+    going = pass->census.infinite
+                ? add_expected(job, part, pass->fits.count + part.first_fit, &s, worker, s.truth)
+                : add_drawn(job, part, &s, worker);
+  if (!going)
+    return SAE_STOPPED;
+
+  for (size_t b = 0; b < part.n_fits; b++) {
+    const size_t rows = pass->census.segments;
+    const size_t fit = part.first_fit + b;
+    sae_store_row(pass, rows, part.segment, fit, s.predicted + b * count, 1, pass->predicted);
+    if (pass->truth)
+      sae_store_row(pass, rows, part.segment, fit, s.truth + b * count, 1, pass->truth);
+  }
+  return SAE_OK;
+}
+
+static sae_tasks describe_tasks(const sums_job *job) {
+  sae_workspace size = {0};
+  carve_scratch(job, &size);
+  return (sae_tasks){.run = sum_segment,
+                     .job = job,
+                     .count = job->pass->census.segments * job->blocks,
+                     .scratch_size = size.used,
+                     .calls_host = sae_has_kind(&job->pass->indicators, SAE_USER_ADDITIVE)};
+}
+
+sae_status sae_census_sums(const sae_pass *pass) {
+  sums_job job = {.pass = pass, .blocks = (pass->fits.count + BLOCK - 1) / BLOCK};
+  const sae_status status = make_predictors(&job, describe_tasks(&job));
+  return status == SAE_OK ? sae_run(pass->host, describe_tasks(&job)) : status;
+}

@@ -1,0 +1,52 @@
+/* Indicators of a population whose values are known. */
+#ifndef SAE_INDICATORS_H
+#define SAE_INDICATORS_H
+
+#include "../numeric/sort.h"
+#include "host.h"
+
+/* Units handled at a time: a tile of covariates and its scratch arrays stay in cache. */
+enum { SAE_TILE = 512 };
+
+/* In the order of `indicator_kinds` in R/indicators.R. */
+typedef enum {
+  /* Additive: a weighted sum of h(y) over the units. */
+  SAE_MEAN,
+  SAE_POVERTY_RATE,
+  SAE_POVERTY_GAP,
+  SAE_POVERTY_SEVERITY,
+  SAE_USER_ADDITIVE,
+  /* Functions of the whole population. */
+  SAE_QUANTILE,
+  SAE_GINI,
+  SAE_QSR,
+  SAE_USER_FUNCTION
+} sae_indicator_kind;
+
+typedef struct {
+  size_t count;
+  const int *kind;           /* count: sae_indicator_kind */
+  const double *probability; /* count: for quantiles */
+  const sae_host *host;      /* evaluates users' functions */
+} sae_indicators;
+
+bool sae_has_kind(const sae_indicators *set, sae_indicator_kind kind);
+
+/* Replaces y[n] by h(y) of the additive indicator k. False if the user's function failed. */
+bool sae_additive_terms(const sae_indicators *set, size_t k, double line, size_t n, double *y);
+
+/* Adds the sum of weight * h(y) over n <= SAE_TILE units to sums[k], for each additive indicator. */
+bool sae_add_sums(const sae_indicators *set, double line, size_t n, const double *y,
+                  const double *weight, double *sums);
+
+/* Doubles of scratch that the two functions below need for n units. */
+size_t sae_population_scratch(size_t n);
+
+/* Adds each whole-population indicator of n units to sums[k]. */
+bool sae_add_population(const sae_indicators *set, size_t n, const double *y, const double *weight,
+                        double *scratch, double *sums);
+
+double sae_weighted_quantile(size_t n, const double *y, const double *weight, double probability,
+                             double *scratch);
+
+#endif

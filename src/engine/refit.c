@@ -1,0 +1,151 @@
+#include "refit.h"
+
+#include "../numeric/optimise.h"
+#include "../numeric/workspace.h"
+
+#include <math.h>
+
+typedef struct {
+  const sae_model *model;
+  double *params, *beliefs;
+  sae_report *report;
+} fit_job;
+
+static sae_status fit_and_condition(const fit_job *job, const double *y, double *work,
+                                    sae_worker *worker) {
+  const sae_model *model = job->model;
+  const sae_status status = model->type->fit(model, y, work, worker, job->params, job->report);
+  if (status == SAE_OK)
+    model->type->condition(model, job->params, y, work, job->beliefs);
+  return status;
+}
+
+static sae_status fit_observed(const void *data, size_t index, double *work, sae_worker *worker) {
+  (void)index;
+  const fit_job *job = data;
+  return fit_and_condition(job, job->model->survey.y, work, worker);
+}
+
+sae_status sae_fit_survey(const sae_model *model, const sae_host *host, double *params,
+                          double *beliefs, sae_report *report) {
+  const fit_job job = {model, params, beliefs, report};
+  return sae_run(
+      host,
+      (sae_tasks){.run = fit_observed, .job = &job, .count = 1, .scratch_size = model->work_size});
+}
+
+typedef struct {
+  const sae_model *model;
+  const sae_worlds *worlds;
+  const sae_refits *out;
+  const double *ones; /* n, if medians are wanted */
+} refit_job;
+
+typedef struct {
+  double *y, *draw, *work;
+  double *eta, *beliefs, *sorting; /* for the medians */
+} refit_scratch;
+
+static refit_scratch carve_scratch(const refit_job *job, sae_workspace *space) {
+  const sae_model *model = job->model;
+  const size_t n = model->survey.n;
+  refit_scratch s = {0};
+  s.y = sae_carve(space, n);
+  s.draw = sae_carve(space, sae_draw_scratch(model));
+  s.work = sae_carve(space, model->work_size);
+  if (job->ones) {
+    s.eta = sae_carve(space, n);
+    s.beliefs = sae_carve(space, model->belief_size * model->survey.m);
+    s.sorting = sae_carve(space, sae_population_scratch(n));
+  }
+  return s;
+}
+
+typedef struct {
+  const refit_job *job;
+  const refit_scratch *scratch;
+  const double *params;
+} median_search;
+
+/* The expected share of the survey's units below `line`, less one half. */
+static double excess_below(double line, void *data) {
+  const median_search *search = data;
+  const sae_model *model = search->job->model;
+  const sae_survey *survey = &model->survey;
+  const int kind = SAE_POVERTY_RATE;
+  const sae_indicators rate = {.count = 1, .kind = &kind};
+  const sae_predictor predictor = {.params = search->params, .indicators = &rate, .line = line};
+  double below = 0;
+  for (size_t area = 0; area < survey->m; area++) {
+    const size_t end = (size_t)survey->start[area + 1];
+    for (size_t at = (size_t)survey->start[area]; at < end; at += SAE_TILE) {
+      const sae_tile tile = {.n = sae_tile_length(at, end),
+                             .eta = search->scratch->eta + at,
+                             .weight = search->job->ones};
+      model->type->law->expect(model, &predictor,
+                               search->scratch->beliefs + area * model->belief_size, &tile, NULL,
+                               &below);
+    }
+  }
+  return below / (double)survey->n - 0.5;
+}
+
+static double true_median(const refit_job *job, const refit_scratch *s, const sae_world *world,
+                          double sample_median) {
+  const sae_model *model = job->model;
+  const sae_survey *survey = &model->survey;
+  sae_vec->linear(survey->n, survey->p, survey->x, survey->n, world->params, s->eta);
+  for (size_t area = 0; area < survey->m; area++) {
+    double *belief = s->beliefs + area * model->belief_size;
+    sae_true_effect(model, world, survey->place[area], belief, s->draw);
+    model->type->law->point_mass(model, s->draw, belief);
+  }
+  median_search search = {job, s, world->params};
+  const sae_point start = {sample_median, excess_below(sample_median, &search)};
+  double step = (start.value > 0 ? -0.02 : 0.02) * (sample_median != 0 ? fabs(sample_median) : 1);
+  sae_point end = start;
+  while ((end.value > 0) == (start.value > 0) && isfinite(step)) {
+    end = (sae_point){start.x + step, excess_below(start.x + step, &search)};
+    step *= 4;
+  }
+  return sae_find_root(excess_below, &search, start, end, 1e-12 * fabs(step));
+}
+
+static sae_status refit_world(const void *data, size_t index, double *block, sae_worker *worker) {
+  const refit_job *job = data;
+  const sae_model *model = job->model;
+  const sae_refits *out = job->out;
+  const size_t n = model->survey.n;
+  const refit_scratch s = carve_scratch(job, &(sae_workspace){block, 0});
+  const sae_world world = sae_world_at(model, job->worlds, index);
+  sae_draw_survey(model, &world, s.draw, s.y);
+
+  sae_report report = {0};
+  const fit_job fit = {model, out->params + index * model->n_params,
+                       out->beliefs + index * model->belief_size * model->survey.m, &report};
+  const sae_status status = fit_and_condition(&fit, s.y, s.work, worker);
+  out->status[index] = (int)status;
+  out->flags[index] = report.flags;
+  if (status == SAE_OK && job->ones) {
+    out->sample_median[index] = sae_weighted_quantile(n, s.y, job->ones, 0.5, s.sorting);
+    out->true_median[index] = true_median(job, &s, &world, out->sample_median[index]);
+  }
+  return SAE_OK;
+}
+
+sae_status sae_refit_worlds(const sae_model *model, const sae_worlds *worlds, const sae_host *host,
+                            const sae_refits *out) {
+  refit_job job = {.model = model, .worlds = worlds, .out = out};
+  if (out->sample_median) {
+    double *ones = sae_doubles(host, model->survey.n);
+    for (size_t i = 0; i < model->survey.n; i++)
+      ones[i] = 1;
+    job.ones = ones;
+  }
+  sae_workspace size = {0};
+  carve_scratch(&job, &size);
+  return sae_run(host, (sae_tasks){.run = refit_world,
+                                   .job = &job,
+                                   .count = worlds->count,
+                                   .scratch_size = size.used});
+}

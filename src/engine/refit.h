@@ -1,0 +1,25 @@
+/* The survey's half of the work: fitting, and refitting in each bootstrap world. */
+#ifndef SAE_REFIT_H
+#define SAE_REFIT_H
+
+#include "world.h"
+
+/* Fits the observed response. Fills params[n_params], beliefs[belief_size x m] and the report. */
+sae_status sae_fit_survey(const sae_model *model, const sae_host *host, double *params,
+                          double *beliefs, sae_report *report);
+
+/* One column or element for each world. */
+typedef struct {
+  double *params;  /* n_params x count */
+  double *beliefs; /* belief_size x m x count */
+  int *status;     /* sae_status: a failed refit does not stop the others */
+  int *flags;      /* sae_report.flags */
+  /* Both NULL unless wanted: the median of the replicate's sample, and the median of the population
+   * that the sample stands for, given that world's area effects. */
+  double *sample_median, *true_median;
+} sae_refits;
+
+sae_status sae_refit_worlds(const sae_model *model, const sae_worlds *worlds, const sae_host *host,
+                            const sae_refits *out);
+
+#endif

@@ -1,0 +1,28 @@
+#include "world.h"
+
+sae_world sae_world_at(const sae_model *model, const sae_worlds *worlds, size_t index) {
+  return (sae_world){.seed = worlds->seed,
+                     .replicate = (uint32_t)worlds->number[index],
+                     .params = worlds->params + (worlds->shared ? 0 : index * model->n_params)};
+}
+
+void sae_true_effect(const sae_model *model, const sae_world *world, uint64_t place, double *belief,
+                     double *effect) {
+  const sae_law *law = model->type->law;
+  law->prior(model, world->params, belief);
+  law->draw_effect(model, belief, sae_world_stream(world, place, SAE_FOR_TRUE_EFFECT), false,
+                   effect);
+}
+
+size_t sae_draw_scratch(const sae_model *model) {
+  return model->belief_size + model->effect_size;
+}
+
+void sae_draw_survey(const sae_model *model, const sae_world *world, double *scratch, double *y) {
+  const sae_survey *survey = &model->survey;
+  double *effect = scratch + model->belief_size;
+  for (size_t area = 0; area < survey->m; area++) {
+    sae_true_effect(model, world, survey->place[area], scratch, effect);
+    model->type->draw_sample(model, world, area, effect, y + survey->start[area]);
+  }
+}

@@ -1,0 +1,29 @@
+/* Draws from a bootstrap world. The survey and the census pass each call these for themselves, and
+ * get the same area effects and sampled values, so neither is ever stored. */
+#ifndef SAE_WORLD_H
+#define SAE_WORLD_H
+
+#include "../models/model.h"
+
+/* A run of worlds. */
+typedef struct {
+  size_t count;
+  uint64_t seed;
+  const int *number;    /* count: each world's replicate number, from 1 */
+  const double *params; /* n_params, or n_params x count: the parameters that are true in it */
+  bool shared;          /* `params` has one column */
+} sae_worlds;
+
+sae_world sae_world_at(const sae_model *model, const sae_worlds *worlds, size_t index);
+
+/* The true effect[effect_size] of the area at `place`. belief[belief_size] is scratch. */
+void sae_true_effect(const sae_model *model, const sae_world *world, uint64_t place, double *belief,
+                     double *effect);
+
+/* Doubles of scratch for sae_draw_survey. */
+size_t sae_draw_scratch(const sae_model *model);
+
+/* The response y[n] of the survey's units. */
+void sae_draw_survey(const sae_model *model, const sae_world *world, double *scratch, double *y);
+
+#endif

@@ -1,0 +1,54 @@
+#include "ffi.h"
+
+static sae_survey read_survey(SEXP spec) {
+  sae_survey survey = {.n = ffi_length(spec, "y"), .m = ffi_length(spec, "keys")};
+  ffi_require(survey.n > 0, "y");
+  survey.p = ffi_length(spec, "x") / survey.n;
+  ffi_require(survey.p > 0 && survey.p < survey.n, "x");
+  survey.start = ffi_offsets(spec, "start", survey.m, survey.n, 1);
+  for (size_t area = 0; area < survey.m; area++) {
+    const size_t size = (size_t)(survey.start[area + 1] - survey.start[area]);
+    survey.largest = size > survey.largest ? size : survey.largest;
+  }
+  survey.place = ffi_places(spec, "keys", survey.m);
+  survey.y = ffi_doubles(spec, "y", survey.n);
+  survey.known_var = ffi_doubles_or_null(spec, "known_var", survey.n);
+  survey.x = ffi_doubles(spec, "x", survey.n * survey.p);
+  survey.q = ffi_doubles(spec, "q", survey.n * survey.p);
+  survey.basis = ffi_doubles(spec, "basis", survey.p * survey.p);
+  return survey;
+}
+
+sae_transform ffi_read_transform(SEXP transform) {
+  const int kind = sae_choice(ffi_string(transform, "name"), sae_transform_names);
+  ffi_require(kind >= 0, "transform");
+  return (sae_transform){.kind = (sae_transform_kind)kind,
+                         .lambda = *ffi_doubles(transform, "lambda", 1),
+                         .shift = *ffi_doubles(transform, "shift", 1),
+                         .ceiling = *ffi_doubles(transform, "ceiling", 1)};
+}
+
+sae_model ffi_read_model(SEXP spec) {
+  sae_model model = {.type = sae_model_named(ffi_string(spec, "model"))};
+  if (model.type == NULL)
+    ffi_invalid("model");
+  model.survey = read_survey(spec);
+  model.settings.method = ffi_string(spec, "method");
+  model.settings.transform = ffi_read_transform(ffi_element(spec, "transform"));
+  ffi_require(model.type->configure(&model) == SAE_OK, "settings");
+  return model;
+}
+
+void ffi_prepare_model(sae_model *model) {
+  model->state = (double *)R_alloc(model->state_size, sizeof(double));
+  model->type->prepare(model);
+}
+
+sae_worlds ffi_read_worlds(SEXP worlds, const sae_model *model) {
+  sae_worlds out = {.count = ffi_length(worlds, "number"),
+                    .seed = ffi_seed(ffi_element(worlds, "seed")),
+                    .shared = ffi_length(worlds, "params") == model->n_params};
+  out.number = ffi_integers(worlds, "number", out.count);
+  out.params = ffi_doubles(worlds, "params", model->n_params * (out.shared ? 1 : out.count));
+  return out;
+}

@@ -1,0 +1,74 @@
+/* Entry points that need only the survey. `spec` is made by core_spec() in R/fit.R. */
+#include "ffi.h"
+
+#include "engine/refit.h"
+
+#include <string.h>
+
+SEXP ffi_fit(SEXP spec) {
+  sae_model model = ffi_read_model(spec);
+  ffi_prepare_model(&model);
+  const char *names[] = {"params", "beliefs", "covariance", "log_likelihood", "flags", ""};
+  SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
+  double *params = ffi_new_doubles(out, 0, model.n_params, 1);
+  double *beliefs = ffi_new_doubles(out, 1, model.belief_size, model.survey.m);
+  sae_report report = {.covariance = ffi_new_doubles(out, 2, model.survey.p, model.survey.p)};
+  ffi_session session;
+  ffi_open_session(R_NilValue, &session);
+  ffi_close_session(&session, sae_fit_survey(&model, &session.host, params, beliefs, &report));
+  SET_VECTOR_ELT(out, 3, Rf_ScalarReal(report.log_likelihood));
+  SET_VECTOR_ELT(out, 4, Rf_ScalarInteger(report.flags));
+  UNPROTECT(1);
+  return out;
+}
+
+SEXP ffi_refit(SEXP spec, SEXP worlds, SEXP with_medians, SEXP control) {
+  sae_model model = ffi_read_model(spec);
+  ffi_prepare_model(&model);
+  const sae_worlds run = ffi_read_worlds(worlds, &model);
+  const char *names[] = {"params",        "beliefs",     "status", "flags",
+                         "sample_median", "true_median", ""};
+  SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
+  sae_refits refits = {0};
+  refits.params = ffi_new_doubles(out, 0, model.n_params, run.count);
+  refits.beliefs = ffi_new_doubles(out, 1, model.belief_size * model.survey.m, run.count);
+  refits.status = ffi_new_integers(out, 2, run.count);
+  refits.flags = ffi_new_integers(out, 3, run.count);
+  if (Rf_asLogical(with_medians) == TRUE) {
+    refits.sample_median = ffi_new_doubles(out, 4, run.count, 1);
+    refits.true_median = ffi_new_doubles(out, 5, run.count, 1);
+  }
+  ffi_session session;
+  ffi_open_session(control, &session);
+  ffi_close_session(&session, sae_refit_worlds(&model, &run, &session.host, &refits));
+  UNPROTECT(1);
+  return out;
+}
+
+/* The response in each world: n x worlds. */
+SEXP ffi_draw_survey(SEXP spec, SEXP worlds) {
+  const sae_model model = ffi_read_model(spec);
+  const sae_worlds run = ffi_read_worlds(worlds, &model);
+  double *scratch = (double *)R_alloc(sae_draw_scratch(&model), sizeof(double));
+  SEXP out = PROTECT(Rf_allocMatrix(REALSXP, (int)model.survey.n, (int)run.count));
+  for (size_t index = 0; index < run.count; index++) {
+    const sae_world world = sae_world_at(&model, &run, index);
+    sae_draw_survey(&model, &world, scratch, REAL(out) + index * model.survey.n);
+    R_CheckUserInterrupt();
+  }
+  UNPROTECT(1);
+  return out;
+}
+
+SEXP ffi_transform(SEXP transform, SEXP values, SEXP back) {
+  const sae_transform g = ffi_read_transform(transform);
+  ffi_require(TYPEOF(values) == REALSXP, "values");
+  const size_t n = (size_t)XLENGTH(values);
+  SEXP out = PROTECT(Rf_duplicate(values));
+  if (Rf_asLogical(back) == TRUE)
+    sae_transform_back(g, n, REAL(out));
+  else
+    sae_transform_forward(g, n, REAL(out), REAL(out), NULL);
+  UNPROTECT(1);
+  return out;
+}

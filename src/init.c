@@ -1,0 +1,32 @@
+#include "ffi.h"
+
+#include <R_ext/Rdynload.h>
+#include <R_ext/Visibility.h>
+
+/* The detour through void (*)(void) is the cast that compilers accept between function types. */
+#define ENTRY(name, arguments)                                                                     \
+  { #name, (DL_FUNC)(void (*)(void))(name), arguments }
+
+attribute_visible void R_init_saekit(DllInfo *dll);
+
+void R_init_saekit(DllInfo *dll) {
+  static const R_CallMethodDef entries[] = {
+      ENTRY(ffi_fit, 1),
+      ENTRY(ffi_refit, 4),
+      ENTRY(ffi_draw_survey, 2),
+      ENTRY(ffi_transform, 3),
+      ENTRY(ffi_census_pass, 5),
+      ENTRY(ffi_distinct_rows, 2),
+      ENTRY(ffi_group_sums, 3),
+      ENTRY(ffi_available_threads, 0),
+      ENTRY(ffi_use_kernels, 1),
+      ENTRY(ffi_kernel_map, 2),
+      ENTRY(ffi_normals, 5),
+      ENTRY(ffi_philox, 2),
+      {NULL, NULL, 0},
+  };
+  R_registerRoutines(dll, NULL, entries, NULL, NULL);
+  R_useDynamicSymbols(dll, FALSE);
+  R_forceSymbols(dll, TRUE);
+  sae_vec = sae_kernels_available(0);
+}

@@ -1,0 +1,215 @@
+/* The unit-level model of Battese, Harter and Fuller (1988), on a transformed scale:
+ * g(y_ij) = x_ij'beta + u_i + e_ij, with u_i ~ N(0, sigma_u^2) and e_ij ~ N(0, sigma_e^2).
+ *
+ * The likelihood needs only the area means and the cross products within areas. Those of the
+ * covariates are computed once; a fit makes one pass over the units for those of the response. */
+#include "normal_law.h"
+#include "profile.h"
+#include "two_level.h"
+
+#include <math.h>
+#include <string.h>
+
+enum { REML, ML };
+static const char *const methods[] = {"REML", "ML", NULL};
+
+typedef struct {
+  double *inverse_size; /* m: 1 / n_i */
+  double *q_mean;       /* m x p */
+  double *x_mean;       /* m x p */
+  double *within;       /* (p + 1) x (p + 1), without the row of the response */
+  double *centred;      /* n: scratch of prepare() */
+} ner_state;
+
+typedef struct {
+  double *t, *scratch; /* n */
+  double *t_mean;      /* m */
+  double *removed, *within, *search;
+} ner_work;
+
+static ner_state carve_state(const sae_survey *survey, sae_workspace *space) {
+  ner_state s;
+  s.inverse_size = sae_carve(space, survey->m);
+  s.q_mean = sae_carve(space, survey->m * survey->p);
+  s.x_mean = sae_carve(space, survey->m * survey->p);
+  s.within = sae_carve(space, (survey->p + 1) * (survey->p + 1));
+  s.centred = sae_carve(space, survey->n);
+  return s;
+}
+
+static ner_state state_of(const sae_model *model) {
+  return carve_state(&model->survey, &(sae_workspace){model->state, 0});
+}
+
+static ner_work carve_work(const sae_survey *survey, sae_workspace *space) {
+  ner_work w;
+  w.t = sae_carve(space, survey->n);
+  w.scratch = sae_carve(space, survey->n);
+  w.t_mean = sae_carve(space, survey->m);
+  w.removed = sae_carve(space, survey->p);
+  w.within = sae_carve(space, (survey->p + 1) * (survey->p + 1));
+  w.search = sae_carve(space, sae_two_level_work(survey->m, survey->p));
+  return w;
+}
+
+static sae_status configure(sae_model *model) {
+  sae_workspace state = {0};
+  sae_workspace work = {0};
+  carve_state(&model->survey, &state);
+  carve_work(&model->survey, &work);
+  sae_normal_sizes(model);
+  model->state_size = state.used;
+  model->work_size = work.used;
+  model->method = sae_choice(model->settings.method, methods);
+  return model->method >= 0 ? SAE_OK : SAE_UNKNOWN_SETTING;
+}
+
+/* Writes the area means of values[n], and, unless `centred` is NULL, the deviations from them. */
+static void centre(const sae_survey *survey, const double *values, double *means, double *centred) {
+  for (size_t area = 0; area < survey->m; area++) {
+    const size_t first = (size_t)survey->start[area];
+    const size_t size = (size_t)survey->start[area + 1] - first;
+    means[area] = sae_vec->sum(size, values + first) / (double)size;
+    if (centred)
+      sae_vec->affine(size, 1, values + first, -means[area], centred + first);
+  }
+}
+
+/* A cross product within areas needs only one of its two factors centred. */
+static void prepare(sae_model *model) {
+  const sae_survey *survey = &model->survey;
+  const size_t n = survey->n;
+  const size_t p = survey->p;
+  const ner_state s = state_of(model);
+  for (size_t area = 0; area < survey->m; area++)
+    s.inverse_size[area] = 1.0 / (survey->start[area + 1] - survey->start[area]);
+  memset(s.within, 0, (p + 1) * (p + 1) * sizeof(double));
+  for (size_t col = 0; col < p; col++) {
+    centre(survey, survey->x + col * n, s.x_mean + col * survey->m, NULL);
+    centre(survey, survey->q + col * n, s.q_mean + col * survey->m, s.centred);
+    for (size_t row = col; row < p; row++)
+      s.within[col * (p + 1) + row] = sae_vec->dot(n, s.centred, survey->q + row * n);
+  }
+}
+
+typedef struct {
+  const sae_model *model;
+  const double *y;
+  ner_work work;
+  sae_worker *worker;
+  double *params;
+  sae_report *report;
+  sae_status status;
+} fit_job;
+
+/* Reduces the transformed response to its area means and its cross products within areas. */
+static sae_status summarise(const fit_job *job) {
+  const sae_survey *survey = &job->model->survey;
+  const size_t n = survey->n;
+  const size_t p = survey->p;
+  const ner_work *w = &job->work;
+  const double before = sae_vec->dot(n, w->t, w->t);
+  if (!isfinite(before))
+    return SAE_NOT_FINITE;
+  sae_remove_regression(survey, w->t, w->removed, w->scratch);
+  centre(survey, w->t, w->t_mean, w->t);
+  memcpy(w->within, state_of(job->model).within, (p + 1) * (p + 1) * sizeof(double));
+  for (size_t col = 0; col <= p; col++)
+    w->within[col * (p + 1) + p] = sae_vec->dot(n, w->t, col < p ? survey->q + col * n : w->t);
+  if (!sae_continue(job->worker, n * (p + 10)))
+    return SAE_STOPPED;
+  return w->within[p * (p + 1) + p] > 1e-27 * before ? SAE_OK : SAE_NO_RESIDUAL;
+}
+
+/* Fits under g, and returns the log-likelihood of y itself. Under REML the Jacobian has the weight
+ * (n - p) / n: the response is in effect scaled by the geometric mean of g' (Gurka and others
+ * 2006), without which the estimate of lambda would depend on the unit of y. */
+static double fit_transformed(sae_transform g, void *context) {
+  fit_job *job = context;
+  const sae_survey *survey = &job->model->survey;
+  const ner_state state = state_of(job->model);
+  const bool restricted = job->model->method == REML;
+  const double df = (double)(restricted ? survey->n - survey->p : survey->n);
+  const sae_two_level problem = {.m = survey->m,
+                                 .p = survey->p,
+                                 .z = state.q_mean,
+                                 .response = job->work.t_mean,
+                                 .known_var = state.inverse_size,
+                                 .within = job->work.within,
+                                 .df = df,
+                                 .restricted = restricted,
+                                 .highest = 1e10 / (double)survey->largest};
+  double log_slope = 0;
+  sae_transform_forward(g, survey->n, job->y, job->work.t, &log_slope);
+  sae_two_level_fit best;
+  job->status = summarise(job);
+  if (job->status == SAE_OK)
+    job->status = sae_two_level_maximise(&problem, job->work.search, job->worker, &best);
+  if (job->status != SAE_OK)
+    return -INFINITY;
+
+  const double unit_var = best.rss / df;
+  const double change_of_basis =
+      sae_two_level_report(survey, &best, job->work.removed, unit_var, job->params, job->report);
+  double *rest = job->params + survey->p;
+  rest[SAE_AREA_VAR] = best.theta * unit_var;
+  rest[SAE_UNIT_VAR] = unit_var;
+  rest[SAE_LAMBDA] = g.lambda;
+  rest[SAE_SHIFT] = g.shift;
+  job->report->flags = best.theta == 0 ? SAE_ZERO_VARIANCE : 0;
+  sae_vec->log(survey->m, state.inverse_size, job->work.scratch);
+  const double log_det = best.volume + sae_vec->sum(survey->m, job->work.scratch);
+  return (log_det - df * (SAE_LOG_2PI + log(unit_var) + 1)) / 2 +
+         (restricted ? change_of_basis : 0) + log_slope * df / (double)survey->n;
+}
+
+static sae_status fit(const sae_model *model, const double *y, double *work, sae_worker *worker,
+                      double *params, sae_report *report) {
+  fit_job job = {model,  y,      carve_work(&model->survey, &(sae_workspace){work, 0}),
+                 worker, params, report,
+                 SAE_OK};
+  sae_transform g = model->settings.transform;
+  const bool at_bound = sae_estimate_transform(&g, model->survey.n, y, fit_transformed, &job);
+  report->log_likelihood = fit_transformed(g, &job);
+  report->flags |= at_bound ? SAE_TRANSFORM_AT_BOUND : 0;
+  return job.status;
+}
+
+static void condition(const sae_model *model, const double *params, const double *y, double *work,
+                      double *beliefs) {
+  const sae_survey *survey = &model->survey;
+  const ner_state state = state_of(model);
+  const ner_work w = carve_work(survey, &(sae_workspace){work, 0});
+  const double *rest = params + survey->p;
+  sae_transform_forward(sae_normal_transform(model, params), survey->n, y, w.t, NULL);
+  centre(survey, w.t, w.t_mean, NULL);
+  sae_vec->linear(survey->m, survey->p, state.x_mean, survey->m, params, w.scratch);
+  for (size_t area = 0; area < survey->m; area++)
+    sae_normal_belief(rest[SAE_AREA_VAR], w.t_mean[area] - w.scratch[area],
+                      rest[SAE_UNIT_VAR] * state.inverse_size[area],
+                      beliefs + area * SAE_NORMAL_BELIEF);
+}
+
+static void draw_sample(const sae_model *model, const sae_world *world, size_t area,
+                        const double *effect, double *y) {
+  const sae_survey *survey = &model->survey;
+  const sae_stream stream = sae_world_stream(world, survey->place[area], SAE_FOR_SURVEY_UNITS);
+  const size_t first = (size_t)survey->start[area];
+  const size_t size = (size_t)survey->start[area + 1] - first;
+  for (size_t at = 0; at < size; at += SAE_TILE) {
+    double eta[SAE_TILE];
+    const sae_tile tile = {.n = sae_tile_length(at, size), .eta = eta};
+    sae_vec->linear(tile.n, survey->p, survey->x + first + at, survey->n, world->params, eta);
+    sae_normal_law.draw_units(model, world->params, effect, &tile, stream, at, y + at);
+  }
+}
+
+const sae_model_type sae_nested_error = {
+    .name = "ner",
+    .configure = configure,
+    .prepare = prepare,
+    .fit = fit,
+    .condition = condition,
+    .draw_sample = draw_sample,
+    .law = &sae_normal_law,
+};

@@ -1,0 +1,244 @@
+#include "normal_law.h"
+
+#include <math.h>
+
+void sae_normal_sizes(sae_model *model) {
+  model->n_params = model->survey.p + SAE_NORMAL_PARAMS;
+  model->effect_size = 1;
+  model->belief_size = SAE_NORMAL_BELIEF;
+}
+
+sae_transform sae_normal_transform(const sae_model *model, const double *params) {
+  sae_transform g = model->settings.transform;
+  g.lambda = params[model->survey.p + SAE_LAMBDA];
+  g.shift = params[model->survey.p + SAE_SHIFT];
+  return g;
+}
+
+void sae_normal_belief(double area_var, double residual, double noise_var, double *belief) {
+  const double shrinkage = noise_var > 0 ? area_var / (area_var + noise_var) : 1; /* gamma */
+  belief[SAE_EFFECT_MEAN] = shrinkage * residual;
+  belief[SAE_EFFECT_VAR] = shrinkage * noise_var; /* g1 */
+}
+
+static double unit_var(const sae_model *model, const double *params) {
+  return params[model->survey.p + SAE_UNIT_VAR];
+}
+
+static void prior(const sae_model *model, const double *params, double *belief) {
+  belief[SAE_EFFECT_MEAN] = 0;
+  belief[SAE_EFFECT_VAR] = params[model->survey.p + SAE_AREA_VAR];
+}
+
+static void point_mass(const sae_model *model, const double *effect, double *belief) {
+  (void)model;
+  belief[SAE_EFFECT_MEAN] = *effect;
+  belief[SAE_EFFECT_VAR] = 0;
+}
+
+static void mode(const sae_model *model, const double *belief, double *effect) {
+  (void)model;
+  *effect = belief[SAE_EFFECT_MEAN];
+}
+
+static void draw_effect(const sae_model *model, const double *belief, sae_stream stream,
+                        bool mirrored, double *effect) {
+  (void)model;
+  double z = 0;
+  sae_normals(stream, 0, 1, &z);
+  *effect = belief[SAE_EFFECT_MEAN] + sqrt(belief[SAE_EFFECT_VAR]) * (mirrored ? -z : z);
+}
+
+static void plug_in(const sae_model *model, const double *params, const double *effect,
+                    const sae_tile *tile, double *y) {
+  sae_vec->affine(tile->n, 1, tile->eta, *effect, y);
+  sae_transform_back(sae_normal_transform(model, params), tile->n, y);
+}
+
+static void draw_units(const sae_model *model, const double *params, const double *effect,
+                       const sae_tile *tile, sae_stream stream, uint64_t first, double *y) {
+  sae_normals(stream, first, tile->n, y);
+  if (tile->scale)
+    sae_vec->multiply(tile->n, y, tile->scale, y);
+  sae_vec->combine(tile->n, sqrt(unit_var(model, params)), y, 1, tile->eta, *effect, y);
+  sae_transform_back(sae_normal_transform(model, params), tile->n, y);
+}
+
+static bool has_closed_form(sae_transform g, int kind) {
+  return kind == SAE_POVERTY_RATE ||
+         (kind != SAE_USER_ADDITIVE && (g.kind == SAE_IDENTITY || sae_transform_is_log(g)));
+}
+
+static bool needs_table(const sae_model *model, const sae_predictor *predictor) {
+  const sae_transform g = sae_normal_transform(model, predictor->params);
+  for (size_t k = 0; k < predictor->indicators->count; k++)
+    if (!has_closed_form(g, predictor->indicators->kind[k]))
+      return true;
+  return false;
+}
+
+static void extend_reach(const sae_model *model, const double *belief, const sae_tile *tile,
+                         sae_reach *reach) {
+  (void)model;
+  double low = reach->low;
+  double high = reach->high;
+  for (size_t i = 0; i < tile->n; i++) {
+    const double mean = tile->eta[i] + belief[SAE_EFFECT_MEAN];
+    low = mean < low ? mean : low;
+    high = mean > high ? mean : high;
+  }
+  *reach = (sae_reach){low, high, fmax(reach->variance, belief[SAE_EFFECT_VAR])};
+}
+
+static sae_status plan_table(const sae_model *model, sae_reach reach, sae_predictor *predictor) {
+  const double variance = unit_var(model, predictor->params);
+  return sae_plan_grid(reach.low, reach.high, sqrt(variance), sqrt(variance + reach.variance),
+                       &predictor->grid);
+}
+
+typedef struct {
+  const sae_predictor *predictor;
+  sae_transform g;
+  size_t indicator;
+} latent_term;
+
+static bool evaluate_latent_term(size_t n, double *t, void *context) {
+  const latent_term *term = context;
+  sae_transform_back(term->g, n, t);
+  return sae_additive_terms(term->predictor->indicators, term->indicator, term->predictor->line, n,
+                            t);
+}
+
+static sae_status fill_table(const sae_model *model, const sae_predictor *predictor) {
+  const sae_transform g = sae_normal_transform(model, predictor->params);
+  sae_status status = SAE_OK;
+  for (size_t k = 0; k < predictor->indicators->count && status == SAE_OK; k++) {
+    const int kind = predictor->indicators->kind[k];
+    latent_term term = {predictor, g, k};
+    if (!has_closed_form(g, kind))
+      status = sae_smooth(&predictor->grid, evaluate_latent_term, &term, kind == SAE_USER_ADDITIVE,
+                          predictor->table + k * predictor->grid.nodes);
+  }
+  return status;
+}
+
+/* The units of a tile on the normal scale, and what is asked of them. */
+typedef struct {
+  const sae_tile *tile;
+  double offset, sd; /* a unit's t is N(eta + offset, sd^2) */
+  sae_transform g;
+  double line;
+  bool wants_mean;
+  int depth; /* the highest power of the poverty gap that is wanted, or -1 */
+} moments;
+
+/* Writes z = (g(line) - E t) / sd, and Phi(z), and returns the sum of w Phi(z). */
+static double sum_poor(const moments *m, double *z, double *below) {
+  const double threshold = sae_transform_threshold(m->g, m->line);
+  sae_vec->affine(m->tile->n, -1 / m->sd, m->tile->eta, (threshold - m->offset) / m->sd, z);
+  sae_vec->normal_cdf(m->tile->n, z, below);
+  return sae_vec->dot(m->tile->n, m->tile->weight, below);
+}
+
+/* E (line - y)+ = sd (z Phi + phi), and E (line - y)+^2 = sd^2 (z (z Phi + phi) + Phi). */
+static void normal_sums(const moments *m, double *sums) {
+  const size_t n = m->tile->n;
+  const double *weight = m->tile->weight;
+  double z[SAE_TILE];
+  double term[SAE_TILE];
+  double density[SAE_TILE];
+  if (m->wants_mean) {
+    sae_vec->affine(n, 1, m->tile->eta, m->offset, term);
+    sums[SAE_MEAN] = sae_vec->dot(n, weight, term);
+  }
+  if (m->depth >= 0)
+    sums[SAE_POVERTY_RATE] = sum_poor(m, z, term);
+  if (m->depth < 1)
+    return;
+  const double ratio = m->sd / m->line;
+  sae_vec->normal_density(n, z, density);
+  sae_vec->multiply(n, z, term, term);
+  sae_vec->combine(n, 1, term, 1, density, 0, term);
+  sums[SAE_POVERTY_GAP] = ratio * sae_vec->dot(n, weight, term);
+  sae_vec->multiply(n, z, term, term);
+  sums[SAE_POVERTY_SEVERITY] =
+      ratio * ratio * (sae_vec->dot(n, weight, term) + sums[SAE_POVERTY_RATE]);
+}
+
+/* With v = y + shift lognormal, E v^k [y < line] = exp(k E t + k^2 sd^2 / 2) Phi(z - k sd). */
+static void lognormal_sums(const moments *m, double *sums) {
+  const size_t n = m->tile->n;
+  const double *weight = m->tile->weight;
+  double z[SAE_TILE];
+  double term[SAE_TILE];
+  double mean[SAE_TILE];
+  if (m->wants_mean || m->depth >= 1) {
+    sae_vec->affine(n, 1, m->tile->eta, m->offset + m->sd * m->sd / 2, mean);
+    sae_vec->exp(n, mean, mean);
+    sums[SAE_MEAN] = sae_vec->dot(n, weight, mean);
+    if (m->g.shift != 0)
+      sums[SAE_MEAN] -= m->g.shift * sae_vec->sum(n, weight);
+  }
+  if (m->depth < 0)
+    return;
+  double partial[3] = {sum_poor(m, z, term), 0, 0};
+  for (int power = 1; power <= m->depth; power++) {
+    sae_vec->affine(n, 1, z, -power * m->sd, term);
+    sae_vec->normal_cdf(n, term, term);
+    for (int k = 0; k < power; k++)
+      sae_vec->multiply(n, term, mean, term);
+    partial[power] = sae_vec->dot(n, weight, term) * (power == 2 ? exp(m->sd * m->sd) : 1);
+  }
+  const double top = m->line + m->g.shift;
+  sums[SAE_POVERTY_RATE] = partial[0];
+  sums[SAE_POVERTY_GAP] = (top * partial[0] - partial[1]) / m->line;
+  sums[SAE_POVERTY_SEVERITY] =
+      (top * (top * partial[0] - 2 * partial[1]) + partial[2]) / (m->line * m->line);
+}
+
+static void expect(const sae_model *model, const sae_predictor *predictor, const double *belief,
+                   const sae_tile *tile, double *masses, double *sums) {
+  const sae_indicators *set = predictor->indicators;
+  moments m = {.tile = tile,
+               .offset = belief[SAE_EFFECT_MEAN],
+               .sd = sqrt(unit_var(model, predictor->params) + belief[SAE_EFFECT_VAR]),
+               .g = sae_normal_transform(model, predictor->params),
+               .line = predictor->line,
+               .depth = -1};
+  for (size_t k = 0; k < set->count; k++) {
+    const int depth = set->kind[k] - SAE_POVERTY_RATE;
+    if (has_closed_form(m.g, set->kind[k])) {
+      m.wants_mean |= set->kind[k] == SAE_MEAN;
+      m.depth = depth > m.depth ? depth : m.depth;
+    }
+  }
+  /* Under the other transformations only the poverty rate is asked for, which both give alike. */
+  double closed[SAE_USER_ADDITIVE] = {0};
+  (sae_transform_is_log(m.g) ? lognormal_sums : normal_sums)(&m, closed);
+
+  sae_node_range range = {0, 0};
+  if (predictor->table) {
+    double mean[SAE_TILE];
+    sae_vec->affine(tile->n, 1, tile->eta, m.offset, mean);
+    range = sae_grid_masses(&predictor->grid, tile->n, mean, tile->weight, m.sd, masses);
+  }
+  for (size_t k = 0; k < set->count; k++)
+    sums[k] += has_closed_form(m.g, set->kind[k])
+                   ? closed[set->kind[k]]
+                   : sae_vec->dot(range.count, masses + range.first,
+                                  predictor->table + k * predictor->grid.nodes + range.first);
+}
+
+const sae_law sae_normal_law = {
+    .prior = prior,
+    .point_mass = point_mass,
+    .mode = mode,
+    .draw_effect = draw_effect,
+    .plug_in = plug_in,
+    .draw_units = draw_units,
+    .expect = expect,
+    .needs_table = needs_table,
+    .extend_reach = extend_reach,
+    .plan_table = plan_table,
+    .fill_table = fill_table,
+};

@@ -1,0 +1,68 @@
+/* Array kernels: all the arithmetic that runs once per unit and replicate.
+ *
+ * kernels_body.h holds the one implementation. It is compiled once per instruction set, and
+ * `sae_vec` points to the set in use. Arrays need no alignment, and `out` may be an input. */
+#ifndef SAE_KERNELS_H
+#define SAE_KERNELS_H
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+/* 64-bit Windows does not align the stack for spilled AVX registers under GCC. */
+#if defined(__x86_64__) && !defined(_WIN32)
+#define SAE_X86_KERNELS 1
+#endif
+
+/* A sequence of random numbers, addressed by position. See random.h. */
+typedef struct {
+  uint64_t key;
+  uint32_t replicate;
+  uint32_t draw;
+} sae_stream;
+
+/* Normals come in blocks of this many, laid out alike for every vector width. */
+enum { SAE_NORMAL_BLOCK = 16 };
+
+/* Positions of the sums that `poverty_sums` adds to. */
+enum { SAE_SUM_VALUE, SAE_SUM_POOR, SAE_SUM_GAP, SAE_SUM_SQUARED_GAP, SAE_POVERTY_SUMS };
+
+typedef void sae_map(size_t n, const double *x, double *out);
+
+typedef struct {
+  const char *name;
+  sae_map *exp, *expm1, *log, *log1p, *asinh, *reciprocal, *normal_cdf, *normal_density;
+
+  /* out = a x + b */
+  void (*affine)(size_t n, double a, const double *x, double b, double *out);
+  /* out = a x + b y + c */
+  void (*combine)(size_t n, double a, const double *x, double b, const double *y, double c,
+                  double *out);
+  /* out = x y, elementwise */
+  void (*multiply)(size_t n, const double *x, const double *y, double *out);
+  /* out = x moved into [low, high] */
+  void (*clamp)(size_t n, const double *x, double low, double high, double *out);
+  /* out = X beta, for n rows of a column-major X with p columns, `stride` apart */
+  void (*linear)(size_t n, size_t p, const double *x, size_t stride, const double *beta,
+                 double *out);
+  double (*sum)(size_t n, const double *x);
+  double (*dot)(size_t n, const double *x, const double *y);
+  /* Adds the sums of w y, w [y < line], w (line - y)+ and w (line - y)+^2 to `sums`. */
+  void (*poverty_sums)(size_t n, const double *y, const double *w, double line, double *sums);
+  /* grid[k] += mass * exp(-(first + k step)^2 / 2), for k < n, a multiple of 8 */
+  void (*add_bell)(size_t n, double first, double step, double mass, double *grid);
+  /* Standard normals of blocks first, ..., first + blocks - 1 of the stream. */
+  void (*normal_blocks)(sae_stream stream, uint64_t first, size_t blocks, double *out);
+} sae_kernels;
+
+extern const sae_kernels *sae_vec;
+
+/* The index-th set that this processor can run, fastest first, or NULL past the last. */
+const sae_kernels *sae_kernels_available(size_t index);
+
+extern const sae_kernels sae_kernels_portable;
+#ifdef SAE_X86_KERNELS
+extern const sae_kernels sae_kernels_avx2, sae_kernels_avx512;
+#endif
+
+#endif

@@ -1,0 +1,15 @@
+/* The kernels on eight lanes. */
+#include "kernels.h"
+
+#ifdef SAE_X86_KERNELS
+#include <immintrin.h>
+
+#define KERNEL_SET sae_kernels_avx512
+#define KERNEL_NAME "avx512"
+#define KERNEL_TARGET __attribute__((target("avx512f,avx512dq,fma")))
+#define LANES 8
+#define LANE_SQRT(x) ((vec)_mm512_sqrt_pd((__m512d)(x)))
+#define LANE_MULTIPLY_LOW(a, b) ((bits)_mm512_mul_epu32((__m512i)(a), (__m512i)(b)))
+
+#include "kernels_body.h"
+#endif

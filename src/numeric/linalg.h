@@ -1,0 +1,24 @@
+/* Small dense symmetric matrices, on R's LAPACK. Each is the leading p x p block of a column-major
+ * array with columns `stride` apart, and only its lower triangle is read or written. */
+#ifndef SAE_LINALG_H
+#define SAE_LINALG_H
+
+#include <stdbool.h>
+#include <stddef.h>
+
+/* Replaces a by its Cholesky factor. False if it is not positive definite. */
+bool sae_cholesky(size_t p, double *a, size_t stride);
+
+/* Replaces b by the solution x of A x = b, given the factor of A. */
+void sae_cholesky_solve(size_t p, const double *factor, size_t stride, double *b);
+
+/* Replaces the factor of A by the inverse of A. */
+void sae_cholesky_invert(size_t p, double *factor, size_t stride);
+
+/* log det A, given the factor of A. */
+double sae_cholesky_log_det(size_t p, const double *factor, size_t stride);
+
+/* tr(A B) */
+double sae_trace_product(size_t p, const double *a, const double *b, size_t stride);
+
+#endif

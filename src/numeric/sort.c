@@ -1,0 +1,84 @@
+/* One counting pass spreads the items over about as many buckets, which leaves insertion sort next
+ * to nothing to do. Crowded buckets go to qsort, so the worst case is n log n. */
+#include "sort.h"
+
+#include <math.h>
+#include <stdbool.h>
+#include <stdlib.h>
+#include <string.h>
+
+enum { CROWDED = 48 };
+
+static int compare_items(const void *left, const void *right) {
+  const sae_item *a = left;
+  const sae_item *b = right;
+  if (a->value != b->value)
+    return a->value < b->value ? -1 : 1;
+  return (a->weight > b->weight) - (a->weight < b->weight);
+}
+
+/* Read as an integer, a positive double rises about as its logarithm does, which evens out skewed
+ * values such as incomes. */
+static double rough_log(double x) {
+  int64_t pattern;
+  memcpy(&pattern, &x, sizeof pattern);
+  return (double)pattern;
+}
+
+static void assign_buckets(size_t n, const double *value, size_t buckets, uint32_t *bucket) {
+  double low = INFINITY;
+  double high = -INFINITY;
+  for (size_t i = 0; i < n; i++) {
+    low = value[i] < low ? value[i] : low;
+    high = value[i] > high ? value[i] : high;
+  }
+  const bool skewed = low > 0 && high > 2 * low;
+  const double origin = skewed ? rough_log(low) : low;
+  const double last = (double)(buckets - 1);
+  const double density = last / ((skewed ? rough_log(high) : high) - origin);
+  for (size_t i = 0; i < n; i++) {
+    const double place = ((skewed ? rough_log(value[i]) : value[i]) - origin) * density;
+    /* All values equal, or one not finite, make `place` NaN: those go to the last bucket. */
+    bucket[i] = (uint32_t)(place >= 0 && place < last ? place : last);
+  }
+}
+
+static void insertion_sort(size_t n, sae_item *items) {
+  for (size_t i = 1; i < n; i++) {
+    const sae_item item = items[i];
+    size_t at = i;
+    for (; at > 0 && items[at - 1].value > item.value; at--)
+      items[at] = items[at - 1];
+    items[at] = item;
+  }
+}
+
+void sae_sort(size_t n, const double *value, const double *weight, sae_sort_work work,
+              sae_item *sorted) {
+  if (n == 0)
+    return;
+  const size_t buckets = SAE_BUCKETS_PER_ITEM * n;
+  assign_buckets(n, value, buckets, work.bucket);
+  uint32_t *next = work.count;
+  memset(next, 0, buckets * sizeof(uint32_t));
+  for (size_t i = 0; i < n; i++)
+    next[work.bucket[i]]++;
+  uint32_t largest = 0;
+  uint32_t start = 0;
+  for (size_t b = 0; b < buckets; b++) {
+    const uint32_t size = next[b];
+    largest = size > largest ? size : largest;
+    next[b] = start;
+    start += size;
+  }
+  for (size_t i = 0; i < n; i++)
+    sorted[next[work.bucket[i]]++] = (sae_item){value[i], weight[i]};
+
+  start = 0;
+  for (size_t b = 0; largest > CROWDED && b < buckets; b++) {
+    if (next[b] - start > CROWDED)
+      qsort(sorted + start, next[b] - start, sizeof(sae_item), compare_items);
+    start = next[b];
+  }
+  insertion_sort(n, sorted);
+}
