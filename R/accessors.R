@@ -75,7 +75,7 @@ fixef.sae_fit <- function(object, ...) {
 #' @rdname sae_fit
 #' @export
 vcov.sae_fit <- function(object, ...) {
-  covariance <- crossprod(tcrossprod(chol(object$q_covariance), object$survey$basis))
+  covariance <- tcrossprod(covariance_root(object))
   dimnames(covariance) <- rep(list(colnames(object$survey$x)), 2)
   covariance
 }

@@ -42,7 +42,7 @@ check_census_sizes <- function(fit, newdata, target, layout, size) {
     }
     check_population_covers(fit, layout, size, remedy)
   }
-  size <- group_sums(as.double(size), layout$domain, length(layout$keys))
+  size <- domain_sums(layout, as.double(size))
   if (any(size == 0)) {
     stop_input("{.arg newdata} has no units in {list_areas(layout$keys[size == 0])}.", i = "Remove those rows.")
   }
@@ -141,6 +141,9 @@ check_whole_census <- function(source) {
 # Sums by segment of values that are sorted by segment, with the given starts.
 segment_sums <- function(values, start) {
   count <- length(start) - 1L
+  if (length(values) == 0 && !is.matrix(values)) {
+    return(numeric(count))
+  }
   group_sums(values, rep.int(seq_len(count), diff(start)), count)
 }
 

@@ -15,9 +15,8 @@ code_keys <- function(codes, label, where) {
 }
 
 number_keys <- function(codes) {
-  known <- codes[is.finite(codes)]
-  if (all(known == round(known) & abs(known) < 2^31)) {
-    return(as.character(suppressWarnings(as.integer(codes))))
+  if (all(codes == trunc(codes) & abs(codes) < 2^31, na.rm = TRUE)) {
+    return(as.character(as.integer(codes)))
   }
   keys <- sprintf(ifelse(is.finite(codes) & codes == round(codes), "%.0f", "%.15g"), codes + 0)
   keys[!is.finite(codes)] <- NA
@@ -47,14 +46,29 @@ index_codes <- function(values, label, where) {
   plain <- unclass(values)
   attributes(plain) <- NULL
   distinct <- distinct_rows(list(plain))
-  codes <- values[distinct$first]
+  codes <- pick(values, distinct$first)
   keys <- code_keys(codes, label, where)
-  sorted <- order(keys, method = "radix", na.last = NA)
-  if (anyDuplicated(keys) > 0) {
-    sorted <- order(keys, as.character(codes), method = "radix", na.last = NA)
+  sorted <- key_order(codes, keys)
+  index <- positions(sorted, length(keys))
+  if (!is_whole(codes) && anyDuplicated(keys) > 0) {
     sorted <- sorted[!duplicated(keys[sorted])]
+    index <- match(keys, keys[sorted])
   }
-  list(index = match(keys, keys[sorted])[distinct$group], keys = keys[sorted], codes = codes[sorted])
+  list(index = pick(index, distinct$group), keys = pick(keys, sorted), codes = pick(codes, sorted))
+}
+
+# Keys are ordered by length and then by their bytes. For counting numbers that is the order of size,
+# so their text, which R makes only on demand, is not needed.
+key_order <- function(codes, keys) {
+  if (is_whole(codes) && min(codes, 0) == 0) {
+    return(order(codes, method = "radix"))
+  }
+  order(nchar(keys, "bytes"), keys, as.character(codes), method = "radix", na.last = NA)
+}
+
+is_whole <- function(values) {
+  is.numeric(values) && !anyNA(values) &&
+    (is.integer(values) || all(values == trunc(values) & abs(values) < 2^53 & 1 / values != -Inf))
 }
 
 # As index_codes(), for a column that may have no missing code.

@@ -6,10 +6,8 @@ check_table <- function(data, where) {
   }
   if (nrow(data) == 0) stop_input("{.arg {where}} has no rows.")
   # Tibbles, data.tables and sf objects each subset in their own way.
-  structure(
-    as.list(unclass(data))[seq_along(data)],
-    class = "data.frame", row.names = .row_names_info(data, 0L)
-  )
+  attributes(data) <- list(names = names(data), class = "data.frame", row.names = .row_names_info(data, 0L))
+  data
 }
 
 # A column as a plain vector, a factor or a date.
@@ -71,7 +69,7 @@ take_columns <- function(data, names, where) {
 }
 
 check_has_columns <- function(data, names, where) {
-  absent <- setdiff(names, names(data))
+  absent <- names[!names %in% names(data)]
   if (length(absent) > 0) {
     stop_input(
       "{.arg {where}} has no column {.var {absent[1]}}.",
@@ -79,14 +77,14 @@ check_has_columns <- function(data, names, where) {
       i = suggest(absent[1], names(data))
     )
   }
-  twice <- names[names %in% names(data)[duplicated(names(data))]]
-  if (length(twice) > 0) {
-    stop_input("{.arg {where}} has more than one column {.var {twice[1]}}.", i = "Keep only one.")
+  used <- names(data)[names(data) %in% names]
+  if (length(used) > 1 && (twice <- anyDuplicated(used)) > 0) {
+    stop_input("{.arg {where}} has more than one column {.var {used[twice]}}.", i = "Keep only one.")
   }
 }
 
 take_rows <- function(columns, rows) {
-  lapply(columns, `[`, rows)
+  lapply(columns, pick, rows)
 }
 
 # Splits the names in some expressions into columns of `data` and constants. The constants, and any
@@ -96,8 +94,10 @@ bind_names <- function(expressions, data, env, where) {
   env <- env %||% globalenv()
   top <- topenv(env)
   kept <- new.env(parent = top)
-  columns <- character()
-  for (expression in expressions) {
+  is_name <- vapply(expressions, is.name, NA)
+  columns <- vapply(expressions[is_name], as.character, "")
+  if (!all(columns %in% names(data))) check_has_columns(data, columns, where)
+  for (expression in expressions[!is_name]) {
     variables <- all.vars(expression)
     others <- setdiff(variables, names(data))
     values <- mget(others, env, inherits = TRUE, ifnotfound = list(NULL))
@@ -115,9 +115,9 @@ bind_names <- function(expressions, data, env, where) {
 }
 
 # A column named by a one-sided formula or a string. NULL stays NULL.
-new_column <- function(spec, data, where, arg = deparse(substitute(spec))) {
+new_column <- function(spec, data, where, arg = as.character(substitute(spec))) {
   force(arg)
-  spec <- tryCatch(spec, error = identity)
+  spec <- force_column(spec, arg)
   if (is.null(spec)) {
     return(NULL)
   }
@@ -126,18 +126,28 @@ new_column <- function(spec, data, where, arg = deparse(substitute(spec))) {
   } else if (inherits(spec, "formula") && length(spec) == 2) {
     expression <- spec[[2]]
   } else {
-    stop_input(
-      "{.arg {arg}} must name a column, by a formula such as {.code ~name} or by a string.",
-      x = if (inherits(spec, "error")) "{conditionMessage(spec)}" else "It is {describe(spec)}."
-    )
+    stop_not_a_column(arg, paste0("It is ", describe(spec), "."))
   }
-  bound <- bind_names(list(expression), data, environment(spec), where)
+  bind_column(expression, data, environment(spec), where, arg)
+}
+
+# A bare name fails here, as an object that is not found.
+force_column <- function(spec, arg) {
+  withCallingHandlers(spec, error = function(error) stop_not_a_column(arg, conditionMessage(error)))
+}
+
+stop_not_a_column <- function(arg, problem) {
+  stop_input("{.arg {arg}} must name a column, by a formula such as {.code ~name} or by a string.", x = "{problem}")
+}
+
+bind_column <- function(expression, data, env, where, arg) {
+  bound <- bind_names(list(expression), data, env, where)
   label <- if (is.name(expression)) as.character(expression) else deparse1(expression)
   c(bound, list(expression = expression, label = label, arg = arg))
 }
 
 # A column of codes. `~region + sex` would add the codes up, and so merge different groups.
-new_code_column <- function(spec, data, where, arg = deparse(substitute(spec))) {
+new_code_column <- function(spec, data, where, arg = as.character(substitute(spec))) {
   column <- new_column(spec, data, where, force(arg))
   expression <- column$expression
   if (is.call(expression) && length(column$columns) > 1) {
@@ -175,12 +185,13 @@ read_column <- function(column, data, where) {
 
 # R's warnings here are about NaN and NA, which the checks that follow report with their rows.
 evaluate_safely <- function(code, label, where) {
-  tryCatch(suppressWarnings(code), error = function(error) {
-    stop_input(
-      "{.code {label}} cannot be evaluated in {.arg {where}}.",
-      x = "{conditionMessage(error)}"
-    )
-  })
+  withCallingHandlers(
+    code,
+    warning = function(warning) tryInvokeRestart("muffleWarning"),
+    error = function(error) {
+      stop_input("{.code {label}} cannot be evaluated in {.arg {where}}.", x = "{conditionMessage(error)}")
+    }
+  )
 }
 
 check_numeric <- function(values, label, where) {

@@ -4,9 +4,11 @@ check_formula <- function(formula, data) {
   if (!inherits(formula, "formula") || length(formula) != 3) {
     stop_input("{.arg formula} must have a response and covariates, as in {.code y ~ x} or {.code y ~ 1}.")
   }
-  terms <- evaluate_safely(stats::terms(formula, data = data, simplify = TRUE), deparse1(formula), "data")
+  terms <- evaluate_safely(stats::terms(formula, data = data, simplify = "." %in% all.vars(formula)), deparse1(formula), "data")
   variables <- as.list(attr(terms, "variables"))[-1]
-  bars <- Filter(function(v) is.call(v) && deparse1(v[[1]]) %in% c("|", "||"), variables)
+  bars <- if (any(c("|", "||") %in% all.names(formula))) {
+    Filter(function(v) is.call(v) && deparse1(v[[1]]) %in% c("|", "||"), variables)
+  }
   if (length(bars) > 0) {
     fixed <- stats::update(formula, substitute(. ~ . - (bar), list(bar = bars[[1]])))
     stop_input(
@@ -46,6 +48,14 @@ evaluate_terms <- function(terms, columns, n, where, ...) {
 # The survey's design matrix `x`, and the `design` that builds the same columns from other tables.
 # `rows` are the covariates' rows in the user's data.
 new_design <- function(terms, covariates, rows) {
+  if (is_plain(terms, covariates)) {
+    x <- plain_matrix(terms, covariates, length(rows), "data", rows)
+    design <- list(
+      terms = terms, plain = TRUE, assign = seq_len(ncol(x)) - attr(terms, "intercept"),
+      columns = seq_len(ncol(x)), anchors = take_rows(covariates, integer())
+    )
+    return(list(design = design, x = x))
+  }
   frame <- evaluate_terms(terms, covariates, length(rows), "data", drop.unused.levels = TRUE)
   terms <- attr(frame, "terms")
   is_discrete <- vapply(frame, function(v) is.factor(v) || is.character(v), NA)
@@ -60,10 +70,26 @@ new_design <- function(terms, covariates, rows) {
   computed <- frame[is_discrete & !names(frame) %in% names(covariates)]
   anchors <- unique(unlist(lapply(computed, function(v) which(!duplicated(v)))))
   design <- list(
-    terms = terms, levels = levels, contrasts = attr(x, "contrasts"), assign = attr(x, "assign"),
+    terms = terms, plain = FALSE, levels = levels, contrasts = attr(x, "contrasts"), assign = attr(x, "assign"),
     columns = seq_len(ncol(x)), anchors = take_rows(covariates, anchors)
   )
   list(design = design, x = bare_matrix(x))
+}
+
+# Whether each term is a numeric column as it stands. R's model.frame() and model.matrix() then add
+# nothing, and would take longer than an area-level fit.
+is_plain <- function(terms, covariates) {
+  length(covariates) > 0 && identical(attr(terms, "term.labels"), names(covariates)) &&
+    all(vapply(covariates, is.numeric, NA))
+}
+
+plain_matrix <- function(terms, covariates, n, where, rows) {
+  intercept <- if (attr(terms, "intercept") == 1) list(`(Intercept)` = rep(1, n))
+  x <- as.double(unlist(c(intercept, covariates), use.names = FALSE))
+  names <- c(names(intercept), names(covariates))
+  attributes(x) <- list(dim = c(n, length(names)), dimnames = list(NULL, names))
+  check_finite_design(x, covariates, where, rows)
+  x
 }
 
 bare_matrix <- function(x) {
@@ -89,7 +115,7 @@ check_levels_vary <- function(levels) {
 }
 
 check_finite_design <- function(x, frame, where, rows = seq_len(nrow(x))) {
-  if (is.finite(sum(x))) {
+  if (is.finite(sum(product(x, rep(1, ncol(x)))))) {
     return(invisible())
   }
   remedy <- "Correct those rows, or change the term in the formula."
@@ -139,6 +165,15 @@ conform_covariate <- function(values, like, label, where) {
 
 # The design matrix of `n` rows of conformed covariates. `area`, if given, is each row's key.
 design_matrix <- function(design, columns, n, where, area = NULL, rows = seq_len(n)) {
+  x <- if (design$plain) {
+    plain_matrix(design$terms, columns[names(design$anchors)], n, where, rows)
+  } else {
+    general_matrix(design, columns, n, where, area, rows)
+  }
+  if (nrow(x) > n || ncol(x) > length(design$columns)) x[seq_len(n), design$columns, drop = FALSE] else x
+}
+
+general_matrix <- function(design, columns, n, where, area, rows) {
   extra <- if (length(design$anchors) > 0) length(design$anchors[[1]]) else 0L
   if (extra > 0) columns <- Map(c, columns, design$anchors[names(columns)])
   frame <- evaluate_terms(design$terms, columns, n + extra, where)
@@ -147,7 +182,6 @@ design_matrix <- function(design, columns, n, where, area = NULL, rows = seq_len
   }
   x <- stats::model.matrix(design$terms, frame, contrasts.arg = design$contrasts)
   check_finite_design(x, frame, where, rows)
-  if (extra > 0 || ncol(x) != length(design$columns)) x <- x[seq_len(n), design$columns, drop = FALSE]
   x
 }
 

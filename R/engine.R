@@ -55,42 +55,42 @@ walk_population <- function(fit, population, target, sets, seed, control, start 
     "Lower {.arg B}, or ask for fewer indicators at a time."
   )
   # One pass for each set and each kind of indicator. Simulation takes about L times as long.
-  passes <- expand.grid(set = seq_along(sets), additive = unique(indicators$additive), KEEP.OUT.ATTRS = FALSE)
-  cost <- outer(fits[passes$set] * ifelse(passes$additive, 1, target$L), population$shares)
+  kinds <- unique(indicators$additive)
+  passes <- list(set = rep(seq_along(sets), length(kinds)), additive = rep(kinds, each = length(sets)))
+  cost <- tcrossprod(fits[passes$set] * ifelse(passes$additive, 1, target$L), population$shares)
   ends <- start + (1 - start) * c(0, cumsum(cost)) / sum(cost)
   spec <- core_spec(fit)
 
   parts <- lapply(seq_along(population$chunks), function(index) {
     chunk <- population$read(population$chunks[[index]])
-    results <- lapply(seq_len(nrow(passes)), function(pass) {
+    results <- lapply(seq_along(passes$set), function(pass) {
       chosen <- take_rows(indicators, indicators$additive == passes$additive[pass])
-      step <- (index - 1) * nrow(passes) + pass
+      step <- (index - 1) * length(passes$set) + pass
       stage <- c(control$stage(ends[step], ends[step + 1]), evaluator = new_evaluator(chosen))
       .Call(ffi_census_pass, spec, chunk, sets[[passes$set[pass]]], core_target(target, chosen, seed), stage)
     })
     list(size = chunk$size, mass = chunk$mass, results = results)
   })
 
-  by_domain <- function(values) group_sums(values, layout$domain, length(layout$keys))
-  mass <- by_domain(unlist(lapply(parts, `[[`, "mass")))
+  mass <- domain_sums(layout, unlist(lapply(parts, `[[`, "mass")))
   gather <- function(set, what) {
-    out <- array(0, c(length(indicators$label), length(mass), fits[set]))
+    out <- matrix(0, length(indicators$label) * length(mass), fits[set])
     for (pass in which(passes$set == set)) {
       chosen <- indicators$additive == passes$additive[pass]
-      values <- do.call(rbind, lapply(parts, function(part) part$results[[pass]][[what]]))
-      if (passes$additive[pass]) {
-        values <- by_domain(values)
-        is_mean <- rep(!indicators$total[chosen], fits[set])
-        values[, is_mean] <- values[, is_mean] / mass
+      values <- stack_rows(lapply(parts, function(part) part$results[[pass]][[what]]))
+      if (passes$additive[pass]) values <- domain_sums(layout, values)
+      rows <- which(chosen)
+      for (k in seq_along(rows)) {
+        divisor <- if (passes$additive[pass] && !indicators$total[rows[k]]) mass else 1
+        out[seq.int(rows[k], nrow(out), length(chosen)), ] <- values[, seq.int(k, ncol(values), length(rows))] / divisor
       }
-      out[chosen, , ] <- aperm(array(values, c(length(mass), sum(chosen), fits[set])), c(2, 1, 3))
     }
-    matrix(out, ncol = fits[set])
+    out
   }
   results <- lapply(seq_along(sets), function(set) {
     list(predicted = gather(set, "predicted"), truth = if (!is.null(sets[[set]]$worlds)) gather(set, "truth"))
   })
-  size <- if (isTRUE(population$sizeless)) NA_real_ else by_domain(unlist(lapply(parts, `[[`, "size")))
+  size <- if (isTRUE(population$sizeless)) NA_real_ else domain_sums(layout, unlist(lapply(parts, `[[`, "size")))
   list(size = size, mass = mass, sets = stats::setNames(results, names(sets)))
 }
 

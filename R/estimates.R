@@ -81,24 +81,35 @@ describe_details <- function(details) {
 new_estimates <- function(fit, population, target, walked, seed) {
   layout <- population$layout
   labels <- target$indicators$label
-  domain <- rep(seq_along(layout$keys), each = length(labels))
-  n <- group_sums(as.double(layout$n), layout$domain, length(layout$keys))
-  if (is.integer(layout$n)) n <- as.integer(n)
+  each <- function(values) if (length(labels) == 1) values else rep(values, each = length(labels))
+  n <- as.vector(domain_sums(layout, layout$n), typeof(layout$n))
   columns <- list(
-    area = layout$codes[domain], indicator = rep_len(labels, length(domain)), n = n[domain],
-    N = rep_len(walked$size, length(n))[domain], estimate = walked$sets$observed$predicted[, 1]
+    area = each(layout$codes), indicator = rep(labels, length(n)), n = each(n),
+    N = each(rep_len(walked$size, length(n))), estimate = as.vector(walked$sets$observed$predicted)
   )
   details <- list(
     response = fit$survey$response$label, type = target$type, linear = target$linear,
     poverty_line = target[["line"]], from_survey = target$from_survey, L = if (target$simulates) target$L,
-    seed = seed, labels = labels, ranges = indicator_ranges(target$indicators, response_floor(fit$transform))
+    seed = seed, ranges = indicator_ranges(target$indicators, response_floor(fit$transform))
   )
-  table <- structure(as_frame(columns, length(domain)), class = c("sae_estimates", "data.frame"), details = details)
-  table$estimate <- defined_or_na(table, table$estimate, "estimate")
-  table
+  columns$estimate <- defined_or_na(columns, columns$estimate, "estimate")
+  as_estimates(columns, details)
 }
 
-defined_or_na <- function(table, values, what, undefined = !is.finite(values)) {
+as_estimates <- function(columns, details) {
+  attributes(columns) <- list(
+    names = names(columns), row.names = c(NA, -length(columns$estimate)),
+    class = c("sae_estimates", "data.frame"), details = details
+  )
+  columns
+}
+
+# `told` marks the rows whose NA the user already knows of.
+defined_or_na <- function(table, values, what, told = FALSE) {
+  if (all(is.finite(values))) {
+    return(values)
+  }
+  undefined <- !is.finite(values) & !told
   if (any(undefined)) {
     warn(
       "undefined",
@@ -114,13 +125,11 @@ defined_or_na <- function(table, values, what, undefined = !is.finite(values)) {
 with_errors <- function(table, mse, facts) {
   details <- attr(table, "details")
   estimate <- table$estimate
-  mse <- defined_or_na(table, mse + 0 * estimate, "error", !is.finite(mse) & !is.na(estimate))
+  mse <- defined_or_na(table, mse + 0 * estimate, "error", told = is.na(estimate))
   half_width <- stats::qnorm((1 + facts$level) / 2) * sqrt(mse)
-  range <- take_rows(details$ranges, match(table$indicator, details$labels))
-  table$mse <- mse
-  table$cv <- ifelse(mse == 0, 0, sqrt(mse) / abs(estimate))
-  table$lower <- pmin(pmax(estimate - half_width, range$lower), range$upper)
-  table$upper <- pmax(pmin(estimate + half_width, range$upper), range$lower)
-  attr(table, "details") <- c(details, facts)
-  table
+  in_range <- function(limit) pmin.int(pmax.int(limit, details$ranges$lower), details$ranges$upper)
+  as_estimates(c(table, list(
+    mse = mse, cv = sqrt(mse) / (abs(estimate) + (mse == 0)),
+    lower = in_range(estimate - half_width), upper = in_range(estimate + half_width)
+  )), c(details, facts))
 }

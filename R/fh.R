@@ -55,11 +55,11 @@ model_traits.sae_fh <- function(fit) {
 # Each row is an area that expects an estimate, so none is dropped. Returns which have a response.
 check_area_rows <- function(input, data) {
   missing <- missing_values(input, data)
-  for (name in intersect(names(missing), c(names(input$covariates), input$area$label))) {
+  for (name in names(missing)[names(missing) %in% c(names(input$covariates), input$area$label)]) {
     refuse_rows(missing[[name]], "is missing", name, "data", "Fill it in, or remove those areas.")
   }
   check_one_row_each(input$areas, "data", "The model takes one direct estimate for each area.")
-  !Reduce(`|`, missing, is.na(input$y) & !is.nan(input$y))
+  if (anyNA(input$y)) !Reduce(`|`, missing, is.na(input$y) & !is.nan(input$y)) else rep(TRUE, nrow(data))
 }
 
 check_one_row_each <- function(areas, where, remedy) {
@@ -110,7 +110,7 @@ error_terms.sae_fh <- function(fit) {
   pull <- fit$survey$known_var * weight # B = 1 - gamma
   bias <- if (fit$method == "ML") -sum(fit$q_covariance * crossprod(q * weight)) / sum(weight^2) else 0
   list(
-    q_mean = q, shrinkage = 1 - pull, g3 = pull^2 * weight * 2 / sum(weight^2),
+    x_mean = fit$survey$x, shrinkage = 1 - pull, g3 = pull^2 * weight * 2 / sum(weight^2),
     g1_bias = bias * pull^2, bias = c(area = bias, residual = 0),
     covariance = matrix(2 / sum(weight^2))
   )

@@ -20,8 +20,7 @@ new_fit <- function(model, call, data, survey, method, transform, ...) {
   fit$beliefs <- core$beliefs
   fit$log_likelihood <- core$log_likelihood
   fit$flags <- core$flags
-  upper <- upper.tri(core$covariance)
-  fit$q_covariance <- replace(core$covariance, upper, t(core$covariance)[upper])
+  fit$q_covariance <- core$covariance
   fit$transform <- fitted_transform(transform, other_params(fit))
   warn_at_bounds(fit)
   fit
@@ -33,9 +32,9 @@ core_spec <- function(fit) {
 
 # The parameters that follow the coefficients, one column for each column of `params`.
 other_params <- function(fit, params = fit$params) {
-  values <- as.matrix(params)[-seq_len(ncol(fit$survey$x)), , drop = FALSE]
-  rownames(values) <- c("area", "residual", "lambda", "shift")
-  values
+  names <- c("area", "residual", "lambda", "shift")
+  is_other <- c(logical(ncol(fit$survey$x)), rep(TRUE, length(names)))
+  matrix(params[is_other], length(names), dimnames = list(names, NULL))
 }
 
 # Everything that was estimated, as users know it: one row for each column of `params`.
@@ -44,6 +43,11 @@ public_params <- function(fit, params = fit$params) {
   rownames(coefficients) <- colnames(fit$survey$x)
   shown <- c(model_traits(fit)$variances, fit$transform$estimated)
   t(rbind(coefficients, other_params(fit, params)[shown, , drop = FALSE]))
+}
+
+# R with vcov = R R'. Quadratic forms through it keep their digits when vcov is ill-conditioned.
+covariance_root <- function(fit) {
+  tcrossprod(fit$survey$basis, chol(fit$q_covariance))
 }
 
 # What the shared code must know of a model: its `title`, the names of its `variances`, whether it

@@ -115,7 +115,7 @@ new_indicator <- function(label, kind, total = FALSE, probability = 0, fn = NULL
 }
 
 built_in_indicator <- function(name, label) {
-  percent <- if (grepl("^q[0-9]{1,2}(\\.[0-9]+)?$", name)) as.numeric(substring(name, 2)) else 0
+  percent <- if (!name %in% indicator_names && grepl("^q[0-9]{1,2}(\\.[0-9]+)?$", name)) as.numeric(substring(name, 2)) else 0
   if (percent > 0) {
     return(new_indicator(label, "quantile", probability = percent / 100))
   }

@@ -9,7 +9,7 @@
 #   row_segment                      for each row of the population;
 #   unit_segment                     for each unit of the survey, NA if unknown or outside.
 
-# Each of the population's areas among the survey's.
+# Adds `found`, each of the population's areas among the survey's, whose keys those areas then take.
 match_areas <- function(fit, areas, target) {
   survey <- fit$survey
   found <- match_keys(areas$keys, survey$keys, survey$area$label)
@@ -26,36 +26,39 @@ match_areas <- function(fit, areas, target) {
   if (length(absent) > 0) {
     inform("Sampled, but not in {.arg newdata}, so only used in the fit: {list_areas(survey$keys[absent])}.")
   }
-  found
+  areas$found <- found
+  areas$keys[!is.na(found)] <- survey$keys[found[!is.na(found)]]
+  areas
 }
 
-# `areas` and `groups` come from index_codes(), and `found` from match_areas(). `unit_groups` are the
+# `areas` come from match_areas(), and `groups` from index_codes(). `unit_groups` are the
 # keys of the sampled units' groups, if known. With `add_units` they can make segments of their own.
-new_layout <- function(fit, areas, found, groups = NULL, unit_groups = NULL, add_units = FALSE) {
+new_layout <- function(fit, areas, groups = NULL, unit_groups = NULL, add_units = FALSE) {
   survey <- fit$survey
-  unit_area <- match(seq_along(survey$keys), found)[unit_areas(survey)]
+  found <- areas$found
+  unit_area <- pick(positions(found, length(survey$keys)), unit_areas(survey))
   if (is.null(groups)) {
     area <- display_order(areas)
-    place <- order(area)
+    place <- positions(area)
     layout <- list(
-      codes = areas$codes[area], keys = areas$keys[area], domain = seq_along(area), area = area,
-      row_segment = place[areas$index], unit_segment = place[unit_area]
+      codes = pick(areas$codes, area), keys = pick(areas$keys, area), domain = seq_along(area), area = area,
+      row_segment = pick(place, areas$index), unit_segment = pick(place, unit_area)
     )
   } else {
     layout <- grouped_layout(areas, groups, unit_area, unit_groups, add_units)
   }
   area <- layout$area
-  layout$area <- found[area]
-  layout$area_key <- areas$keys[area]
-  sampled <- which(!is.na(layout$area))
-  layout$area_key[sampled] <- survey$keys[layout$area[sampled]]
+  layout$area <- pick(found, area)
+  layout$area_key <- layout$units_key <- pick(areas$keys, area)
+  layout$n <- (survey$sample_size %||% survey$n)[layout$area]
+  layout$n[is.na(layout$area)] <- 0L
+  if (length(area) == length(found) && is.null(unit_groups)) {
+    return(layout)
+  }
+
   # An area's units keep their random numbers under any `by` that leaves the area whole.
   split <- tabulate(area, length(found))[area] > 1
-  layout$units_key <- layout$area_key
   layout$units_key[split] <- paste(layout$area_key[split], layout$keys[layout$domain[split]], sep = "\n")
-
-  layout$n <- integer(length(area))
-  layout$n[sampled] <- (survey$sample_size %||% diff(survey$start))[layout$area[sampled]]
   layout$n[split] <- tabulate(layout$unit_segment, length(area))[split]
   layout$lost <- which(!is.na(unit_area) & is.na(layout$unit_segment))
   if (is.null(unit_groups)) layout$n[split & area %in% unit_area] <- NA
@@ -84,13 +87,19 @@ grouped_layout <- function(areas, groups, unit_area, unit_groups, add_units) {
   )
 }
 
+# Sums over the segments of each domain.
+domain_sums <- function(layout, values) {
+  domains <- length(layout$keys)
+  if (length(layout$domain) == domains) values else group_sums(values + 0, layout$domain, domains)
+}
+
 # The fields of a chunk that describe its segments to the core. Indices count from 0.
 chunk_segments <- function(layout, segments) {
-  area <- layout$area[segments] - 1L
+  area <- pick(layout$area, segments) - 1L
   area[is.na(area)] <- -1L
-  domain <- layout$domain[segments] - layout$domain[segments[1]] + 1L
+  domain <- pick(layout$domain, segments) - (layout$domain[segments[1]] - 1L)
   list(
-    area = area, area_key = layout$area_key[segments], units_key = layout$units_key[segments],
+    area = area, area_key = pick(layout$area_key, segments), units_key = pick(layout$units_key, segments),
     domain_start = group_starts(domain, domain[length(domain)])
   )
 }
@@ -106,7 +115,7 @@ chunk_observed <- function(segments, unit = integer(), segment = integer(), weig
 # Refuses areas with more sampled units than `size`, which is given for each segment.
 check_population_covers <- function(fit, layout, size, remedy) {
   sampled <- which(!is.na(layout$area))
-  n <- diff(fit$survey$start)
+  n <- fit$survey$n
   total <- group_sums(as.double(size[sampled]), layout$area[sampled], length(n))
   short <- which(total < n & seq_along(n) %in% layout$area)
   if (length(short) > 0) {

@@ -4,13 +4,12 @@
 # the link has its `segment` (NA outside the population), its `weight` if that is known yet, and its
 # census `row` if it has an id.
 linked_layout <- function(fit, newdata, target) {
-  areas <- read_population_areas(fit, newdata$data)
-  found <- match_areas(fit, areas, target)
+  areas <- match_areas(fit, read_population_areas(fit, newdata$data), target)
   by <- new_code_column(target$by, newdata$data, "newdata", "by")
   groups <- if (!is.null(by)) read_codes(by, newdata$data, "newdata")
-  row <- if (!is.null(newdata$id)) find_by_id(fit, newdata, found[areas$index], found)
+  row <- if (!is.null(newdata$id)) find_by_id(fit, newdata, areas$found[areas$index], areas$found)
   unit_groups <- if (is.null(by)) NULL else if (is.null(row)) survey_groups(fit, by, groups) else groups$keys[groups$index[row]]
-  layout <- new_layout(fit, areas, found, groups, unit_groups, newdata$sample == "excluded")
+  layout <- new_layout(fit, areas, groups, unit_groups, newdata$sample == "excluded")
   if (newdata$sample == "unlinked") {
     return(layout)
   }
@@ -101,7 +100,7 @@ find_by_id <- function(fit, newdata, row_area, found) {
 settle_ties <- function(survey, link) {
   tie <- distinct_rows(c(list(unit_areas(survey), survey$y), survey$covariates))$group
   settled <- order(tie, link$segment, link$weight %||% tie)
-  lapply(link, function(values) values[settled][order(order(tie))])
+  lapply(link, function(values) values[settled][positions(order(tie))])
 }
 
 # Takes the sampled `units` out of the cells that share their segment and covariates, and their

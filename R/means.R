@@ -26,7 +26,7 @@ summarise_population <- function(population) {
     chunk[c("sums", "size", "infinite", "observed", "observed_unit", "observed_weight")]
   })
   joined <- function(name) unlist(lapply(parts, `[[`, name))
-  sums <- unname(do.call(rbind, lapply(parts, `[[`, "sums")))
+  sums <- unname(stack_rows(lapply(parts, `[[`, "sums")))
   divisor <- replace(sums[, 1], sums[, 1] == 0, 1)
   observed <- list(
     observed_unit = joined("observed_unit"), observed_weight = joined("observed_weight"),
@@ -50,8 +50,8 @@ means_population <- function(fit, newdata, target) {
   check_one_row_each(areas, "newdata", "For units or cells, use {.fn census}.")
   by <- new_code_column(target$by, newdata$data, "newdata", "by")
   groups <- if (!is.null(by)) read_codes(by, newdata$data, "newdata")
-  layout <- new_layout(fit, areas, match_areas(fit, areas, target), groups)
-  rows <- order(layout$row_segment)
+  layout <- new_layout(fit, match_areas(fit, areas, target), groups)
+  rows <- positions(layout$row_segment)
   x <- mean_design(fit$survey, newdata$data)[rows, , drop = FALSE]
   size <- newdata$size[rows]
   if (is.null(size) || !has_units) {
@@ -77,15 +77,19 @@ own_population <- function(fit, target) {
     )
   }
   if (!all(target$indicators$additive) || !is.null(target$by)) stop_without_sizes()
-  areas <- list(keys = c(survey$keys, fit$unsampled$keys), codes = survey$codes)
-  x <- survey$x[survey$start[-1], , drop = FALSE]
+  areas <- list(keys = survey$keys, codes = survey$codes, found = seq_along(survey$keys))
+  x <- survey$x
+  rows <- survey$start[-1]
   if (!is.null(fit$unsampled)) {
-    areas$codes <- c(areas$codes, fit$unsampled$codes)
+    extra <- length(fit$unsampled$keys)
+    areas <- Map(c, areas, list(fit$unsampled$keys, fit$unsampled$codes, rep(NA, extra)))
+    rows <- c(rows, nrow(x) + seq_len(extra))
     x <- rbind(x, fit$unsampled$x)
   }
-  areas$index <- seq_along(areas$keys)
-  layout <- new_layout(fit, areas, replace(areas$index, areas$index > length(survey$keys), NA))
-  summary_population(layout, x[order(layout$row_segment), , drop = FALSE], rep(1, nrow(x)), NULL, NULL)
+  areas$index <- seq_along(rows)
+  layout <- new_layout(fit, areas)
+  rows <- rows[positions(layout$row_segment)]
+  summary_population(layout, matrix_rows(x, rows), rep(1, length(rows)), NULL, NULL)
 }
 
 is_area_level <- function(survey) {

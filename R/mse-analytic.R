@@ -5,7 +5,7 @@
 # where W is the weight of those units and x their mean covariates. Area effects are independent, so
 # g1 and g3 add up with the weights W^2. All areas share beta_hat, so g2 is one quadratic form.
 
-# For each sampled area: the mean of the orthonormal design, `q_mean`; the `shrinkage` gamma; `g3`;
+# For each sampled area: the mean of the design, `x_mean`; the `shrinkage` gamma; `g3`;
 # and `g1_bias`, the gradient of g1 times `bias`. For the variances: their `bias` and `covariance`.
 error_terms <- function(fit) {
   UseMethod("error_terms")
@@ -16,26 +16,28 @@ analytic_mse <- function(fit, population, target, mass) {
   cells <- population$read(population$chunks[[1]])
   terms <- error_terms(fit)
   variances <- other_params(fit)[c("area", "residual"), 1] - terms$bias
-  by_domain <- function(values) group_sums(values, layout$domain, length(layout$keys))
 
-  sampled <- which(!is.na(layout$area))
-  area <- layout$area[sampled]
-  borrowed <- matrix(0, length(layout$area), ncol(cells$x))
-  borrowed[sampled, ] <- (terms$shrinkage * terms$q_mean)[area, ]
-  own <- by_domain(cells$weight * (cells$x %*% fit$survey$basis))
-  borrowed <- by_domain(cells$weight * borrowed)
-
-  effect <- rep(variances[["area"]], length(layout$area))
+  # Areas without sample borrow nothing, whichever row stands in for them.
+  sampled <- !is.na(layout$area)
+  area <- replace(layout$area, !sampled, 1L)
+  borrowed <- sampled * pick(terms$shrinkage, area) * matrix_rows(terms$x_mean, area)
+  root <- covariance_root(fit)
+  variance_at <- function(x) {
+    drop(product(product(domain_sums(layout, x * cells$weight), root)^2, rep(1, ncol(root))))
+  }
+  g2 <- variance_at(cells$x - borrowed)
   if (target$type == "synthetic") {
-    # Cov(beta_hat, u) = vcov gamma x_mean.
-    g2 <- rowSums((own %*% fit$q_covariance) * (own - 2 * borrowed))
+    # Cov(beta_hat, u) = vcov gamma x_mean, which gives x'vcov (x - 2 gamma x_mean).
+    g2 <- g2 - variance_at(borrowed)
+    effect <- variances[["area"]]
   } else {
-    g2 <- rowSums(((own - borrowed) %*% fit$q_covariance) * (own - borrowed))
-    effect[sampled] <- (fit$beliefs[2, ] + 2 * terms$g3 - terms$g1_bias)[area]
+    effect <- pick(fit$beliefs[2, ] + 2 * terms$g3 - terms$g1_bias, area)
+    effect[!sampled] <- variances[["area"]]
   }
   unobserved <- if (cells$infinite) 0 else variances[["residual"]] * cells$scale^2
-  of_total <- pmax(by_domain(cells$weight^2 * (effect + unobserved)) + g2, 0)
-  as.vector(outer(target$indicators$total, seq_along(mass), function(total, domain) {
-    of_total[domain] / ifelse(total, 1, mass[domain]^2)
-  }))
+  of_total <- pmax.int(domain_sums(layout, cells$weight^2 * (effect + unobserved)) + g2, 0)
+  if (length(target$indicators$total) == 1) {
+    return(if (target$indicators$total) of_total else of_total / mass^2)
+  }
+  as.vector(rbind(of_total / mass^2, of_total)[target$indicators$total + 1, ])
 }

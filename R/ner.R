@@ -72,7 +72,7 @@ model_traits.sae_ner <- function(fit) {
 
 # Each variance needs a degree of freedom at its own level.
 check_both_levels <- function(survey) {
-  sizes <- diff(survey$start)
+  sizes <- survey$n
   between <- crossprod(area_averages(survey, survey$q) * sqrt(sizes))
   area_level <- sum(eigen(between, symmetric = TRUE, only.values = TRUE)$values > 1 - 1e-9)
   if (sum(sizes) - length(sizes) <= ncol(survey$q) - area_level) {
@@ -96,7 +96,7 @@ check_both_levels <- function(survey) {
 #' @export
 error_terms.sae_ner <- function(fit) {
   theta <- varcomp(fit)
-  n <- diff(fit$survey$start)
+  n <- fit$survey$n
   q_mean <- area_averages(fit$survey, fit$survey$q)
   total <- theta[["residual"]] + n * theta[["area"]]
   covariance <- variance_covariance(theta, n)
@@ -109,7 +109,7 @@ error_terms.sae_ner <- function(fit) {
   }
   turn <- c(theta[["residual"]], -theta[["area"]])
   list(
-    q_mean = q_mean, shrinkage = n * theta[["area"]] / total,
+    x_mean = area_averages(fit$survey, fit$survey$x), shrinkage = n * theta[["area"]] / total,
     g3 = n * drop(turn %*% covariance %*% turn) / total^3,
     g1_bias = (theta[["residual"]]^2 * bias[["area"]] + n * theta[["area"]]^2 * bias[["residual"]]) / total^2,
     bias = bias, covariance = covariance

@@ -10,7 +10,7 @@ print.sae_fit <- function(x, digits = 4, ...) {
 describe_fit <- function(fit) {
   survey <- fit$survey
   traits <- model_traits(fit)
-  sizes <- diff(survey$start)
+  sizes <- survey$n
   without <- nrow(fit$data) - length(survey$y)
   sample <- if (traits$units) {
     paste0(

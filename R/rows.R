@@ -12,6 +12,37 @@ group_sums <- function(x, group, groups) {
   if (is.matrix(x)) sums else as.vector(sums)
 }
 
+# Where each of 1, ..., `count` stands in `index`, which has no repeats: the inverse of an order.
+positions <- function(index, count = length(index)) {
+  if (is_identity(index, count)) {
+    return(index)
+  }
+  known <- which(!is.na(index))
+  replace(rep(NA_integer_, count), index[known], known)
+}
+
+# values[rows] and x[rows, ], without a copy if that is all of them in order.
+pick <- function(values, rows) {
+  if (is_identity(rows, length(values))) values else values[rows]
+}
+
+matrix_rows <- function(x, rows) {
+  if (is_identity(rows, nrow(x))) x else x[rows, , drop = FALSE]
+}
+
+is_identity <- function(index, count) {
+  length(index) == count && is.integer(index) && !anyNA(index) && !is.unsorted(index, strictly = TRUE)
+}
+
+stack_rows <- function(matrices) {
+  if (length(matrices) == 1) matrices[[1]] else do.call(rbind, matrices)
+}
+
+# x %*% y, for a tall x.
+product <- function(x, y) {
+  .Call(ffi_product, x, y)
+}
+
 # Where each of the groups starts, from 0, in rows sorted by group; then the number of rows.
 group_starts <- function(group, groups) {
   c(0L, cumsum(tabulate(group, groups)))

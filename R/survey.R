@@ -3,9 +3,10 @@
 # Reads the columns that every model needs, for all rows. Missing values are still there.
 read_survey <- function(formula, data, area) {
   terms <- check_formula(formula, data)
-  response <- new_column(stats::formula(terms)[-3], data, "data", "formula")
+  response <- bind_column(formula[[2]], data, environment(formula), "data", "formula")
   terms <- stats::delete.response(terms)
-  covariates <- take_columns(data, intersect(all.vars(terms), names(data)), "data")
+  variables <- all.vars(terms)
+  covariates <- take_columns(data, variables[variables %in% names(data)], "data")
   list(
     terms = terms,
     response = response,
@@ -23,9 +24,9 @@ read_survey <- function(formula, data, area) {
 # Whether each row lacks each column, named as the user knows it. A response that is NaN only after
 # a calculation, such as log(-1), is not missing but wrong.
 missing_values <- function(input, data) {
-  sources <- c(take_columns(data, input$response$columns, "data"), input$covariates)
+  sources <- c(if (anyNA(input$y)) take_columns(data, input$response$columns, "data"), input$covariates)
   if (!is.null(input$area)) sources[[input$area$label]] <- input$areas$index
-  lapply(Filter(anyNA, sources), is.na)
+  lapply(sources[vapply(sources, anyNA, NA)], is.na)
 }
 
 complete_rows <- function(input, data) {
@@ -44,17 +45,17 @@ complete_rows <- function(input, data) {
 # The given rows of the input in canonical order, as the core takes them.
 new_survey <- function(input, rows) {
   label <- input$response$label
-  y <- input$y[rows]
+  y <- pick(input$y, rows)
   refuse_rows(!is.finite(y), "is not finite", label, "data", "Correct or remove those rows.", rows)
-  area <- input$areas$index[rows]
-  sorted <- canonical_order(area, if (anyDuplicated(area)) take_rows(input$covariates, rows), y)
-  rows <- rows[sorted]
+  area <- pick(input$areas$index, rows)
   sizes <- tabulate(area, length(input$areas$keys))
-  sampled <- sizes > 0
-  if (sum(sampled) < 2) {
+  sorted <- if (max(sizes) == 1) order(area) else canonical_order(area, take_rows(input$covariates, rows), y)
+  rows <- rows[sorted]
+  sampled <- which(sizes > 0)
+  if (length(sampled) < 2) {
     stop_input(
       "The model needs a sample in at least 2 areas.",
-      x = "{.arg data} has one in {sum(sampled)}."
+      x = "{.arg data} has one in {length(sampled)}."
     )
   }
   if (min(y) == max(y)) {
@@ -64,43 +65,30 @@ new_survey <- function(input, rows) {
   built <- orthonormalise(new_design(input$terms, covariates, rows))
   c(built, list(
     response = input$response, area = input$area, rows = rows, y = y[sorted],
-    covariates = covariates, keys = input$areas$keys[sampled], codes = input$areas$codes[sampled],
-    start = c(0L, cumsum(sizes[sampled]))
+    covariates = covariates, keys = pick(input$areas$keys, sampled), codes = pick(input$areas$codes, sampled),
+    n = sizes[sampled], start = c(0L, cumsum(sizes[sampled]))
   ))
 }
 
 # Adds q = x %*% basis, with orthonormal columns, and drops the columns of x that others repeat.
-# Centring comes first, so that a covariate such as a year loses no digits and is not mistaken for
-# the intercept.
 orthonormalise <- function(built) {
   x <- built$x
-  n <- nrow(x)
   if (ncol(x) > limits$columns) {
     stop_limit("The model has {ncol(x)} columns; the limit is {limits$columns}.")
   }
-  centre <- numeric(ncol(x))
-  if (attr(built$design$terms, "intercept") == 1) centre[-1] <- colMeans(x)[-1]
-  centred <- x - rep(centre, each = n)
-  decomposition <- qr(centred, tol = 1e-8)
-  kept <- decomposition$pivot[seq_len(decomposition$rank)]
-  triangle <- decomposition$qr[seq_along(kept), seq_along(kept), drop = FALSE]
-  # What centring leaves of a constant column is rounding error.
-  is_constant <- abs(diag(triangle)) <= 1e-14 * sqrt(n) * abs(centre[kept])
-  if (length(kept) == 0 || length(kept) >= n) {
+  core <- .Call(ffi_orthonormalise, x, attr(built$design$terms, "intercept") == 1)
+  kept <- which(core$kept == 1)
+  if (length(kept) == 0 || length(kept) >= nrow(x)) {
     stop_input(
-      "The model has {ncol(x)} coefficient{?s}, which {n} row{?s} of {.arg data} cannot determine
-       together with a variance.",
+      "The model has {ncol(x)} coefficient{?s}, which {nrow(x)} row{?s} of {.arg data} cannot
+       determine together with a variance.",
       i = "Use fewer covariates, and check that none holds numbers read as text."
     )
   }
-  if (length(kept) < ncol(x) || any(is_constant)) {
-    return(orthonormalise(drop_aliased(built, kept[!is_constant])))
+  if (length(kept) < ncol(x)) {
+    return(orthonormalise(drop_aliased(built, kept)))
   }
-  basis <- backsolve(triangle, diag(ncol(x)))
-  built$q <- centred %*% basis
-  basis[1, ] <- basis[1, ] - drop(centre %*% basis)
-  built$basis <- basis
-  built
+  c(built, core[c("q", "basis")])
 }
 
 drop_aliased <- function(built, kept) {
@@ -118,9 +106,9 @@ drop_aliased <- function(built, kept) {
 
 # Each unit's area, as an index.
 unit_areas <- function(survey) {
-  rep.int(seq_along(survey$keys), diff(survey$start))
+  if (length(survey$n) == length(survey$y)) seq_along(survey$n) else rep.int(seq_along(survey$n), survey$n)
 }
 
 area_averages <- function(survey, values) {
-  group_sums(values, unit_areas(survey), length(survey$keys)) / diff(survey$start)
+  group_sums(values, unit_areas(survey), length(survey$keys)) / survey$n
 }

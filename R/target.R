@@ -17,7 +17,7 @@ new_target <- function(fit, indicators = "mean", poverty_line = NULL, type = "eb
   }
   target <- list(
     indicators = indicators, type = check_choice(type, prediction_types),
-    by = tryCatch(by, error = identity), L = check_count(L, 1, limits$L),
+    by = force_column(by, "by"), L = check_count(L, 1, limits$L),
     linear = all(is_mean) && fit$transform$name == "none", with_truth = FALSE
   )
   target$simulates <- !all(indicators$additive) && target$type != "plugin"

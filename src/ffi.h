@@ -19,6 +19,8 @@ SEXP ffi_transform(SEXP transform, SEXP values, SEXP back);
 SEXP ffi_census_pass(SEXP spec, SEXP chunk, SEXP fits, SEXP target, SEXP control);
 SEXP ffi_distinct_rows(SEXP columns, SEXP rows);
 SEXP ffi_group_sums(SEXP x, SEXP group, SEXP groups);
+SEXP ffi_orthonormalise(SEXP x, SEXP has_intercept);
+SEXP ffi_product(SEXP x, SEXP y);
 SEXP ffi_available_threads(void);
 SEXP ffi_use_kernels(SEXP name);
 SEXP ffi_kernel_map(SEXP name, SEXP x);
@@ -48,7 +50,8 @@ int *ffi_new_integers(SEXP list, R_xlen_t index, size_t length);
 sae_transform ffi_read_transform(SEXP transform);
 sae_model ffi_read_model(SEXP spec);
 void ffi_prepare_model(sae_model *model);
-sae_worlds ffi_read_worlds(SEXP worlds, const sae_model *model);
+/* Also gives the model its places, which only random numbers need. */
+sae_worlds ffi_read_worlds(SEXP worlds, SEXP spec, sae_model *model);
 
 /* ffi_host.c: R as the core's host. */
 typedef struct {

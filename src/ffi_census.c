@@ -33,8 +33,6 @@ static sae_census read_census(SEXP chunk, const sae_survey *survey) {
   c.domain_start = ffi_offsets(chunk, "domain_start", c.domains, c.segments, 1);
   c.cell_start = ffi_offsets(chunk, "cell_start", c.segments, c.cells, 0);
   c.area = ffi_integers(chunk, "area", c.segments);
-  c.area_place = ffi_places(chunk, "area_key", c.segments);
-  c.units_place = ffi_places(chunk, "units_key", c.segments);
   c.observed_start = ffi_offsets(chunk, "observed_start", c.segments, observed, 0);
   c.observed_unit = ffi_integers(chunk, "observed_unit", observed);
   c.observed_weight = ffi_doubles(chunk, "observed_weight", observed);
@@ -81,7 +79,7 @@ static sae_indicators read_indicators(SEXP target, const sae_host *host) {
 /* The indicators of `target` are all additive or none is. Returns two matrices with a row for each
  * segment, or else each domain, and a column for each indicator within each fit. */
 SEXP ffi_census_pass(SEXP spec, SEXP chunk, SEXP fits, SEXP target, SEXP control) {
-  const sae_model model = ffi_read_model(spec);
+  sae_model model = ffi_read_model(spec);
   const char *names[] = {"predicted", "truth", ""};
   SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
   ffi_session session;
@@ -102,10 +100,14 @@ SEXP ffi_census_pass(SEXP spec, SEXP chunk, SEXP fits, SEXP target, SEXP control
 
   sae_worlds worlds;
   if (!Rf_isNull(ffi_element(fits, "worlds"))) {
-    worlds = ffi_read_worlds(ffi_element(fits, "worlds"), &model);
+    worlds = ffi_read_worlds(ffi_element(fits, "worlds"), spec, &model);
     ffi_require(worlds.count == pass.fits.count, "worlds");
     pass.fits.worlds = &worlds;
     pass.truth = ffi_new_doubles(out, 1, rows, columns);
+  }
+  if (!additive || pass.truth) {
+    pass.census.area_place = ffi_places(chunk, "area_key", pass.census.segments);
+    pass.census.units_place = ffi_places(chunk, "units_key", pass.census.segments);
   }
   if (!additive || (pass.truth && !pass.census.infinite))
     check_counts(&pass.census, additive ? 0x1p53 : MOST_SIMULATED_UNITS);

@@ -10,7 +10,6 @@ static sae_survey read_survey(SEXP spec) {
     const size_t size = (size_t)(survey.start[area + 1] - survey.start[area]);
     survey.largest = size > survey.largest ? size : survey.largest;
   }
-  survey.place = ffi_places(spec, "keys", survey.m);
   survey.y = ffi_doubles(spec, "y", survey.n);
   survey.known_var = ffi_doubles_or_null(spec, "known_var", survey.n);
   survey.x = ffi_doubles(spec, "x", survey.n * survey.p);
@@ -44,7 +43,8 @@ void ffi_prepare_model(sae_model *model) {
   model->type->prepare(model);
 }
 
-sae_worlds ffi_read_worlds(SEXP worlds, const sae_model *model) {
+sae_worlds ffi_read_worlds(SEXP worlds, SEXP spec, sae_model *model) {
+  model->survey.place = ffi_places(spec, "keys", model->survey.m);
   sae_worlds out = {.count = ffi_length(worlds, "number"),
                     .seed = ffi_seed(ffi_element(worlds, "seed")),
                     .shared = ffi_length(worlds, "params") == model->n_params};

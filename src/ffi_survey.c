@@ -25,7 +25,7 @@ SEXP ffi_fit(SEXP spec) {
 SEXP ffi_refit(SEXP spec, SEXP worlds, SEXP with_medians, SEXP control) {
   sae_model model = ffi_read_model(spec);
   ffi_prepare_model(&model);
-  const sae_worlds run = ffi_read_worlds(worlds, &model);
+  const sae_worlds run = ffi_read_worlds(worlds, spec, &model);
   const char *names[] = {"params",        "beliefs",     "status", "flags",
                          "sample_median", "true_median", ""};
   SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
@@ -47,8 +47,8 @@ SEXP ffi_refit(SEXP spec, SEXP worlds, SEXP with_medians, SEXP control) {
 
 /* The response in each world: n x worlds. */
 SEXP ffi_draw_survey(SEXP spec, SEXP worlds) {
-  const sae_model model = ffi_read_model(spec);
-  const sae_worlds run = ffi_read_worlds(worlds, &model);
+  sae_model model = ffi_read_model(spec);
+  const sae_worlds run = ffi_read_worlds(worlds, spec, &model);
   double *scratch = (double *)R_alloc(sae_draw_scratch(&model), sizeof(double));
   SEXP out = PROTECT(Rf_allocMatrix(REALSXP, (int)model.survey.n, (int)run.count));
   for (size_t index = 0; index < run.count; index++) {

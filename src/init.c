@@ -18,6 +18,8 @@ void R_init_saekit(DllInfo *dll) {
       ENTRY(ffi_census_pass, 5),
       ENTRY(ffi_distinct_rows, 2),
       ENTRY(ffi_group_sums, 3),
+      ENTRY(ffi_orthonormalise, 2),
+      ENTRY(ffi_product, 2),
       ENTRY(ffi_available_threads, 0),
       ENTRY(ffi_use_kernels, 1),
       ENTRY(ffi_kernel_map, 2),

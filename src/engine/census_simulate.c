@@ -191,5 +191,5 @@ sae_status sae_census_simulate(const sae_pass *pass) {
                              .job = &job,
                              .count = census->domains * pass->fits.count,
                              .scratch_size = size.used,
-                             .calls_host = sae_has_kind(&pass->indicators, SAE_USER_FUNCTION)});
+                             .serial = sae_has_kind(&pass->indicators, SAE_USER_FUNCTION)});
 }

@@ -1,17 +1,18 @@
-/* Additive indicators. A task is one segment and a block of fits, and takes each tile of the census
+/* Additive indicators. A task is a run of segments and a block of fits, and takes each tile of the census
  * through all fits of the block while it is in cache. */
 #include "census.h"
 
 #include <math.h>
 #include <string.h>
 
-enum { BLOCK = 16 };
+enum { BLOCK = 25 };
 
 typedef struct {
   const sae_pass *pass;
   /* One for each fit, then, in an infinite population, one for each world's truth. */
   sae_predictor *predictors;
-  size_t n_predictors, largest_table, blocks;
+  size_t n_predictors, largest_table;
+  size_t run, blocks; /* segments in a task, and blocks of fits */
 } sums_job;
 
 typedef struct {
@@ -206,7 +207,7 @@ static bool add_observed(const sae_pass *pass, share part, const sums_scratch *s
   const sae_indicators *set = &pass->indicators;
   const size_t first = (size_t)pass->census.observed_start[part.segment];
   const size_t end = (size_t)pass->census.observed_start[part.segment + 1];
-  for (size_t b = 0; b < part.n_fits; b++) {
+  for (size_t b = 0; b < part.n_fits && first < end; b++) {
     const size_t fit = part.first_fit + b;
     const double *sample = sae_segment_sample(pass, fit, part.segment, s->area);
     for (size_t at = first; at < end; at += SAE_TILE) {
@@ -224,48 +225,53 @@ static bool add_observed(const sae_pass *pass, share part, const sums_scratch *s
   return true;
 }
 
-static sae_status sum_segment(const void *data, size_t index, double *block, sae_worker *worker) {
-  const sums_job *job = data;
+static bool sum_segment(const sums_job *job, share part, const sums_scratch *s, sae_worker *worker) {
   const sae_pass *pass = job->pass;
   const size_t count = pass->indicators.count;
-  const sums_scratch s = carve_scratch(job, &(sae_workspace){block, 0});
-  share part = {.segment = index / job->blocks, .first_fit = index % job->blocks * BLOCK};
-  const size_t left = pass->fits.count - part.first_fit;
-  part.n_fits = left < BLOCK ? left : BLOCK;
-  memset(s.predicted, 0, count * BLOCK * sizeof(double));
-  memset(s.truth, 0, count * BLOCK * sizeof(double));
-
-  bool going = add_observed(pass, part, &s, worker) &&
-               add_expected(job, part, part.first_fit, &s, worker, s.predicted);
+  memset(s->predicted, 0, count * part.n_fits * sizeof(double));
+  memset(s->truth, 0, count * part.n_fits * sizeof(double));
+  bool going = add_observed(pass, part, s, worker) &&
+               add_expected(job, part, part.first_fit, s, worker, s->predicted);
   if (going && pass->truth)
     going = pass->census.infinite
-                ? add_expected(job, part, pass->fits.count + part.first_fit, &s, worker, s.truth)
-                : add_drawn(job, part, &s, worker);
-  if (!going)
-    return SAE_STOPPED;
-
-  for (size_t b = 0; b < part.n_fits; b++) {
+                ? add_expected(job, part, pass->fits.count + part.first_fit, s, worker, s->truth)
+                : add_drawn(job, part, s, worker);
+  for (size_t b = 0; b < part.n_fits && going; b++) {
     const size_t rows = pass->census.segments;
     const size_t fit = part.first_fit + b;
-    sae_store_row(pass, rows, part.segment, fit, s.predicted + b * count, 1, pass->predicted);
+    sae_store_row(pass, rows, part.segment, fit, s->predicted + b * count, 1, pass->predicted);
     if (pass->truth)
-      sae_store_row(pass, rows, part.segment, fit, s.truth + b * count, 1, pass->truth);
+      sae_store_row(pass, rows, part.segment, fit, s->truth + b * count, 1, pass->truth);
   }
+  return going;
+}
+
+static sae_status sum_segments(const void *data, size_t index, double *block, sae_worker *worker) {
+  const sums_job *job = data;
+  const sums_scratch s = carve_scratch(job, &(sae_workspace){block, 0});
+  share part = {.segment = index / job->blocks * job->run, .first_fit = index % job->blocks * BLOCK};
+  const size_t left = job->pass->fits.count - part.first_fit;
+  part.n_fits = left < BLOCK ? left : BLOCK;
+  for (size_t i = 0; i < job->run && part.segment < job->pass->census.segments; i++, part.segment++)
+    if (!sum_segment(job, part, &s, worker))
+      return SAE_STOPPED;
   return SAE_OK;
 }
 
 static sae_tasks describe_tasks(const sums_job *job) {
+  /* Waking the threads would take longer than the work. */
+  const bool is_small = !job->pass->truth && job->pass->census.cells * job->pass->fits.count < 10000;
   sae_workspace size = {0};
   carve_scratch(job, &size);
-  return (sae_tasks){.run = sum_segment,
+  return (sae_tasks){.run = sum_segments,
                      .job = job,
-                     .count = job->pass->census.segments * job->blocks,
+                     .count = (job->pass->census.segments + job->run - 1) / job->run * job->blocks,
                      .scratch_size = size.used,
-                     .calls_host = sae_has_kind(&job->pass->indicators, SAE_USER_ADDITIVE)};
+                     .serial = is_small || sae_has_kind(&job->pass->indicators, SAE_USER_ADDITIVE)};
 }
 
 sae_status sae_census_sums(const sae_pass *pass) {
-  sums_job job = {.pass = pass, .blocks = (pass->fits.count + BLOCK - 1) / BLOCK};
+  sums_job job = {.pass = pass, .run = 1 + pass->census.segments / 128, .blocks = (pass->fits.count + BLOCK - 1) / BLOCK};
   const sae_status status = make_predictors(&job, describe_tasks(&job));
   return status == SAE_OK ? sae_run(pass->host, describe_tasks(&job)) : status;
 }

@@ -82,7 +82,7 @@ static void take_tasks(team *t, size_t thread) {
 
 sae_status sae_run(const sae_host *host, sae_tasks tasks) {
   size_t threads = host->threads < tasks.count ? host->threads : tasks.count;
-  if (tasks.calls_host || threads == 0)
+  if (tasks.serial || threads == 0)
     threads = 1;
   team t = {.host = host,
             .tasks = tasks,

@@ -16,7 +16,7 @@ typedef struct {
   const void *job;
   size_t count;
   size_t scratch_size; /* in doubles */
-  bool calls_host;     /* the tasks call users' functions, and so must stay on this thread */
+  bool serial;         /* stay on this thread, as tasks that call users' functions must */
   bool preparatory;    /* the tasks do not count as progress */
 } sae_tasks;
 

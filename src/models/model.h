@@ -39,7 +39,7 @@ enum { SAE_ZERO_VARIANCE = 1, SAE_TRANSFORM_AT_BOUND = 2 };
 typedef struct {
   double log_likelihood;
   int flags;
-  double *covariance; /* p x p, or NULL: receives that of the coefficients of q, lower triangle */
+  double *covariance; /* p x p, or NULL: receives that of the coefficients of q */
 } sae_report;
 
 /* A bootstrap world: parameters taken as true, and the random numbers of one replicate. */

@@ -8,11 +8,11 @@
 typedef struct {
   const sae_two_level *problem;
   double *weight, *residual; /* m */
-  double *weighted;          /* m x p: W Z */
   double *normal, *squared;  /* p x p: Z'WZ + within, and Z'W^2 Z */
-  double *beta;
+  double *beta, *diagonal;
   sae_worker *worker;
   sae_status status;
+  double highest_seen; /* of the criterion, while solving for one root */
   double least_pivot; /* the share of a column that the earlier ones leave unexplained, at least */
 } search;
 
@@ -20,10 +20,10 @@ static search carve_search(size_t m, size_t p, sae_workspace *space) {
   search s = {0};
   s.weight = sae_carve(space, m);
   s.residual = sae_carve(space, m);
-  s.weighted = sae_carve(space, m * p);
   s.normal = sae_carve(space, p * p);
   s.squared = sae_carve(space, p * p);
   s.beta = sae_carve(space, p);
+  s.diagonal = sae_carve(space, p);
   return s;
 }
 
@@ -45,18 +45,20 @@ static bool solve(search *s, double theta) {
   sae_vec->affine(m, 1, problem->known_var, theta, s->weight);
   sae_vec->reciprocal(m, s->weight, s->weight);
   for (size_t col = 0; col < p; col++) {
-    double *weighted = s->weighted + col * m;
-    sae_vec->multiply(m, s->weight, problem->z + col * m, weighted);
-    for (size_t row = col; row < p; row++)
-      s->normal[col * p + row] =
-          sae_vec->dot(m, weighted, problem->z + row * m) + within_at(problem, row, col);
-    s->beta[col] = sae_vec->dot(m, weighted, problem->response) + within_at(problem, p, col);
-    s->squared[col] = s->normal[col * p + col];
+    double sums[2];
+    for (size_t row = col; row < p; row++) {
+      sae_vec->weighted_dots(m, s->weight, problem->z + col * m, problem->z + row * m, sums);
+      s->normal[col * p + row] = sums[0] + within_at(problem, row, col);
+      s->squared[col * p + row] = sums[1];
+    }
+    sae_vec->weighted_dots(m, s->weight, problem->z + col * m, problem->response, sums);
+    s->beta[col] = sums[0] + within_at(problem, p, col);
+    s->diagonal[col] = s->normal[col * p + col];
   }
   if (!sae_cholesky(p, s->normal, p))
     return false;
   for (size_t k = 0; k < p; k++)
-    if (s->normal[k * p + k] * s->normal[k * p + k] < s->least_pivot * s->squared[k])
+    if (s->normal[k * p + k] * s->normal[k * p + k] < s->least_pivot * s->diagonal[k])
       return false;
   sae_cholesky_solve(p, s->normal, p, s->beta);
   return true;
@@ -78,16 +80,6 @@ static double misfit(const sae_two_level *problem, double rss) {
   return problem->df > 0 ? problem->df * log(rss) : rss;
 }
 
-/* tr((Z'WZ + within)^-1 Z'W^2 Z), once `normal` holds the inverse. */
-static double leverage(const search *s) {
-  const size_t m = s->problem->m;
-  const size_t p = s->problem->p;
-  for (size_t col = 0; col < p; col++)
-    for (size_t row = col; row < p; row++)
-      s->squared[col * p + row] = sae_vec->dot(m, s->weighted + col * m, s->weighted + row * m);
-  return sae_trace_product(p, s->normal, s->squared, p);
-}
-
 /* After a failure the score is 0, which ends a search. */
 static sae_two_level_fit evaluate(search *s, double theta) {
   const sae_two_level *problem = s->problem;
@@ -103,10 +95,10 @@ static sae_two_level_fit evaluate(search *s, double theta) {
 
   sae_vec->linear(m, p, problem->z, m, s->beta, s->residual);
   sae_vec->combine(m, 1, problem->response, -1, s->residual, 0, s->residual);
-  sae_vec->multiply(m, s->residual, s->residual, s->residual);
-  sae_vec->multiply(m, s->residual, s->weight, s->residual);
-  fit.rss = sae_vec->sum(m, s->residual) + within_rss(problem, s->beta);
-  const double fall = sae_vec->dot(m, s->residual, s->weight); /* -d rss / d theta */
+  double sums[2];
+  sae_vec->weighted_dots(m, s->weight, s->residual, s->residual, sums);
+  fit.rss = sums[0] + within_rss(problem, s->beta);
+  const double fall = sums[1]; /* -d rss / d theta */
   fit.score = fall * (problem->df > 0 ? problem->df / fit.rss : 1) - sae_vec->sum(m, s->weight);
   sae_vec->log(m, s->weight, s->residual);
   fit.volume = sae_vec->sum(m, s->residual);
@@ -114,7 +106,7 @@ static sae_two_level_fit evaluate(search *s, double theta) {
     fit.volume -= sae_cholesky_log_det(p, s->normal, p);
   sae_cholesky_invert(p, s->normal, p);
   if (problem->restricted)
-    fit.score += leverage(s);
+    fit.score += sae_trace_product(p, s->normal, s->squared, p);
   fit.criterion = fit.volume - misfit(problem, fit.rss);
   if (!isfinite(fit.criterion) || !isfinite(fit.score))
     s->status = SAE_NOT_FINITE;
@@ -122,7 +114,10 @@ static sae_two_level_fit evaluate(search *s, double theta) {
 }
 
 static double score_at(double theta, void *context) {
-  return evaluate(context, theta).score;
+  search *s = context;
+  const sae_two_level_fit fit = evaluate(s, theta);
+  s->highest_seen = fmax(s->highest_seen, fit.criterion);
+  return fit.score;
 }
 
 /* The likelihood can have more than one maximum. Its poles lie at -D_i, so it varies on the scale of
@@ -130,7 +125,7 @@ static double score_at(double theta, void *context) {
  * and rss fall with theta, so volume - misfit(least rss) bounds all that lies further on. */
 sae_status sae_two_level_maximise(const sae_two_level *problem, double *work, sae_worker *worker,
                                   sae_two_level_fit *fit) {
-  const double growth = 1.6;
+  const double growth = 2;
   search s = carve_search(problem->m, problem->p, &(sae_workspace){work, 0});
   s.problem = problem;
   s.worker = worker;
@@ -152,11 +147,11 @@ sae_status sae_two_level_maximise(const sae_two_level *problem, double *work, sa
     const sae_two_level_fit next =
         evaluate(&s, fmin((here.theta + pole) * growth - pole, problem->highest));
     if (here.score > 0 && next.score <= 0) {
+      s.highest_seen = fmax(here.criterion, next.criterion);
       const double root = sae_find_root(score_at, &s, (sae_point){here.theta, here.score},
                                         (sae_point){next.theta, next.score},
-                                        1e-12 * (here.theta + pole));
-      const double criterion = evaluate(&s, root).criterion;
-      best = criterion > best.value ? (sae_point){root, criterion} : best;
+                                        1e-11 * (here.theta + pole));
+      best = s.highest_seen > best.value ? (sae_point){root, s.highest_seen} : best;
     }
     here = next;
   }
@@ -183,7 +178,7 @@ double sae_two_level_report(const sae_survey *survey, const sae_two_level_fit *f
   for (size_t col = 0; col < p; col++) {
     log_det += log(fabs(survey->basis[col * p + col]));
     for (size_t row = col; row < p && report->covariance; row++)
-      report->covariance[col * p + row] = scale * fit->inverse[col * p + row];
+      report->covariance[col * p + row] = report->covariance[row * p + col] = scale * fit->inverse[col * p + row];
   }
   return log_det;
 }

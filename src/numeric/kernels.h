@@ -47,6 +47,8 @@ typedef struct {
                  double *out);
   double (*sum)(size_t n, const double *x);
   double (*dot)(size_t n, const double *x, const double *y);
+  /* sums[0] = sum of w x y, and sums[1] = sum of w^2 x y */
+  void (*weighted_dots)(size_t n, const double *w, const double *x, const double *y, double *sums);
   /* Adds the sums of w y, w [y < line], w (line - y)+ and w (line - y)+^2 to `sums`. */
   void (*poverty_sums)(size_t n, const double *y, const double *w, double line, double *sums);
   /* grid[k] += mass * exp(-(first + k step)^2 / 2), for k < n, a multiple of 8 */

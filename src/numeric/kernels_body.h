@@ -125,6 +125,30 @@ KERNEL __attribute__((nonnull)) double dot(size_t n, const double *x, const doub
   return sum_products(n, x, y);
 }
 
+KERNEL void weighted_dots(size_t n, const double *w, const double *x, const double *y,
+                          double *sums) {
+  vec once[2] = {{0}};
+  vec twice[2] = {{0}};
+  size_t i = 0;
+  for (; i + STRIP / 2 <= n; i += STRIP / 2) {
+#pragma GCC unroll 2
+    for (size_t way = 0; way < 2; way++) {
+      const size_t at = i + way * LANES;
+      const vec term = load(w + at) * load(x + at) * load(y + at);
+      once[way] += term;
+      twice[way] += term * load(w + at);
+    }
+  }
+  double first = lane_total(once[0] + once[1]);
+  double second = lane_total(twice[0] + twice[1]);
+  for (; i < n; i++) {
+    first += w[i] * x[i] * y[i];
+    second += w[i] * x[i] * y[i] * w[i];
+  }
+  sums[0] = first;
+  sums[1] = second;
+}
+
 LANE_FUNCTION void add_poverty(vec y, vec w, double line, vec *total) {
   const bits poor = (bits)(y < line);
   const vec gap = (vec)(poor & (bits)(line - y));
@@ -171,6 +195,7 @@ const sae_kernels KERNEL_SET = {
     .linear = linear,
     .sum = sum,
     .dot = dot,
+    .weighted_dots = weighted_dots,
     .poverty_sums = poverty_sums,
     .add_bell = add_bell,
     .normal_blocks = normal_blocks,

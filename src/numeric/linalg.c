@@ -1,6 +1,8 @@
 #define USE_FC_LEN_T
 #include "linalg.h"
 
+#include "kernels.h"
+
 #include <Rconfig.h>
 
 #include <R_ext/Lapack.h>
@@ -48,4 +50,41 @@ double sae_trace_product(size_t p, const double *a, const double *b, size_t stri
       total += 2 * a[at + row] * b[at + row];
   }
   return total;
+}
+
+/* Takes out of v[n] its projection on the first `count` columns of q, and keeps `combination`, the
+ * coefficients of x that give v, in step. */
+static void project_out(size_t n, size_t p, size_t count, const double *q, const double *basis,
+                        double *v, double *combination) {
+  for (size_t j = 0; j < count; j++) {
+    const double share = sae_vec->dot(n, q + j * n, v);
+    sae_vec->combine(n, 1, v, -share, q + j * n, 0, v);
+    sae_vec->combine(p, 1, combination, -share, basis + j * p, 0, combination);
+  }
+}
+
+/* Gram-Schmidt, done twice, which makes it as accurate as Householder's method. LAPACK's pivoting
+ * would reorder the columns, and its rank test knows nothing of centring. */
+void sae_orthonormalise(size_t n, size_t p, const double *x, bool has_intercept, double *q,
+                        double *basis, int *kept) {
+  size_t rank = 0;
+  for (size_t k = 0; k < p; k++) {
+    double *v = q + rank * n;
+    double *combination = basis + rank * p;
+    for (size_t j = 0; j < p; j++)
+      combination[j] = j == k;
+    sae_vec->affine(n, 1, x + k * n, 0, v);
+    const double whole = sae_vec->dot(n, v, v);
+    project_out(n, p, has_intercept && rank > 0, q, basis, v, combination);
+    const double centred = sae_vec->dot(n, v, v);
+    project_out(n, p, rank, q, basis, v, combination);
+    project_out(n, p, rank, q, basis, v, combination);
+    const double left = sae_vec->dot(n, v, v);
+    kept[k] = left > 1e-16 * centred && left > 1e-27 * whole;
+    if (kept[k]) {
+      sae_vec->affine(n, 1 / sqrt(left), v, 0, v);
+      sae_vec->affine(p, 1 / sqrt(left), combination, 0, combination);
+      rank++;
+    }
+  }
 }

@@ -19,7 +19,7 @@ static double root_step(sae_point a, sae_point b, sae_point c) {
 
 double sae_find_root(sae_function *f, void *context, sae_point a, sae_point b, double tolerance) {
   sae_point best = fabs(a.value) < fabs(b.value) ? a : b;
-  double share = 0.5;
+  double share = a.value / (a.value - b.value);
   for (int step = 0; step < MAX_STEPS && best.value != 0; step++) {
     const double least = (2 * DBL_EPSILON * fabs(best.x) + tolerance) / fabs(b.x - a.x);
     if (!(least < 0.5))

@@ -1,0 +1,74 @@
+# The benchmark's cases. Each returns its rows of the table, from compare().
+#
+# A peer that takes seconds for each bootstrap replicate is timed at two small values of B, and the
+# line through those is extended to B = 200.
+
+bench_fay_herriot <- function() {
+  areas <- simulated_areas(3143)
+  x <- stats::model.matrix(area_formula, areas)
+  ours <- seconds(mse(sae_fh(area_formula, areas, ~variance, ~code)))
+  rbind(
+    compare("Fay-Herriot REML with MSE, 3,143 areas", ours, "hbsae::fSAE.Area", 20, seconds(
+      hbsae::fSAE.Area(areas$y, areas$variance, x, method = "REML", silent = TRUE)
+    )),
+    compare("Fay-Herriot REML with MSE, 3,143 areas", ours, "fastsae::eblup_fh", 1, seconds(
+      fastsae::eblup_fh(area_formula, "variance", "code", areas, print_result = FALSE)
+    ))
+  )
+}
+
+spanish_formula <- income ~ age2 + age3 + age4 + age5 + nat1 + educ1 + educ3 + labor1 + labor2
+
+bench_eblup <- function() {
+  survey <- peer_data("incomedata", "sae")
+  sizes <- peer_data("sizeprov", "sae")
+  # sae ships the covariates' means for five provinces only, so the survey's own stand in.
+  means <- stats::aggregate(survey[all.vars(spanish_formula)[-1]], survey["prov"], mean)
+  population <- area_means(cbind(means, size = sizes$Nd), ~size)
+  ours <- seconds(mse(sae_ner(spanish_formula, survey, ~prov), population, method = "bootstrap"))
+  compare("EBLUP with bootstrap, incomedata", ours, "sae::pbmseBHF", 500, scaled_to_200(c(5, 25), function(B) {
+    do.call(sae::pbmseBHF, list(
+      spanish_formula, dom = quote(prov), meanxpop = means, popnsize = sizes[c("prov", "Nd")], B = B, data = survey
+    ))
+  }))
+}
+
+bench_poverty <- function() {
+  survey <- peer_data("incomedata", "sae")
+  rest <- peer_data("Xoutsamp", "sae")
+  names(rest)[1] <- "prov"
+  line <- 6477.486
+  ours <- seconds(mse(
+    sae_ner(spanish_formula, survey, ~prov, transform = "log", shift = 3500),
+    census(rest, sample = "excluded"), "poverty_rate", line
+  ))
+  compare("Poverty rate with bootstrap, Xoutsamp", ours, "sae::pbmseebBHF", 1000, scaled_to_200(c(1, 5), function(B) {
+    do.call(sae::pbmseebBHF, list(
+      spanish_formula, dom = quote(prov), selectdom = unique(rest$prov), Xnonsample = rest, B = B,
+      MC = 50, data = survey, constant = 3500, indicator = function(y) mean(y < line)
+    ))
+  }))
+}
+
+bench_ten_indicators <- function() {
+  survey <- peer_data("eusilcA_smp", "emdi")
+  population <- peer_data("eusilcA_pop", "emdi")
+  ours <- seconds(mse(
+    sae_ner(austrian_formula, survey, ~district, transform = "log"), population, emdi_indicators, L = 50
+  ))
+  compare("Ten indicators with bootstrap, eusilcA", ours, "emdi::ebp", 100, scaled_to_200(c(2, 6), function(B) {
+    emdi::ebp(
+      austrian_formula, population, "district", survey, "district",
+      L = 50, transformation = "log", MSE = TRUE, B = B
+    )
+  }))
+}
+
+bench_million <- function() {
+  rows <- 1e6
+  population <- simulated_census(rows)
+  fit <- fit_to_sample(population)
+  ours <- seconds(mse(fit, population, c("mean", "poverty_rate"), 15000))
+  loop <- seconds(for (replicate in 1:200) stats::rnorm(rows))
+  compare("Mean and poverty rate, 1 million rows", ours, "stats::rnorm loop", 3, loop)
+}

@@ -1,0 +1,39 @@
+# Data for the benchmarks. All that is made here is simulated.
+
+peer_data <- function(name, package) {
+  get(utils::data(list = name, package = package, envir = environment()))
+}
+
+area_formula <- y ~ x1 + x2 + x3 + x4 + x5
+
+simulated_areas <- function(m) {
+  set.seed(1)
+  x <- matrix(stats::rnorm(m * 5), m, dimnames = list(NULL, paste0("x", 1:5)))
+  variance <- stats::runif(m, 0.3, 3)
+  y <- 1 + rowSums(x) + stats::rnorm(m) + stats::rnorm(m, 0, sqrt(variance))
+  data.frame(code = seq_len(m), y, x, variance)
+}
+
+# Distinct rows with 10 continuous covariates, in no particular order.
+simulated_census <- function(rows, areas = 300) {
+  set.seed(1)
+  columns <- stats::setNames(replicate(10, stats::rnorm(rows), simplify = FALSE), paste0("x", 1:10))
+  list2DF(c(list(area = sample.int(areas, rows, replace = TRUE)), columns))
+}
+
+fit_to_sample <- function(population, n = 10000) {
+  survey <- population[seq_len(n), ]
+  effects <- stats::rnorm(max(survey$area), 0, 0.15)
+  survey$income <- exp(10 + 0.1 * rowSums(survey[-1]) + effects[survey$area] + stats::rnorm(n, 0, 0.5))
+  sae_ner(stats::reformulate(paste0("x", 1:10), "income"), survey, ~area, transform = "log")
+}
+
+# The model of emdi's own examples, and its ten default indicators under our names.
+austrian_formula <- eqIncome ~ gender + eqsize + cash + self_empl + unempl_ben + age_ben + surv_ben +
+  sick_ben + dis_ben + rent + fam_allow + house_allow + cap_inv + tax_adj
+
+emdi_indicators <- c(
+  Mean = "mean", Head_Count = "poverty_rate", Poverty_Gap = "poverty_gap", Gini = "gini",
+  Quintile_Share = "qsr", Quantile_10 = "q10", Quantile_25 = "q25", Median = "median",
+  Quantile_75 = "q75", Quantile_90 = "q90"
+)
