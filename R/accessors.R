@@ -1,7 +1,7 @@
 #' Look into a fitted model
 #'
-#' Every fit answers the usual generics, and `update()`. All but `logLik()` and `simulate()` speak of
-#' the scale on which the model is normal, that is, after any `transform`.
+#' Every fit answers the usual generics, and `update()`. All but `logLik()` and `simulate()` speak
+#' of the scale on which the model is normal, that is, after any `transform`.
 #'
 #' @param object,obj,x,formula A fitted model.
 #' @param parm The coefficients' names or numbers. By default, all.
@@ -9,7 +9,8 @@
 #'   1 to include the predicted area effects and 0 to leave them out.
 #' @param nsim The number of responses to draw.
 #' @param seed A whole number. By default it is drawn from R's generator, so [set.seed()] works.
-#' @param ... Must be empty for `varcomp()`, `confint()`, `fitted()`, `residuals()` and `simulate()`.
+#' @param ... Must be empty for `varcomp()`, `confint()`, `fitted()`, `residuals()` and
+#'   `simulate()`.
 #' @return
 #' * `coef()`, `fixef()`: the fixed effects, named as by [lm()]. `vcov()`: their covariance matrix.
 #' * `varcomp()`: the variances `area` and, for a unit-level model, `residual`. `getVarCov()`: the
@@ -125,7 +126,9 @@ sigma.sae_fit <- function(object, ...) {
 #' @rdname sae_fit
 #' @export
 logLik.sae_fit <- function(object, ...) {
-  structure(object$log_likelihood, df = ncol(public_params(object)), nobs = nobs(object), class = "logLik")
+  structure(
+    object$log_likelihood, df = ncol(public_params(object)), nobs = nobs(object), class = "logLik"
+  )
 }
 
 #' @rdname sae_fit
@@ -152,7 +155,8 @@ fitted.sae_fit <- function(object, level = 1, ...) {
 #' @rdname sae_fit
 #' @export
 residuals.sae_fit <- function(object, level = 1, ...) {
-  in_data_order(object, to_model_scale(object$transform, object$survey$y)) - fitted(object, level, ...)
+  in_data_order(object, to_model_scale(object$transform, object$survey$y)) -
+    fitted(object, level, ...)
 }
 
 #' @rdname sae_fit
@@ -181,8 +185,14 @@ formula.sae_fit <- function(x, ...) {
 model.frame.sae_fit <- function(formula, ...) {
   survey <- formula$survey
   rows <- in_data_order(formula, seq_along(survey$y))
-  frame <- evaluate_terms(survey$design$terms, take_rows(survey$covariates, rows), length(rows), "data", drop.unused.levels = TRUE)
+  frame <- evaluate_terms(
+    survey$design$terms, take_rows(survey$covariates, rows), length(rows), "data",
+    drop.unused.levels = TRUE
+  )
   columns <- c(stats::setNames(list(survey$y[rows]), survey$response$label), frame)
   if (!is.null(survey$area)) columns[[survey$area$label]] <- survey$codes[unit_areas(survey)[rows]]
-  structure(columns, class = "data.frame", row.names = names(rows), terms = stats::terms(stats::formula(formula)))
+  structure(
+    columns, class = "data.frame", row.names = names(rows),
+    terms = stats::terms(stats::formula(formula))
+  )
 }

@@ -40,7 +40,9 @@ check_count <- function(value, least, most, arg = deparse(substitute(value))) {
     )
   }
   if (value > most) {
-    stop_limit("{.arg {arg}} can be at most {with_commas(most)}.", x = "It is {with_commas(value)}.")
+    stop_limit(
+      "{.arg {arg}} can be at most {with_commas(most)}.", x = "It is {with_commas(value)}."
+    )
   }
   as.integer(value)
 }

@@ -38,7 +38,10 @@ print.sae_bootstrap <- function(x, ...) {
   cat(describe_bootstrap(x), sep = "\n")
   if (!is.null(x$estimates)) {
     labels <- unique(x$estimates$indicator)
-    cat("Predictions: ", toString(labels), " for ", nrow(x$estimates) / length(labels), " areas; see mse()\n", sep = "")
+    cat(
+      "Predictions: ", toString(labels), " for ", nrow(x$estimates) / length(labels),
+      " areas; see mse()\n", sep = ""
+    )
   }
   invisible(x)
 }
@@ -50,7 +53,10 @@ describe_bootstrap <- function(boot) {
     paste0(boot$B, " replicates, seed ", number_keys(boot$seed)),
     count(boot$B - length(boot$replicates), "the fit failed"),
     count(sum(has_flag(boot$flags, flag_zero_variance)), "the area variance is zero"),
-    count(sum(has_flag(boot$flags, flag_transform_at_bound)), "the transformation is at the end of its range")
+    count(
+      sum(has_flag(boot$flags, flag_transform_at_bound)),
+      "the transformation is at the end of its range"
+    )
   )
 }
 
@@ -64,7 +70,10 @@ summary.sae_bootstrap <- function(object, ...) {
     bias = unname(colMeans(object$parameters)) - as.vector(estimate),
     std_error = unname(apply(object$parameters, 2, stats::sd))
   )
-  structure(list(heading = describe_bootstrap(object), parameters = parameters), class = "summary.sae_bootstrap")
+  structure(
+    list(heading = describe_bootstrap(object), parameters = parameters),
+    class = "summary.sae_bootstrap"
+  )
 }
 
 #' @export
@@ -84,7 +93,8 @@ confint.sae_bootstrap <- function(object, parm, level = 0.95, type = "percentile
   bounds <- if (type == "percentile") {
     t(apply(object$parameters, 2, stats::quantile, tails, names = FALSE))
   } else {
-    table$estimate - (type == "bias_corrected") * table$bias + outer(table$std_error, stats::qnorm(tails))
+    table$estimate - (type == "bias_corrected") * table$bias +
+      outer(table$std_error, stats::qnorm(tails))
   }
   variances <- length(stats::coef(object$fit)) + seq_along(varcomp(object$fit))
   bounds[variances, ] <- pmax(bounds[variances, ], 0)

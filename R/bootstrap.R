@@ -46,7 +46,9 @@ bootstrap.default <- function(fit, ...) {
 bootstrap.sae_fit <- function(fit, newdata = NULL, ..., B = 200, type = "parametric",
                               predictor = "ebp", seed = NULL, threads = NULL, progress = NULL) {
   if (is_string(type) && type %in% prediction_types) {
-    stop_input("Here {.arg type} is the type of bootstrap.", i = "Write {.code predictor = \"{type}\"}.")
+    stop_input(
+      "Here {.arg type} is the type of bootstrap.", i = "Write {.code predictor = \"{type}\"}."
+    )
   }
   type <- check_choice(type, "parametric")
   target <- new_target(check_fit(fit), ..., type = check_choice(predictor, prediction_types))

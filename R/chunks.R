@@ -6,7 +6,9 @@
 census_population <- function(fit, newdata, target) {
   has_units <- model_traits(fit)$units
   if (!has_units && newdata$sample != "unlinked") {
-    stop_input("An area-level model has no sampled units, so {.arg sample} must be {.val unlinked}.")
+    stop_input(
+      "An area-level model has no sampled units, so {.arg sample} must be {.val unlinked}."
+    )
   }
   covariates <- take_columns(newdata$data, names(fit$survey$covariates), "newdata")
   for (name in names(Filter(anyNA, covariates))) {
@@ -15,7 +17,11 @@ census_population <- function(fit, newdata, target) {
   }
   layout <- linked_layout(fit, newdata, target)
   row_counts <- tabulate(layout$row_segment, length(layout$area))
-  size <- if (is.null(newdata$size)) row_counts else group_sums(newdata$size, layout$row_segment, length(row_counts))
+  size <- if (is.null(newdata$size)) {
+    row_counts
+  } else {
+    group_sums(newdata$size, layout$row_segment, length(row_counts))
+  }
   check_census_sizes(fit, newdata, target, layout, size)
 
   source <- list(
@@ -25,7 +31,8 @@ census_population <- function(fit, newdata, target) {
   )
   chunks <- split_segments(layout, row_counts, whole_domains = !all(target$indicators$additive))
   list(
-    layout = layout, chunks = chunks, sizeless = !has_units && is.null(newdata$size) && all(size == 1),
+    layout = layout, chunks = chunks,
+    sizeless = !has_units && is.null(newdata$size) && all(size == 1),
     shares = vapply(chunks, function(segments) sum(size[segments] + 1), 0) / sum(size + 1),
     read = function(segments) read_chunk(source, segments)
   )
@@ -44,18 +51,25 @@ check_census_sizes <- function(fit, newdata, target, layout, size) {
   }
   size <- domain_sums(layout, as.double(size))
   if (any(size == 0)) {
-    stop_input("{.arg newdata} has no units in {list_areas(layout$keys[size == 0])}.", i = "Remove those rows.")
+    stop_input(
+      "{.arg newdata} has no units in {list_areas(layout$keys[size == 0])}.",
+      i = "Remove those rows."
+    )
   }
   simulates <- !all(target$indicators$additive)
   if (simulates && any(size > limits$simulated_units)) {
     stop_limit(
-      "Indicators that are not additive can take {with_commas(limits$simulated_units)} units at once.",
+      "Indicators that are not additive can take {with_commas(limits$simulated_units)} units at
+       once.",
       x = "There are more in {list_areas(layout$keys[size > limits$simulated_units])}."
     )
   }
-  if (!is.null(newdata$size) && model_traits(fit)$units && (simulates || (target$with_truth && !target$linear))) {
+  if (!is.null(newdata$size) && model_traits(fit)$units &&
+      (simulates || (target$with_truth && !target$linear))) {
     remedy <- "Units are simulated here, so round the sizes."
-    refuse_rows(newdata$size != round(newdata$size), "is not a whole number", "size", "newdata", remedy)
+    refuse_rows(
+      newdata$size != round(newdata$size), "is not a whole number", "size", "newdata", remedy
+    )
   }
 }
 
@@ -68,31 +82,36 @@ split_segments <- function(layout, row_counts, whole_domains) {
 read_chunk <- function(source, segments) {
   first <- segments[1]
   last <- segments[length(segments)]
-  rows <- source$rows[seq_len(source$row_start[last + 1] - source$row_start[first]) + source$row_start[first]]
+  before <- source$row_start[first]
+  rows <- source$rows[before + seq_len(source$row_start[last + 1] - before)]
   link <- source$layout$link %||% list(segment = integer())
   units <- which(link$segment >= first & link$segment <= last)
   units <- units[order(link$segment[units], method = "radix")]
 
   # A complaint about cells cannot name the user's rows, so it is raised again from the whole table.
-  cells <- withCallingHandlers(collapse_rows(source, rows), saekit_error_input = function(error) check_whole_census(source))
-  weight <- link$weight[units]
-  if (source$newdata$sample == "included" && source$observes && length(units) > 0) {
-    if (is.null(link$row)) {
-      removed <- remove_by_covariates(source$fit, link, units, cells)
-      cells$count <- removed$count
-      weight <- removed$weight
-    } else {
-      cells$count <- cells$count - tabulate(cells$group[match(link$row[units], rows)], length(cells$count))
+  in_users_rows <- function(code) {
+    withCallingHandlers(code, saekit_error_input = function(error) check_whole_census(source))
+  }
+  cells <- in_users_rows(collapse_rows(source, rows))
+  observed <- chunk_observed(segments)
+  if (length(units) > 0 && source$observes) {
+    known <- list(count = cells$count, weight = link$weight[units])
+    if (!is.null(link$row)) {
+      own_cells <- cells$group[match(link$row[units], rows)]
+      known$count <- cells$count - tabulate(own_cells, length(cells$count))
+    } else if (source$newdata$sample == "included") {
+      known <- remove_by_covariates(source$fit, link, units, cells)
     }
+    cells$count <- known$count
+    observed <- chunk_observed(segments, units, link$segment[units], known$weight)
+  } else if (source$newdata$sample == "excluded") {
+    cells <- append_units(cells, source$fit$survey, link, units)
   }
-  if (!source$observes) {
-    if (source$newdata$sample == "excluded") cells <- append_units(cells, source$fit$survey, link, units)
-    units <- integer()
-    weight <- NULL
-  }
-  observed <- chunk_observed(segments, units, link$segment[units], as.double(weight))
-  chunk <- withCallingHandlers(sorted_cells(source, cells, segments), saekit_error_input = function(error) check_whole_census(source))
-  with_totals(c(chunk, observed, chunk_segments(source$layout, segments), infinite = source$infinite))
+  with_totals(c(
+    in_users_rows(sorted_cells(source, cells, segments)), observed,
+    chunk_segments(source$layout, segments),
+    infinite = source$infinite
+  ))
 }
 
 # Equal rows become one cell. `group` is each row's cell.
@@ -100,13 +119,21 @@ collapse_rows <- function(source, rows) {
   size <- source$newdata$size
   weight <- source$newdata$weight
   segment <- source$layout$row_segment
-  distinct <- distinct_rows(c(list(segment), source$covariates, if (!is.null(weight)) list(weight)), rows)
+  distinct <- distinct_rows(
+    c(list(segment), source$covariates, if (!is.null(weight)) list(weight)), rows
+  )
   first <- rows[distinct$first]
   list(
     group = distinct$group, segment = segment[first],
-    covariates = conform_covariates(source$fit$survey$design, take_rows(source$covariates, first), "newdata"),
+    covariates = conform_covariates(
+      source$fit$survey$design, take_rows(source$covariates, first), "newdata"
+    ),
     weight = if (is.null(weight)) rep(1, length(first)) else weight[first],
-    count = if (is.null(size)) as.double(tabulate(distinct$group, length(first))) else group_sums(size[rows], distinct$group, length(first))
+    count = if (is.null(size)) {
+      as.double(tabulate(distinct$group, length(first)))
+    } else {
+      group_sums(size[rows], distinct$group, length(first))
+    }
   )
 }
 
@@ -124,7 +151,11 @@ sorted_cells <- function(source, cells, segments) {
   sorted <- canonical_order(cells$segment, cells$covariates, cells$weight)
   sorted <- sorted[cells$count[sorted] > 0]
   list(
-    x = if (length(sorted) == 0) survey$x[0, , drop = FALSE] else design_matrix(survey$design, take_rows(cells$covariates, sorted), length(sorted), "newdata"),
+    x = if (length(sorted) == 0) {
+      survey$x[0, , drop = FALSE]
+    } else {
+      design_matrix(survey$design, take_rows(cells$covariates, sorted), length(sorted), "newdata")
+    },
     count = cells$count[sorted], weight = cells$weight[sorted],
     cell_start = group_starts(cells$segment[sorted] - segments[1] + 1L, length(segments))
   )
@@ -133,7 +164,11 @@ sorted_cells <- function(source, cells, segments) {
 check_whole_census <- function(source) {
   design <- source$fit$survey$design
   covariates <- conform_covariates(design, source$covariates, "newdata")
-  rows <- if (is.null(source$newdata$size)) seq_along(source$rows) else which(source$newdata$size > 0)
+  rows <- if (is.null(source$newdata$size)) {
+    seq_along(source$rows)
+  } else {
+    which(source$newdata$size > 0)
+  }
   area <- source$layout$area_key[source$layout$row_segment[rows]]
   design_matrix(design, take_rows(covariates, rows), length(rows), "newdata", area, rows)
 }

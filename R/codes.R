@@ -57,8 +57,8 @@ index_codes <- function(values, label, where) {
   list(index = pick(index, distinct$group), keys = pick(keys, sorted), codes = pick(codes, sorted))
 }
 
-# Keys are ordered by length and then by their bytes. For counting numbers that is the order of size,
-# so their text, which R makes only on demand, is not needed.
+# Keys are ordered by length and then by their bytes. For counting numbers that is the order of
+# size, so their text, which R makes only on demand, is not needed.
 key_order <- function(codes, keys) {
   if (is_whole(codes) && min(codes, 0) == 0) {
     return(order(codes, method = "radix"))

@@ -6,7 +6,9 @@ check_table <- function(data, where) {
   }
   if (nrow(data) == 0) stop_input("{.arg {where}} has no rows.")
   # Tibbles, data.tables and sf objects each subset in their own way.
-  attributes(data) <- list(names = names(data), class = "data.frame", row.names = .row_names_info(data, 0L))
+  attributes(data) <- list(
+    names = names(data), class = "data.frame", row.names = .row_names_info(data, 0L)
+  )
   data
 }
 
@@ -79,7 +81,9 @@ check_has_columns <- function(data, names, where) {
   }
   used <- names(data)[names(data) %in% names]
   if (length(used) > 1 && (twice <- anyDuplicated(used)) > 0) {
-    stop_input("{.arg {where}} has more than one column {.var {used[twice]}}.", i = "Keep only one.")
+    stop_input(
+      "{.arg {where}} has more than one column {.var {used[twice]}}.", i = "Keep only one."
+    )
   }
 }
 
@@ -137,7 +141,10 @@ force_column <- function(spec, arg) {
 }
 
 stop_not_a_column <- function(arg, problem) {
-  stop_input("{.arg {arg}} must name a column, by a formula such as {.code ~name} or by a string.", x = "{problem}")
+  stop_input(
+    "{.arg {arg}} must name a column, by a formula such as {.code ~name} or by a string.",
+    x = "{problem}"
+  )
 }
 
 bind_column <- function(expression, data, env, where, arg) {
@@ -176,7 +183,8 @@ read_column <- function(column, data, where) {
   if (length(values) == 1 && length(columns) == 0) values <- rep(values, nrow(data))
   if (length(values) != nrow(data)) {
     stop_input(
-      "{.arg {column$arg}} must give one value for each of the {nrow(data)} rows of {.arg {where}}.",
+      "{.arg {column$arg}} must give one value for each of the {nrow(data)} rows of
+       {.arg {where}}.",
       x = "{.code {column$label}} gives {length(values)}."
     )
   }
@@ -189,7 +197,9 @@ evaluate_safely <- function(code, label, where) {
     code,
     warning = function(warning) tryInvokeRestart("muffleWarning"),
     error = function(error) {
-      stop_input("{.code {label}} cannot be evaluated in {.arg {where}}.", x = "{conditionMessage(error)}")
+      stop_input(
+        "{.code {label}} cannot be evaluated in {.arg {where}}.", x = "{conditionMessage(error)}"
+      )
     }
   )
 }

@@ -1,6 +1,6 @@
 # Every error, warning and message of the package is raised here. The texts are cli templates: a
-# headline, then bullets named "x" (what is wrong) and "i" (the way out). Users' values go in through
-# `{}`, and so are never read as markup.
+# headline, then bullets named "x" (what is wrong) and "i" (the way out). Users' values go in
+# through `{}`, and so are never read as markup.
 
 stop_input <- function(..., .envir = parent.frame()) {
   stop_saekit("saekit_error_input", c(...), .envir)
@@ -37,7 +37,9 @@ compose <- function(lines, envir) {
 
 # The innermost public function on the stack, without its arguments.
 user_call <- function() {
-  public <- c(getNamespaceExports("saekit"), "predict", "confint", "simulate", "fitted", "residuals")
+  public <- c(
+    getNamespaceExports("saekit"), "predict", "confint", "simulate", "fitted", "residuals"
+  )
   for (call in rev(sys.calls())) {
     name <- if (is.language(call[[1]])) utils::tail(all.names(call[[1]]), 1)
     if (isTRUE(name %in% public)) {
@@ -77,7 +79,8 @@ stop_core <- function(reason, detail) {
       i = "Drop covariates that nearly repeat others."
     ),
     no_residual = stop_fit(
-      "The covariates and the areas reproduce the response exactly, so it has no residual variance.",
+      "The covariates and the areas reproduce the response exactly, so it has no residual
+       variance.",
       i = "Check that the response is not among the covariates. If it is one figure for each area,
            use {.fn sae_fh}."
     ),
@@ -87,7 +90,8 @@ stop_core <- function(reason, detail) {
     ),
     range_too_wide = stop_limit(
       "The predictions for {.arg newdata} lie more than 40,000 residual standard deviations apart.",
-      i = "Look for a covariate with a code for missing values, or in another unit than the survey's."
+      i = "Look for a covariate with a code for missing values, or in another unit than the
+           survey's."
     ),
     stop_input(
       "The fit or the population is damaged: its {.field {detail}} is not as saekit made it.",

@@ -2,9 +2,14 @@
 
 check_formula <- function(formula, data) {
   if (!inherits(formula, "formula") || length(formula) != 3) {
-    stop_input("{.arg formula} must have a response and covariates, as in {.code y ~ x} or {.code y ~ 1}.")
+    stop_input(
+      "{.arg formula} must have a response and covariates, as in {.code y ~ x} or {.code y ~ 1}."
+    )
   }
-  terms <- evaluate_safely(stats::terms(formula, data = data, simplify = "." %in% all.vars(formula)), deparse1(formula), "data")
+  terms <- evaluate_safely(
+    stats::terms(formula, data = data, simplify = "." %in% all.vars(formula)), deparse1(formula),
+    "data"
+  )
   variables <- as.list(attr(terms, "variables"))[-1]
   bars <- if (any(c("|", "||") %in% all.names(formula))) {
     Filter(function(v) is.call(v) && deparse1(v[[1]]) %in% c("|", "||"), variables)
@@ -35,7 +40,9 @@ clean_covariate <- function(values, label, where) {
 }
 
 as_frame <- function(columns, n) {
-  structure(columns, names = as.character(names(columns)), class = "data.frame", row.names = c(NA, -n))
+  structure(
+    columns, names = as.character(names(columns)), class = "data.frame", row.names = c(NA, -n)
+  )
 }
 
 evaluate_terms <- function(terms, columns, n, where, ...) {
@@ -70,7 +77,8 @@ new_design <- function(terms, covariates, rows) {
   computed <- frame[is_discrete & !names(frame) %in% names(covariates)]
   anchors <- unique(unlist(lapply(computed, function(v) which(!duplicated(v)))))
   design <- list(
-    terms = terms, plain = FALSE, levels = levels, contrasts = attr(x, "contrasts"), assign = attr(x, "assign"),
+    terms = terms, plain = FALSE, levels = levels, contrasts = attr(x, "contrasts"),
+    assign = attr(x, "assign"),
     columns = seq_len(ncol(x)), anchors = take_rows(covariates, anchors)
   )
   list(design = design, x = bare_matrix(x))
@@ -146,7 +154,9 @@ conform_covariate <- function(values, like, label, where) {
   }
   if (is.object(like)) {
     if (!identical(class(values), class(like))) {
-      stop_input("{.var {label}} in {.arg {where}} must be of class {class(like)[1]}, as in the survey.")
+      stop_input(
+        "{.var {label}} in {.arg {where}} must be of class {class(like)[1]}, as in the survey."
+      )
     }
     return(values)
   }
@@ -157,7 +167,8 @@ conform_covariate <- function(values, like, label, where) {
     return(values == 1)
   }
   # factor(100000L) and factor(1e5) have different levels.
-  if (is.integer(like) && length(like) > 0 && isTRUE(all(values == round(values) & abs(values) < 2^31))) {
+  if (is.integer(like) && length(like) > 0 &&
+      isTRUE(all(values == round(values) & abs(values) < 2^31))) {
     return(as.integer(values))
   }
   values
@@ -170,7 +181,11 @@ design_matrix <- function(design, columns, n, where, area = NULL, rows = seq_len
   } else {
     general_matrix(design, columns, n, where, area, rows)
   }
-  if (nrow(x) > n || ncol(x) > length(design$columns)) x[seq_len(n), design$columns, drop = FALSE] else x
+  if (nrow(x) > n || ncol(x) > length(design$columns)) {
+    x[seq_len(n), design$columns, drop = FALSE]
+  } else {
+    x
+  }
 }
 
 general_matrix <- function(design, columns, n, where, area, rows) {
@@ -178,7 +193,9 @@ general_matrix <- function(design, columns, n, where, area, rows) {
   if (extra > 0) columns <- Map(c, columns, design$anchors[names(columns)])
   frame <- evaluate_terms(design$terms, columns, n + extra, where)
   for (name in names(design$levels)) {
-    frame[[name]] <- with_survey_levels(frame[[name]], design$levels[[name]], name, where, area, rows)
+    frame[[name]] <- with_survey_levels(
+      frame[[name]], design$levels[[name]], name, where, area, rows
+    )
   }
   x <- stats::model.matrix(design$terms, frame, contrasts.arg = design$contrasts)
   check_finite_design(x, frame, where, rows)
@@ -217,7 +234,9 @@ check_row_wise <- function(design, covariates, x) {
       saekit_error = function(error) NULL
     )
     if (!is.null(again)) {
-      changed <- colSums(abs(again - x[rows, , drop = FALSE]) > rep(tolerance, each = length(rows))) > 0
+      changed <- colSums(
+        abs(again - x[rows, , drop = FALSE]) > rep(tolerance, each = length(rows))
+      ) > 0
       if (!any(changed)) next
       computed <- unique(attr(design$terms, "term.labels")[design$assign[changed]])
     }

@@ -43,12 +43,14 @@ check_failures <- function(kept, count) {
 }
 
 # Reads the population once, and predicts with each set of fits. Returns each domain's `size` and
-# `mass`, and for each set its `predicted` and `truth`: matrices with a row for each indicator within
-# each domain, and a column for each fit. The progress bar moves on from `start`.
+# `mass`, and for each set its `predicted` and `truth`: matrices with a row for each indicator
+# within each domain, and a column for each fit. The progress bar moves on from `start`.
 walk_population <- function(fit, population, target, sets, seed, control, start = 0) {
   layout <- population$layout
   indicators <- target$indicators
-  if (isTRUE(population$sizeless) && (any(indicators$total) || !is.null(target$by))) stop_without_sizes()
+  if (isTRUE(population$sizeless) && (any(indicators$total) || !is.null(target$by))) {
+    stop_without_sizes()
+  }
   fits <- vapply(sets, function(set) length(set$line), 0)
   check_stored(
     2 * sum(fits) * length(layout$area) * length(indicators$label), "The replicates",
@@ -56,7 +58,9 @@ walk_population <- function(fit, population, target, sets, seed, control, start 
   )
   # One pass for each set and each kind of indicator. Simulation takes about L times as long.
   kinds <- unique(indicators$additive)
-  passes <- list(set = rep(seq_along(sets), length(kinds)), additive = rep(kinds, each = length(sets)))
+  passes <- list(
+    set = rep(seq_along(sets), length(kinds)), additive = rep(kinds, each = length(sets))
+  )
   cost <- tcrossprod(fits[passes$set] * ifelse(passes$additive, 1, target$L), population$shares)
   ends <- start + (1 - start) * c(0, cumsum(cost)) / sum(cost)
   spec <- core_spec(fit)
@@ -67,7 +71,10 @@ walk_population <- function(fit, population, target, sets, seed, control, start 
       chosen <- take_rows(indicators, indicators$additive == passes$additive[pass])
       step <- (index - 1) * length(passes$set) + pass
       stage <- c(control$stage(ends[step], ends[step + 1]), evaluator = new_evaluator(chosen))
-      .Call(ffi_census_pass, spec, chunk, sets[[passes$set[pass]]], core_target(target, chosen, seed), stage)
+      .Call(
+        ffi_census_pass, spec, chunk, sets[[passes$set[pass]]], core_target(target, chosen, seed),
+        stage
+      )
     })
     list(size = chunk$size, mass = chunk$mass, results = results)
   })
@@ -82,15 +89,23 @@ walk_population <- function(fit, population, target, sets, seed, control, start 
       rows <- which(chosen)
       for (k in seq_along(rows)) {
         divisor <- if (passes$additive[pass] && !indicators$total[rows[k]]) mass else 1
-        out[seq.int(rows[k], nrow(out), length(chosen)), ] <- values[, seq.int(k, ncol(values), length(rows))] / divisor
+        out[seq.int(rows[k], nrow(out), length(chosen)), ] <-
+          values[, seq.int(k, ncol(values), length(rows))] / divisor
       }
     }
     out
   }
   results <- lapply(seq_along(sets), function(set) {
-    list(predicted = gather(set, "predicted"), truth = if (!is.null(sets[[set]]$worlds)) gather(set, "truth"))
+    list(
+      predicted = gather(set, "predicted"),
+      truth = if (!is.null(sets[[set]]$worlds)) gather(set, "truth")
+    )
   })
-  size <- if (isTRUE(population$sizeless)) NA_real_ else domain_sums(layout, unlist(lapply(parts, `[[`, "size")))
+  size <- if (isTRUE(population$sizeless)) {
+    NA_real_
+  } else {
+    domain_sums(layout, unlist(lapply(parts, `[[`, "size")))
+  }
   list(size = size, mass = mass, sets = stats::setNames(results, names(sets)))
 }
 

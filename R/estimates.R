@@ -15,8 +15,8 @@
 #' | `cv` | `sqrt(mse) / abs(estimate)`, as a fraction |
 #' | `lower`, `upper` | the interval, kept within the values that the indicator can take |
 #'
-#' The last four come from [mse()]. `N` is `NA` when the population's size was not given. `n` is `NA`
-#' when `by` cuts across areas and the survey lacks that column.
+#' The last four come from [mse()]. `N` is `NA` when the population's size was not given. `n` is
+#' `NA` when `by` cuts across areas and the survey lacks that column.
 #'
 #' Printing shows how the figures were made. The attribute `details` holds the same facts: `type`,
 #' `poverty_line`, `L`, `seed`, `method`, `B`, `level` and `interval`, as far as they apply.
@@ -37,9 +37,12 @@ print.sae_estimates <- function(x, digits = 4, ...) {
   shown <- as.data.frame(x)
   # Indicators differ in scale, so each is formatted on its own.
   if (length(unique(x[["indicator"]])) > 1) {
-    for (name in intersect(c("estimate", "mse", "lower", "upper"), names(Filter(is.double, shown)))) {
+    scaled <- intersect(c("estimate", "mse", "lower", "upper"), names(Filter(is.double, shown)))
+    for (name in scaled) {
       shown[[name]] <- character(nrow(x))
-      split(shown[[name]], x$indicator) <- lapply(split(x[[name]], x$indicator), format, digits = digits)
+      split(shown[[name]], x$indicator) <- lapply(
+        split(x[[name]], x$indicator), format, digits = digits
+      )
     }
   }
   if (is.double(x[["area"]]) && !is.object(x[["area"]])) shown$area <- number_keys(x$area)
@@ -58,7 +61,10 @@ describe_details <- function(details) {
   if (is.null(details)) {
     return(character())
   }
-  predictor <- c(ebp = if (details$linear) "EBLUP" else "Empirical best", marginal = "Marginal", plugin = "Plug-in", synthetic = "Synthetic")
+  predictor <- c(
+    ebp = if (details$linear) "EBLUP" else "Empirical best", marginal = "Marginal",
+    plugin = "Plug-in", synthetic = "Synthetic"
+  )
   c(
     paste0(
       predictor[[details$type]], " estimates of ", details$response,
@@ -66,7 +72,10 @@ describe_details <- function(details) {
       if (!is.null(details$seed)) paste0(", seed ", number_keys(details$seed))
     ),
     if (!is.null(details$poverty_line)) {
-      paste0("Poverty line: ", format(details$poverty_line, scientific = FALSE), if (details$from_survey) " (60 % of the survey's median)")
+      paste0(
+        "Poverty line: ", format(details$poverty_line, scientific = FALSE),
+        if (details$from_survey) " (60 % of the survey's median)"
+      )
     },
     if (!is.null(details$method)) {
       paste0(
@@ -89,7 +98,8 @@ new_estimates <- function(fit, population, target, walked, seed) {
   )
   details <- list(
     response = fit$survey$response$label, type = target$type, linear = target$linear,
-    poverty_line = target[["line"]], from_survey = target$from_survey, L = if (target$simulates) target$L,
+    poverty_line = target[["line"]], from_survey = target$from_survey,
+    L = if (target$simulates) target$L,
     seed = seed, ranges = indicator_ranges(target$indicators, response_floor(fit$transform))
   )
   columns$estimate <- defined_or_na(columns, columns$estimate, "estimate")
@@ -115,7 +125,8 @@ defined_or_na <- function(table, values, what, told = FALSE) {
       "undefined",
       "The {what} of {list_some(unique(table$indicator[undefined]))} is undefined, and so NA, for
        {list_areas(code_keys(unique(table$area[undefined]), 'area', 'newdata'))}.",
-      i = "The indicator was not finite in a population that the model allows: see {.code ?indicators}."
+      i = "The indicator was not finite in a population that the model allows: see
+           {.code ?indicators}."
     )
   }
   replace(values, !is.finite(values), NA)

@@ -59,7 +59,11 @@ check_area_rows <- function(input, data) {
     refuse_rows(missing[[name]], "is missing", name, "data", "Fill it in, or remove those areas.")
   }
   check_one_row_each(input$areas, "data", "The model takes one direct estimate for each area.")
-  if (anyNA(input$y)) !Reduce(`|`, missing, is.na(input$y) & !is.nan(input$y)) else rep(TRUE, nrow(data))
+  if (anyNA(input$y)) {
+    !Reduce(`|`, missing, is.na(input$y) & !is.nan(input$y))
+  } else {
+    rep(TRUE, nrow(data))
+  }
 }
 
 check_one_row_each <- function(areas, where, remedy) {
@@ -108,7 +112,11 @@ error_terms.sae_fh <- function(fit) {
   q <- fit$survey$q
   weight <- 1 / (varcomp(fit)[["area"]] + fit$survey$known_var)
   pull <- fit$survey$known_var * weight # B = 1 - gamma
-  bias <- if (fit$method == "ML") -sum(fit$q_covariance * crossprod(q * weight)) / sum(weight^2) else 0
+  bias <- if (fit$method == "ML") {
+    -sum(fit$q_covariance * crossprod(q * weight)) / sum(weight^2)
+  } else {
+    0
+  }
   list(
     x_mean = fit$survey$x, shrinkage = 1 - pull, g3 = pull^2 * weight * 2 / sum(weight^2),
     g1_bias = bias * pull^2, bias = c(area = bias, residual = 0),

@@ -22,8 +22,8 @@
 #' are averaged over `L` simulated populations.
 #'
 #' The Gini coefficient is undefined unless total income is positive, and the quintile share ratio
-#' unless both of its sums are. If that happens in a simulated population, the area's figure is `NA`,
-#' with a warning.
+#' unless both of its sums are. If that happens in a simulated population, the area's figure is
+#' `NA`, with a warning.
 #'
 #' @param fn A vectorised function of the response that returns a number, or `TRUE` or `FALSE`, for
 #'   each value. It must be finite for every value that the model allows. Jumps are found
@@ -58,7 +58,9 @@ indicator_names <- c("mean", "total", poverty_kinds, "median", "gini", "qsr")
 
 # Parallel vectors, one element for each indicator.
 parse_indicators <- function(indicators) {
-  if (is.function(indicators) || inherits(indicators, "sae_additive")) indicators <- list(indicators)
+  if (is.function(indicators) || inherits(indicators, "sae_additive")) {
+    indicators <- list(indicators)
+  }
   if (!(is.character(indicators) || is.list(indicators)) || length(indicators) == 0) {
     stop_input(
       "{.arg indicators} must be names such as {.val mean}, or a named list.",
@@ -103,7 +105,8 @@ parse_indicator <- function(item, label) {
   }
   if (length(setdiff(names(formals(args(item))), "...")) < 2) {
     stop_input(
-      "The indicator {.val {label}} must be a function of values and weights, {.code function(y, w)}.",
+      "The indicator {.val {label}} must be a function of values and weights,
+       {.code function(y, w)}.",
       i = "For the mean of a function of each value, wrap that in {.fn additive}."
     )
   }
@@ -115,7 +118,11 @@ new_indicator <- function(label, kind, total = FALSE, probability = 0, fn = NULL
 }
 
 built_in_indicator <- function(name, label) {
-  percent <- if (!name %in% indicator_names && grepl("^q[0-9]{1,2}(\\.[0-9]+)?$", name)) as.numeric(substring(name, 2)) else 0
+  percent <- if (!name %in% indicator_names && grepl("^q[0-9]{1,2}(\\.[0-9]+)?$", name)) {
+    as.numeric(substring(name, 2))
+  } else {
+    0
+  }
   if (percent > 0) {
     return(new_indicator(label, "quantile", probability = percent / 100))
   }
@@ -138,13 +145,16 @@ indicator_ranges <- function(indicators, floor) {
   lower <- ifelse(kind %in% c(poverty_kinds, "gini", "qsr"), 0, -Inf)
   lower[kind %in% c("mean", "quantile")] <- floor
   lower[indicators$total] <- if (floor >= 0) 0 else -Inf
-  upper <- ifelse(kind == "poverty_rate" | (kind %in% c(poverty_kinds, "gini") & floor >= 0), 1, Inf)
+  upper <- ifelse(
+    kind == "poverty_rate" | (kind %in% c(poverty_kinds, "gini") & floor >= 0), 1, Inf
+  )
   is_share <- vapply(indicators$fn, returns_logical, NA, floor) & kind == "user_additive"
   list(lower = replace(lower, is_share, 0), upper = replace(upper, is_share, 1))
 }
 
 returns_logical <- function(fn, floor) {
-  !is.null(fn) && tryCatch(is.logical(suppressWarnings(fn(max(floor, 0) + 1:2))), error = function(error) FALSE)
+  !is.null(fn) &&
+    tryCatch(is.logical(suppressWarnings(fn(max(floor, 0) + 1:2))), error = function(error) FALSE)
 }
 
 # What the core calls for the k-th of the given indicators: fn(y) without weights, else fn(y, w).
@@ -153,11 +163,17 @@ new_evaluator <- function(indicators) {
     label <- indicators$label[k]
     value <- withCallingHandlers(
       if (is.null(w)) indicators$fn[[k]](y) else indicators$fn[[k]](y, w),
-      error = function(error) stop_input("The indicator {.val {label}} failed.", x = "{conditionMessage(error)}")
+      error = function(error) {
+        stop_input("The indicator {.val {label}} failed.", x = "{conditionMessage(error)}")
+      }
     )
-    if (!(is.numeric(value) || is.logical(value)) || length(value) != if (is.null(w)) length(y) else 1) {
+    if (!(is.numeric(value) || is.logical(value)) ||
+        length(value) != if (is.null(w)) length(y) else 1) {
       stop_input(
-        paste("The indicator {.val {label}} must return one number", if (is.null(w)) "for each value." else "in all."),
+        paste(
+          "The indicator {.val {label}} must return one number",
+          if (is.null(w)) "for each value." else "in all."
+        ),
         x = "For {length(y)} value{?s} its result is {describe(value)}."
       )
     }

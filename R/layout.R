@@ -24,7 +24,10 @@ match_areas <- function(fit, areas, target) {
   }
   absent <- setdiff(seq_along(survey$keys), found)
   if (length(absent) > 0) {
-    inform("Sampled, but not in {.arg newdata}, so only used in the fit: {list_areas(survey$keys[absent])}.")
+    inform(
+      "Sampled, but not in {.arg newdata}, so only used in the fit:
+       {list_areas(survey$keys[absent])}."
+    )
   }
   areas$found <- found
   areas$keys[!is.na(found)] <- survey$keys[found[!is.na(found)]]
@@ -41,7 +44,8 @@ new_layout <- function(fit, areas, groups = NULL, unit_groups = NULL, add_units 
     area <- display_order(areas)
     place <- positions(area)
     layout <- list(
-      codes = pick(areas$codes, area), keys = pick(areas$keys, area), domain = seq_along(area), area = area,
+      codes = pick(areas$codes, area), keys = pick(areas$keys, area), domain = seq_along(area),
+      area = area,
       row_segment = pick(place, areas$index), unit_segment = pick(place, unit_area)
     )
   } else {
@@ -58,7 +62,9 @@ new_layout <- function(fit, areas, groups = NULL, unit_groups = NULL, add_units 
 
   # An area's units keep their random numbers under any `by` that leaves the area whole.
   split <- tabulate(area, length(found))[area] > 1
-  layout$units_key[split] <- paste(layout$area_key[split], layout$keys[layout$domain[split]], sep = "\n")
+  layout$units_key[split] <- paste(
+    layout$area_key[split], layout$keys[layout$domain[split]], sep = "\n"
+  )
   layout$n[split] <- tabulate(layout$unit_segment, length(area))[split]
   layout$lost <- which(!is.na(unit_area) & is.na(layout$unit_segment))
   if (is.null(unit_groups)) layout$n[split & area %in% unit_area] <- NA
@@ -76,7 +82,11 @@ grouped_layout <- function(areas, groups, unit_area, unit_groups, add_units) {
   area <- as.integer((segments - 1) %% count) + 1L
 
   # A unit whose area lies in one group is in that group, unless it is added with another.
-  unit_segment <- if (is.null(unit_groups)) rep(NA_integer_, length(unit_area)) else match(unit_pairs, segments)
+  unit_segment <- if (is.null(unit_groups)) {
+    rep(NA_integer_, length(unit_area))
+  } else {
+    match(unit_pairs, segments)
+  }
   if (is.null(unit_groups) || !add_units) {
     whole <- which(tabulate(area, count)[unit_area] == 1)
     unit_segment[whole] <- match(unit_area[whole], area)
@@ -99,7 +109,8 @@ chunk_segments <- function(layout, segments) {
   area[is.na(area)] <- -1L
   domain <- pick(layout$domain, segments) - (layout$domain[segments[1]] - 1L)
   list(
-    area = area, area_key = pick(layout$area_key, segments), units_key = pick(layout$units_key, segments),
+    area = area, area_key = pick(layout$area_key, segments),
+    units_key = pick(layout$units_key, segments),
     domain_start = group_starts(domain, domain[length(domain)])
   )
 }

@@ -8,7 +8,9 @@ linked_layout <- function(fit, newdata, target) {
   by <- new_code_column(target$by, newdata$data, "newdata", "by")
   groups <- if (!is.null(by)) read_codes(by, newdata$data, "newdata")
   row <- if (!is.null(newdata$id)) find_by_id(fit, newdata, areas$found[areas$index], areas$found)
-  unit_groups <- if (is.null(by)) NULL else if (is.null(row)) survey_groups(fit, by, groups) else groups$keys[groups$index[row]]
+  unit_groups <- if (!is.null(by)) {
+    if (is.null(row)) survey_groups(fit, by, groups) else groups$keys[groups$index[row]]
+  }
   layout <- new_layout(fit, areas, groups, unit_groups, newdata$sample == "excluded")
   if (newdata$sample == "unlinked") {
     return(layout)
@@ -29,7 +31,11 @@ linked_layout <- function(fit, newdata, target) {
   } else {
     newdata$weight[row]
   }
-  layout$link <- if (is.null(by) && is.null(newdata$weights)) link else settle_ties(fit$survey, link)
+  layout$link <- if (is.null(by) && is.null(newdata$weights)) {
+    link
+  } else {
+    settle_ties(fit$survey, link)
+  }
   layout
 }
 
@@ -61,7 +67,8 @@ warn_dropped_units <- function(fit) {
   if (dropped > 0) {
     warn(
       "dropped_units",
-      "The fit dropped {dropped} row{?s} of the survey, which {?is/are} not added to the population.",
+      "The fit dropped {dropped} row{?s} of the survey, which {?is/are} not added to the
+       population.",
       i = "With {.code sample = \"excluded\"}, such units belong in the census."
     )
   }
@@ -88,10 +95,20 @@ find_by_id <- function(fit, newdata, row_area, found) {
   refuse(duplicated(unit_key), "repeats within an area", "An id must name one unit.")
   row_key <- (row_area - 1) * as.double(length(ids)) + match(theirs, ids)
   hits <- which(row_key %in% unit_key)
-  refuse_rows(duplicated(row_key[hits]), "repeats within an area", label, "newdata", "An id must name one unit.", hits)
+  refuse_rows(
+    duplicated(row_key[hits]), "repeats within an area", label, "newdata",
+    "An id must name one unit.", hits
+  )
   row <- hits[match(unit_key, row_key[hits])]
-  refuse(is.na(row), "is not found in the same area of `newdata`", "If the census lacks sampled units, use `sample = \"unlinked\"`.")
-  if (!is.null(newdata$size)) refuse(newdata$size[row] < 1, "points to an empty row of `newdata`", "Give that row a size of 1.")
+  refuse(
+    is.na(row), "is not found in the same area of `newdata`",
+    "If the census lacks sampled units, use `sample = \"unlinked\"`."
+  )
+  if (!is.null(newdata$size)) {
+    refuse(
+      newdata$size[row] < 1, "points to an empty row of `newdata`", "Give that row a size of 1."
+    )
+  }
   row
 }
 
@@ -107,7 +124,10 @@ settle_ties <- function(survey, link) {
 # weight if the survey has it. Returns the cells' new `count` and the units' `weight`.
 remove_by_covariates <- function(fit, link, units, cells) {
   survey <- fit$survey
-  ours <- c(list(link$segment[units]), take_rows(survey$covariates, units), if (!is.null(link$weight)) list(link$weight[units]))
+  ours <- c(
+    list(link$segment[units]), take_rows(survey$covariates, units),
+    if (!is.null(link$weight)) list(link$weight[units])
+  )
   theirs <- c(list(cells$segment), cells$covariates, if (!is.null(link$weight)) list(cells$weight))
   comparable <- function(a, b) if (is.character(a)) c(a, b) else c(unclass(a), unclass(b)) + 0
   distinct <- distinct_rows(Map(comparable, theirs, ours))
@@ -119,7 +139,8 @@ remove_by_covariates <- function(fit, link, units, cells) {
   left <- group_sums(cells$count, cell_group, groups) - wanted
   if (any(left < 0)) {
     stop_input(
-      "{.arg newdata} does not include all sampled units: it has too few with their area and values.",
+      "{.arg newdata} does not include all sampled units: it has too few with their area and
+       values.",
       x = "In the survey's {list_rows(survey$rows[units[left[unit_group] < 0]])}.",
       i = "Link the tables by {.arg id}, or use {.code sample = \"unlinked\"}."
     )

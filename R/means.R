@@ -8,7 +8,8 @@ summary_population <- function(layout, x, weight, scale, size, observed = NULL) 
   segments <- seq_along(weight)
   observed <- observed %||% chunk_observed(segments)
   chunk <- list(
-    x = x, count = rep(1, length(weight)), weight = weight, scale = scale, cell_start = c(0L, segments),
+    x = x, count = rep(1, length(weight)), weight = weight, scale = scale,
+    cell_start = c(0L, segments),
     infinite = is.null(scale), size = size %||% weight,
     mass = weight + segment_sums(observed$observed_weight, observed$observed_start)
   )
@@ -34,7 +35,8 @@ summarise_population <- function(population) {
   )
   summary_population(
     population$layout, sums[, -(1:2), drop = FALSE] / divisor, sums[, 1],
-    if (!parts[[1]]$infinite) sqrt(sums[, 2]) / divisor, if (!population$sizeless) joined("size"), observed
+    if (!parts[[1]]$infinite) sqrt(sums[, 2]) / divisor, if (!population$sizeless) joined("size"),
+    observed
   )
 }
 
@@ -57,13 +59,18 @@ means_population <- function(fit, newdata, target) {
   if (is.null(size) || !has_units) {
     return(summary_population(layout, x, size %||% rep(1, length(rows)), NULL, size))
   }
-  check_population_covers(fit, layout, size, "{.arg size} counts all of an area's units, the sampled ones included.")
+  check_population_covers(
+    fit, layout, size, "{.arg size} counts all of an area's units, the sampled ones included."
+  )
 
   units <- if (target$type == "synthetic") integer() else order(layout$unit_segment, na.last = NA)
-  observed <- chunk_observed(seq_along(rows), units, layout$unit_segment[units], rep(1, length(units)))
+  observed <- chunk_observed(
+    seq_along(rows), units, layout$unit_segment[units], rep(1, length(units))
+  )
   rest <- size - diff(observed$observed_start)
   divisor <- replace(rest, rest == 0, 1)
-  x <- (x * size - segment_sums(fit$survey$x[units, , drop = FALSE], observed$observed_start)) / divisor
+  x <- (x * size - segment_sums(fit$survey$x[units, , drop = FALSE], observed$observed_start)) /
+    divisor
   summary_population(layout, x, rest, 1 / sqrt(divisor), size, observed)
 }
 
@@ -125,7 +132,9 @@ mean_design <- function(survey, data) {
   for (k in seq_along(columns)) {
     name <- names(columns)[k]
     values <- check_numeric(columns[[k]], name, "newdata")
-    refuse_rows(!is.finite(values), "is missing or not finite", name, "newdata", "Give every area's mean.")
+    refuse_rows(
+      !is.finite(values), "is missing or not finite", name, "newdata", "Give every area's mean."
+    )
     x[, which(is_given)[k]] <- values
   }
   x
@@ -134,7 +143,9 @@ mean_design <- function(survey, data) {
 terms_of_means <- function(survey, data, wanted, names) {
   design <- survey$design
   labels <- attr(design$terms, "term.labels")[unique(design$assign[wanted])]
-  used <- intersect(names(survey$covariates), unlist(lapply(labels, function(label) all.vars(str2lang(label)))))
+  used <- intersect(
+    names(survey$covariates), unlist(lapply(labels, function(label) all.vars(str2lang(label))))
+  )
   with_others <- function(columns, n) {
     utils::modifyList(take_rows(survey$covariates, rep(1L, n)), columns)
   }
@@ -142,9 +153,15 @@ terms_of_means <- function(survey, data, wanted, names) {
   # The survey shows whether the term of the means is the mean of the term.
   m <- length(survey$keys)
   at_means <- lapply(survey$covariates[used], function(values) {
-    if (is.numeric(values) && !is_area_constant(values, survey)) area_averages(survey, as.double(values)) else values[survey$start[-1]]
+    if (is.numeric(values) && !is_area_constant(values, survey)) {
+      area_averages(survey, as.double(values))
+    } else {
+      values[survey$start[-1]]
+    }
   })
-  trial <- tryCatch(design_matrix(design, with_others(at_means, m), m, "data"), saekit_error = function(error) Inf)
+  trial <- tryCatch(
+    design_matrix(design, with_others(at_means, m), m, "data"), saekit_error = function(error) Inf
+  )
   gap <- abs(trial - area_averages(survey, survey$x))
   nonlinear <- wanted & apply(gap, 2, max) > 1e-8 * apply(abs(survey$x), 2, max)
   if (any(nonlinear)) {

@@ -51,15 +51,21 @@ mse.sae_fit <- function(fit, newdata = NULL, ..., method = NULL, B = 200, level 
   target <- new_target(check_fit(fit), ...)
   method <- check_mse_method(method, target)
   B <- check_count(B, 2, limits$B)
-  facts <- list(method = method, level = check_level(level), interval = check_choice(interval, "normal"))
+  facts <- list(
+    method = method, level = check_level(level), interval = check_choice(interval, "normal")
+  )
   seed <- resolve_seed(seed, needed = method == "bootstrap")
   control <- new_control(threads, progress)
   target$with_truth <- method == "bootstrap"
   population <- resolve_population(fit, newdata, target)
   if (method == "bootstrap") {
-    return(mse(new_bootstrap(fit, population, target, B, "parametric", seed, control), level = level))
+    return(
+      mse(new_bootstrap(fit, population, target, B, "parametric", seed, control), level = level)
+    )
   }
-  walked <- walk_population(fit, population, target, list(observed = observed_fits(fit, target)), seed, control)
+  walked <- walk_population(
+    fit, population, target, list(observed = observed_fits(fit, target)), seed, control
+  )
   table <- new_estimates(fit, population, target, walked, seed)
   with_errors(table, analytic_mse(fit, population, target, walked$mass), facts)
 }

@@ -37,9 +37,9 @@
 #'   `"log_shift"`, estimated.
 #' @param lambda The power of `"box_cox"` or `"dual"`; by default estimated. For `"log_shift"` it is
 #'   another name for `shift`.
-#' @return An object of class `c("sae_ner", "sae_fit")`, for [predict()][predict.sae_fit()], [mse()],
-#'   [bootstrap()] and the [accessors][sae_fit]. Its element `transform` holds the `name`, `lambda`
-#'   and `shift` that were used.
+#' @return An object of class `c("sae_ner", "sae_fit")`, for [predict()][predict.sae_fit()],
+#'   [mse()], [bootstrap()] and the [accessors][sae_fit]. Its element `transform` holds the `name`,
+#'   `lambda` and `shift` that were used.
 #' @references
 #' Battese, G. E., Harter, R. M. and Fuller, W. A. (1988). An error-components model for prediction
 #' of county crop areas using survey and satellite data. *Journal of the American Statistical
@@ -62,7 +62,9 @@ sae_ner <- function(formula, data, area, method = "REML", transform = "none", sh
   input <- read_survey(formula, data, area)
   survey <- new_survey(input, complete_rows(input, data))
   check_both_levels(survey)
-  new_fit("ner", match.call(), data, survey, method, new_transform(transform, shift, lambda, survey))
+  new_fit(
+    "ner", match.call(), data, survey, method, new_transform(transform, shift, lambda, survey)
+  )
 }
 
 #' @export
@@ -84,7 +86,8 @@ check_both_levels <- function(survey) {
   }
   if (length(sizes) <= area_level) {
     stop_input(
-      "The covariates tell all {length(sizes)} areas apart, which leaves nothing to the area effects.",
+      "The covariates tell all {length(sizes)} areas apart, which leaves nothing to the area
+       effects.",
       i = "Keep {.var {survey$area$label}} out of the formula, and use fewer covariates that are
            constant within areas."
     )
@@ -104,14 +107,16 @@ error_terms.sae_ner <- function(fit) {
   if (fit$method == "ML") {
     leverage <- n * rowSums((q_mean %*% fit$q_covariance) * q_mean)
     within <- sum(diag(fit$q_covariance)) - sum(leverage)
-    traces <- c(sum(n * leverage / total^2), sum(leverage / total^2) + within / theta[["residual"]]^2)
+    traces <- c(
+      sum(n * leverage / total^2), sum(leverage / total^2) + within / theta[["residual"]]^2
+    )
     bias[] <- -covariance %*% traces / 2
   }
   turn <- c(theta[["residual"]], -theta[["area"]])
   list(
     x_mean = area_averages(fit$survey, fit$survey$x), shrinkage = n * theta[["area"]] / total,
     g3 = n * drop(turn %*% covariance %*% turn) / total^3,
-    g1_bias = (theta[["residual"]]^2 * bias[["area"]] + n * theta[["area"]]^2 * bias[["residual"]]) / total^2,
+    g1_bias = (turn[1]^2 * bias[["area"]] + n * turn[2]^2 * bias[["residual"]]) / total^2,
     bias = bias, covariance = covariance
   )
 }

@@ -55,7 +55,9 @@ census <- function(data, size = NULL, weights = NULL, sample = "unlinked", id = 
   id <- new_code_column(id, data, "data")
   sample <- check_choice(sample, c("unlinked", "included", "excluded"))
   if (!is.null(id) && sample != "included") {
-    stop_input("{.arg id} finds sampled units in the census, so it needs {.code sample = \"included\"}.")
+    stop_input(
+      "{.arg id} finds sampled units in the census, so it needs {.code sample = \"included\"}."
+    )
   }
   population <- list(
     data = data, sample = sample, id = id, weights = weights,
@@ -72,7 +74,9 @@ area_means <- function(data, size = NULL, ...) {
   check_present("data")
   data <- check_table(data, "data")
   size <- new_column(size, data, "data")
-  population <- list(data = data, size = if (!is.null(size)) read_amounts(size, data, "data", zero = FALSE))
+  population <- list(
+    data = data, size = if (!is.null(size)) read_amounts(size, data, "data", zero = FALSE)
+  )
   structure(population, class = c("sae_area_means", "sae_population"))
 }
 
@@ -112,7 +116,10 @@ resolve_population <- function(fit, newdata, target) {
 }
 
 one_chunk <- function(layout, chunk) {
-  list(layout = layout, chunks = list(seq_along(layout$area)), shares = 1, read = function(segments) chunk)
+  list(
+    layout = layout, chunks = list(seq_along(layout$area)), shares = 1,
+    read = function(segments) chunk
+  )
 }
 
 read_population_areas <- function(fit, data) {

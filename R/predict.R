@@ -10,7 +10,7 @@
 #' | `"ebp"` | integrated over, given the sample | integrated over |
 #' | `"marginal"` | set to its prediction | integrated over |
 #' | `"plugin"` | set to its prediction | set to their predictions |
-#' | `"synthetic"` | integrated over, as if there were no sample | integrated over, sampled ones too |
+#' | `"synthetic"` | integrated over, ignoring the sample | integrated over, sampled ones too |
 #'
 #' `"ebp"` is the empirical best predictor of Molina and Rao (2010), and the one to publish.
 #'
@@ -49,6 +49,8 @@ predict.sae_fit <- function(object, newdata = NULL, indicators = "mean", poverty
   seed <- resolve_seed(seed, needed = target$simulates)
   control <- new_control(threads, progress)
   population <- resolve_population(fit, newdata, target)
-  walked <- walk_population(fit, population, target, list(observed = observed_fits(fit, target)), seed, control)
+  walked <- walk_population(
+    fit, population, target, list(observed = observed_fits(fit, target)), seed, control
+  )
   new_estimates(fit, population, target, walked, seed)
 }

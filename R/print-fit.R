@@ -14,19 +14,27 @@ describe_fit <- function(fit) {
   without <- nrow(fit$data) - length(survey$y)
   sample <- if (traits$units) {
     paste0(
-      with_commas(sum(sizes)), " units in ", with_commas(length(sizes)), " areas, ", min(sizes), " to ",
+      with_commas(sum(sizes)), " units in ", with_commas(length(sizes)), " areas, ", min(sizes),
+      " to ",
       max(sizes), " in each", if (without > 0) paste0("; ", without, " dropped for missing values")
     )
   } else {
-    paste0(with_commas(length(sizes)), " areas", if (without > 0) paste(", and", without, "without sample"))
+    paste0(
+      with_commas(length(sizes)), " areas",
+      if (without > 0) paste(", and", without, "without sample")
+    )
   }
   c(
     paste(traits$title, "fitted by", fit$method),
     paste("Formula:", deparse1(formula(fit))),
     if (fit$transform$name != "none") paste("Transformation:", describe_transform(fit$transform)),
     paste("Sample:", sample),
-    if (has_flag(fit$flags, flag_zero_variance)) "The area variance is zero: all estimates are synthetic.",
-    if (has_flag(fit$flags, flag_transform_at_bound)) "The transformation is at the end of its range."
+    if (has_flag(fit$flags, flag_zero_variance)) {
+      "The area variance is zero: all estimates are synthetic."
+    },
+    if (has_flag(fit$flags, flag_transform_at_bound)) {
+      "The transformation is at the end of its range."
+    }
   )
 }
 
@@ -58,9 +66,11 @@ print.summary.sae_fit <- function(x, digits = 4, ...) {
   print(x$variances, digits = digits)
   shrinkage <- format(round(x$shrinkage, 2), nsmall = 2)
   cat(
-    "\nWeight of an area's own sample: ", shrinkage[1], " to ", shrinkage[3], ", median ", shrinkage[2], "\n",
+    "\nWeight of an area's own sample: ", shrinkage[1], " to ", shrinkage[3], ", median ",
+    shrinkage[2], "\n",
     if (x$restricted) "Restricted log-likelihood: " else "Log-likelihood: ",
-    format(round(as.numeric(x$log_likelihood), 2), nsmall = 2), " (", attr(x$log_likelihood, "df"), " parameters)\n",
+    format(round(as.numeric(x$log_likelihood), 2), nsmall = 2), " (", attr(x$log_likelihood, "df"),
+    " parameters)\n",
     sep = ""
   )
   invisible(x)

@@ -1,7 +1,7 @@
 # Grouping and ordering rows.
 
-# `group` numbers the distinct rows among `rows` of a list of columns, and `first` is the position in
-# `rows` at which each first appears.
+# `group` numbers the distinct rows among `rows` of a list of columns, and `first` is the position
+# in `rows` at which each first appears.
 distinct_rows <- function(columns, rows = seq_along(columns[[1]])) {
   .Call(ffi_distinct_rows, columns, rows)
 }
@@ -31,7 +31,8 @@ matrix_rows <- function(x, rows) {
 }
 
 is_identity <- function(index, count) {
-  length(index) == count && is.integer(index) && !anyNA(index) && !is.unsorted(index, strictly = TRUE)
+  length(index) == count && is.integer(index) && !anyNA(index) &&
+    !is.unsorted(index, strictly = TRUE)
 }
 
 stack_rows <- function(matrices) {

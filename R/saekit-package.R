@@ -10,7 +10,8 @@
 #'
 #' @section Conditions:
 #' Every error inherits from `saekit_error`, and is one of:
-#' * `saekit_error_input`: the data or an argument cannot be used. The message says which, and where.
+#' * `saekit_error_input`: the data or an argument cannot be used. The message says which, and
+#'   where.
 #' * `saekit_error_limit`: the task is beyond a limit of the package.
 #' * `saekit_error_fit`: the model cannot be estimated from these data.
 #'

@@ -24,7 +24,9 @@ read_survey <- function(formula, data, area) {
 # Whether each row lacks each column, named as the user knows it. A response that is NaN only after
 # a calculation, such as log(-1), is not missing but wrong.
 missing_values <- function(input, data) {
-  sources <- c(if (anyNA(input$y)) take_columns(data, input$response$columns, "data"), input$covariates)
+  sources <- c(
+    if (anyNA(input$y)) take_columns(data, input$response$columns, "data"), input$covariates
+  )
   if (!is.null(input$area)) sources[[input$area$label]] <- input$areas$index
   lapply(sources[vapply(sources, anyNA, NA)], is.na)
 }
@@ -49,7 +51,11 @@ new_survey <- function(input, rows) {
   refuse_rows(!is.finite(y), "is not finite", label, "data", "Correct or remove those rows.", rows)
   area <- pick(input$areas$index, rows)
   sizes <- tabulate(area, length(input$areas$keys))
-  sorted <- if (max(sizes) == 1) order(area) else canonical_order(area, take_rows(input$covariates, rows), y)
+  sorted <- if (max(sizes) == 1) {
+    order(area)
+  } else {
+    canonical_order(area, take_rows(input$covariates, rows), y)
+  }
   rows <- rows[sorted]
   sampled <- which(sizes > 0)
   if (length(sampled) < 2) {
@@ -59,13 +65,16 @@ new_survey <- function(input, rows) {
     )
   }
   if (min(y) == max(y)) {
-    stop_input("{.var {label}} is {y[1]} in every row of {.arg data}, so there is nothing to model.")
+    stop_input(
+      "{.var {label}} is {y[1]} in every row of {.arg data}, so there is nothing to model."
+    )
   }
   covariates <- take_rows(input$covariates, rows)
   built <- orthonormalise(new_design(input$terms, covariates, rows))
   c(built, list(
     response = input$response, area = input$area, rows = rows, y = y[sorted],
-    covariates = covariates, keys = pick(input$areas$keys, sampled), codes = pick(input$areas$codes, sampled),
+    covariates = covariates, keys = pick(input$areas$keys, sampled),
+    codes = pick(input$areas$codes, sampled),
     n = sizes[sampled], start = c(0L, cumsum(sizes[sampled]))
   ))
 }
@@ -106,7 +115,11 @@ drop_aliased <- function(built, kept) {
 
 # Each unit's area, as an index.
 unit_areas <- function(survey) {
-  if (length(survey$n) == length(survey$y)) seq_along(survey$n) else rep.int(seq_along(survey$n), survey$n)
+  if (length(survey$n) == length(survey$y)) {
+    seq_along(survey$n)
+  } else {
+    rep.int(seq_along(survey$n), survey$n)
+  }
 }
 
 area_averages <- function(survey, values) {

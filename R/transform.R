@@ -11,7 +11,9 @@ new_transform <- function(name, shift, lambda, survey) {
     lambda <- NULL
   }
   is_power <- name %in% c("box_cox", "dual")
-  unused <- c(if (!is.null(shift) && name == "none") "shift", if (!is.null(lambda) && !is_power) "lambda")
+  unused <- c(
+    if (!is.null(shift) && name == "none") "shift", if (!is.null(lambda) && !is_power) "lambda"
+  )
   if (length(unused) > 0) {
     stop_input("{.arg {unused[1]}} has no meaning here, with {.code transform = \"{name}\"}.")
   }
@@ -55,14 +57,18 @@ response_floor <- function(transform) {
 
 describe_transform <- function(transform) {
   value <- function(name) {
-    paste0(name, " = ", signif(transform[[name]], 4), if (name %in% transform$estimated) " (estimated)")
+    paste0(
+      name, " = ", signif(transform[[name]], 4), if (name %in% transform$estimated) " (estimated)"
+    )
   }
-  shown <- c(if (transform$name %in% c("box_cox", "dual")) "lambda", if (transform$shift != 0) "shift")
+  shown <- c(
+    if (transform$name %in% c("box_cox", "dual")) "lambda", if (transform$shift != 0) "shift"
+  )
   paste(c(transform$name, vapply(shown, value, "")), collapse = ", ")
 }
 
-# With lambda < 0 the Box-Cox model has no mean, and the core caps its values. That is harmless while
-# the cap is far out in the tail.
+# With lambda < 0 the Box-Cox model has no mean, and the core caps its values. That is harmless
+# while the cap is far out in the tail.
 warn_if_capped <- function(fit) {
   transform <- fit$transform
   if (transform$name != "box_cox" || transform$lambda >= 0) {

@@ -26,11 +26,13 @@ bench_eblup <- function() {
   means <- stats::aggregate(survey[all.vars(spanish_formula)[-1]], survey["prov"], mean)
   population <- area_means(cbind(means, size = sizes$Nd), ~size)
   ours <- seconds(mse(sae_ner(spanish_formula, survey, ~prov), population, method = "bootstrap"))
-  compare("EBLUP with bootstrap, incomedata", ours, "sae::pbmseBHF", 500, scaled_to_200(c(5, 25), function(B) {
+  delayedAssign("theirs", scaled_to_200(c(5, 25), function(B) {
     do.call(sae::pbmseBHF, list(
-      spanish_formula, dom = quote(prov), meanxpop = means, popnsize = sizes[c("prov", "Nd")], B = B, data = survey
+      spanish_formula, dom = quote(prov), meanxpop = means, popnsize = sizes[c("prov", "Nd")],
+      B = B, data = survey
     ))
   }))
+  compare("EBLUP with bootstrap, incomedata", ours, "sae::pbmseBHF", 500, theirs)
 }
 
 bench_poverty <- function() {
@@ -42,26 +44,29 @@ bench_poverty <- function() {
     sae_ner(spanish_formula, survey, ~prov, transform = "log", shift = 3500),
     census(rest, sample = "excluded"), "poverty_rate", line
   ))
-  compare("Poverty rate with bootstrap, Xoutsamp", ours, "sae::pbmseebBHF", 1000, scaled_to_200(c(1, 5), function(B) {
+  delayedAssign("theirs", scaled_to_200(c(1, 5), function(B) {
     do.call(sae::pbmseebBHF, list(
       spanish_formula, dom = quote(prov), selectdom = unique(rest$prov), Xnonsample = rest, B = B,
       MC = 50, data = survey, constant = 3500, indicator = function(y) mean(y < line)
     ))
   }))
+  compare("Poverty rate with bootstrap, Xoutsamp", ours, "sae::pbmseebBHF", 1000, theirs)
 }
 
 bench_ten_indicators <- function() {
   survey <- peer_data("eusilcA_smp", "emdi")
   population <- peer_data("eusilcA_pop", "emdi")
   ours <- seconds(mse(
-    sae_ner(austrian_formula, survey, ~district, transform = "log"), population, emdi_indicators, L = 50
+    sae_ner(austrian_formula, survey, ~district, transform = "log"), population, emdi_indicators,
+    L = 50
   ))
-  compare("Ten indicators with bootstrap, eusilcA", ours, "emdi::ebp", 100, scaled_to_200(c(2, 6), function(B) {
+  delayedAssign("theirs", scaled_to_200(c(2, 6), function(B) {
     emdi::ebp(
       austrian_formula, population, "district", survey, "district",
       L = 50, transformation = "log", MSE = TRUE, B = B
     )
   }))
+  compare("Ten indicators with bootstrap, eusilcA", ours, "emdi::ebp", 100, theirs)
 }
 
 bench_million <- function() {

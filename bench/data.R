@@ -24,12 +24,15 @@ simulated_census <- function(rows, areas = 300) {
 fit_to_sample <- function(population, n = 10000) {
   survey <- population[seq_len(n), ]
   effects <- stats::rnorm(max(survey$area), 0, 0.15)
-  survey$income <- exp(10 + 0.1 * rowSums(survey[-1]) + effects[survey$area] + stats::rnorm(n, 0, 0.5))
+  survey$income <- exp(
+    10 + 0.1 * rowSums(survey[-1]) + effects[survey$area] + stats::rnorm(n, 0, 0.5)
+  )
   sae_ner(stats::reformulate(paste0("x", 1:10), "income"), survey, ~area, transform = "log")
 }
 
 # The model of emdi's own examples, and its ten default indicators under our names.
-austrian_formula <- eqIncome ~ gender + eqsize + cash + self_empl + unempl_ben + age_ben + surv_ben +
+austrian_formula <- eqIncome ~ gender + eqsize + cash + self_empl + unempl_ben + age_ben +
+  surv_ben +
   sick_ben + dis_ben + rent + fam_allow + house_allow + cap_inv + tax_adj
 
 emdi_indicators <- c(

@@ -17,7 +17,9 @@ before <- megabytes("VmRSS")
 estimates <- mse(fit, population, c("mean", "poverty_rate"), 15000, threads = 2)
 added <- megabytes("VmHWM") - before
 own <- as.numeric(utils::object.size(population)) / 2^20
-cat(sprintf(
-  "Memory, 1 million rows: the census takes %.0f MB and the call adds %.0f MB, %.2f times the census in all (target: 2)\n",
-  own, added, 1 + added / own
-))
+cat(
+  sprintf(
+    "Memory, 1 million rows: the census takes %.0f MB and the call adds %.0f MB\n", own, added
+  )
+)
+cat(sprintf("In all, %.2f times the census (target: at most 2)\n", 1 + added / own))

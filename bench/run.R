@@ -37,14 +37,17 @@ compare <- function(work, ours, peer, target, theirs) {
     work,
     peer = paste0(peer, if (isTRUE(attr(theirs, "scaled"))) " (scaled)"),
     peer_s = format(signif(as.vector(theirs), 3)), saekit_s = format(signif(ours, 3)),
-    ratio = format(signif(as.vector(theirs) / ours, 3)), target, met = as.vector(theirs) / ours >= target
+    ratio = format(signif(as.vector(theirs) / ours, 3)), target,
+    met = as.vector(theirs) / ours >= target
   )
 }
 
 pattern <- c(commandArgs(trailingOnly = TRUE), ".")[1]
 cases <- grep(pattern, ls(pattern = "^bench_"), value = TRUE)
 results <- lapply(cases, function(case) {
-  tryCatch(get(case)(), packageNotFoundError = function(error) message(case, ": ", conditionMessage(error)))
+  tryCatch(
+    get(case)(), packageNotFoundError = function(error) message(case, ": ", conditionMessage(error))
+  )
 })
 print(do.call(rbind, results), row.names = FALSE, right = FALSE)
 if ("bench_million" %in% cases && file.exists("/proc/self/status")) {

@@ -40,8 +40,8 @@ or by numerical integration, good to about nine digits and free of simulation no
 are averaged over \code{L} simulated populations.
 
 The Gini coefficient is undefined unless total income is positive, and the quintile share ratio
-unless both of its sums are. If that happens in a simulated population, the area's figure is \code{NA},
-with a warning.
+unless both of its sums are. If that happens in a simulated population, the area's figure is
+\code{NA}, with a warning.
 }
 \examples{
 fit <- sae_ner(income ~ age + education + employed, income_survey, ~district, transform = "log")

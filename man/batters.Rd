@@ -9,7 +9,7 @@
 \describe{
 \item{player}{A factor, with the levels in the source's order.}
 \item{at_bats, hits}{The first 45 times at bat, and the hits among them.}
-\item{average}{\code{hits / at_bats}, to the three decimals of the source.}
+\item{average}{\code{hits / at_bats}.}
 \item{later_at_bats, later_average}{The rest of the season.}
 }
 }

@@ -36,8 +36,8 @@ as in the C locale. Join the table to others on \code{area}, not by position.
 }
 
 
-The last four come from \code{\link[=mse]{mse()}}. \code{N} is \code{NA} when the population's size was not given. \code{n} is \code{NA}
-when \code{by} cuts across areas and the survey lacks that column.
+The last four come from \code{\link[=mse]{mse()}}. \code{N} is \code{NA} when the population's size was not given. \code{n} is
+\code{NA} when \code{by} cuts across areas and the survey lacks that column.
 
 Printing shows how the figures were made. The attribute \code{details} holds the same facts: \code{type},
 \code{poverty_line}, \code{L}, \code{seed}, \code{method}, \code{B}, \code{level} and \code{interval}, as far as they apply.

@@ -24,15 +24,15 @@ varcomp(object, ...)
 
 \method{coef}{sae_fit}(object, ...)
 
-fixef.sae_fit(object, ...)
+\method{fixef}{sae_fit}(object, ...)
 
 \method{vcov}{sae_fit}(object, ...)
 
 \method{confint}{sae_fit}(object, parm, level = 0.95, ...)
 
-ranef.sae_fit(object, ...)
+\method{ranef}{sae_fit}(object, ...)
 
-getVarCov.sae_fit(obj, ...)
+\method{getVarCov}{sae_fit}(obj, ...)
 
 \method{sigma}{sae_fit}(object, ...)
 
@@ -55,7 +55,8 @@ getVarCov.sae_fit(obj, ...)
 \arguments{
 \item{object, obj, x, formula}{A fitted model.}
 
-\item{...}{Must be empty for \code{varcomp()}, \code{confint()}, \code{fitted()}, \code{residuals()} and \code{simulate()}.}
+\item{...}{Must be empty for \code{varcomp()}, \code{confint()}, \code{fitted()}, \code{residuals()} and
+\code{simulate()}.}
 
 \item{parm}{The coefficients' names or numbers. By default, all.}
 
@@ -82,8 +83,8 @@ part in the fit, in the data's order. \code{nobs()} counts those.
 }
 }
 \description{
-Every fit answers the usual generics, and \code{update()}. All but \code{logLik()} and \code{simulate()} speak of
-the scale on which the model is normal, that is, after any \code{transform}.
+Every fit answers the usual generics, and \code{update()}. All but \code{logLik()} and \code{simulate()} speak
+of the scale on which the model is normal, that is, after any \code{transform}.
 }
 \examples{
 fit <- sae_ner(corn ~ corn_pixels + soybean_pixels, iowa_segments, area = ~county)

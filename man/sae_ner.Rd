@@ -35,9 +35,9 @@ another name for \code{shift}.}
 \item{...}{Must be empty.}
 }
 \value{
-An object of class \code{c("sae_ner", "sae_fit")}, for \link[=predict.sae_fit]{predict()}, \code{\link[=mse]{mse()}},
-\code{\link[=bootstrap]{bootstrap()}} and the \link[=sae_fit]{accessors}. Its element \code{transform} holds the \code{name}, \code{lambda}
-and \code{shift} that were used.
+An object of class \code{c("sae_ner", "sae_fit")}, for \link[=predict.sae_fit]{predict()},
+\code{\link[=mse]{mse()}}, \code{\link[=bootstrap]{bootstrap()}} and the \link[=sae_fit]{accessors}. Its element \code{transform} holds the \code{name},
+\code{lambda} and \code{shift} that were used.
 }
 \description{
 The unit-level model of Battese, Harter and Fuller (1988), for the response or a transformation

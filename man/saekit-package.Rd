@@ -21,7 +21,8 @@ meet on the area code, so the order of rows never matters.
 
 Every error inherits from \code{saekit_error}, and is one of:
 \itemize{
-\item \code{saekit_error_input}: the data or an argument cannot be used. The message says which, and where.
+\item \code{saekit_error_input}: the data or an argument cannot be used. The message says which, and
+where.
 \item \code{saekit_error_limit}: the task is beyond a limit of the package.
 \item \code{saekit_error_fit}: the model cannot be estimated from these data.
 }

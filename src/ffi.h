@@ -42,7 +42,8 @@ const char *ffi_string(SEXP list, const char *name);
 /* A whole number from 0 to `most`. */
 uint64_t ffi_whole(SEXP value, const char *what, double most);
 uint64_t ffi_seed(SEXP value);
-/* Sets element `index` of a protected list to a new matrix, filled with NA, and returns its data. */
+/* Sets element `index` of a protected list to a new matrix, filled with NA, and returns its data.
+ */
 double *ffi_new_doubles(SEXP list, R_xlen_t index, size_t rows, size_t columns);
 int *ffi_new_integers(SEXP list, R_xlen_t index, size_t length);
 
@@ -64,8 +65,8 @@ typedef struct {
 
 /* `control` is NULL or list(threads, progress, evaluator). Protects one object. */
 void ffi_open_session(SEXP control, ffi_session *session);
-/* Resumes a pending jump, or raises the error that `status` stands for. Unprotects that object, which
- * must be the last one protected. */
+/* Resumes a pending jump, or raises the error that `status` stands for. Unprotects that object,
+ * which must be the last one protected. */
 void ffi_close_session(const ffi_session *session, sae_status status);
 /* Raises the error of `stop_core()` in R/conditions.R. */
 _Noreturn void ffi_stop(const char *reason, const char *detail);

@@ -40,7 +40,8 @@ static sae_census read_census(SEXP chunk, const sae_survey *survey) {
   return c;
 }
 
-/* Units are drawn one by one, so their counts must be whole, and each domain's total within `most`. */
+/* Units are drawn one by one, so their counts must be whole, and each domain's total within `most`.
+ */
 static void check_counts(const sae_census *census, double most) {
   for (size_t domain = 0; domain < census->domains; domain++) {
     double total = 0;

@@ -108,9 +108,9 @@ void ffi_open_session(SEXP control, ffi_session *session) {
 
 void ffi_close_session(const ffi_session *session, sae_status status) {
   static const char *const reasons[] = {
-      [SAE_STOPPED] = "stopped",         [SAE_UNKNOWN_SETTING] = "invalid",
-      [SAE_SINGULAR] = "singular",       [SAE_NO_RESIDUAL] = "no_residual",
-      [SAE_NOT_FINITE] = "not_finite",   [SAE_RANGE_TOO_WIDE] = "range_too_wide"};
+      [SAE_STOPPED] = "stopped",       [SAE_UNKNOWN_SETTING] = "invalid",
+      [SAE_SINGULAR] = "singular",     [SAE_NO_RESIDUAL] = "no_residual",
+      [SAE_NOT_FINITE] = "not_finite", [SAE_RANGE_TOO_WIDE] = "range_too_wide"};
   if (session->jumped)
     R_ContinueUnwind(session->unwind);
   if (status != SAE_OK)

@@ -28,9 +28,11 @@ SEXP ffi_use_kernels(SEXP name) {
 }
 
 SEXP ffi_kernel_map(SEXP name, SEXP x) {
-  static const char *const names[] = {"exp", "expm1", "log", "log1p", "asinh", "pnorm", "dnorm", NULL};
-  sae_map *const maps[] = {sae_vec->exp,   sae_vec->expm1,      sae_vec->log,           sae_vec->log1p,
-                           sae_vec->asinh, sae_vec->normal_cdf, sae_vec->normal_density};
+  static const char *const names[] = {"exp",   "expm1", "log",   "log1p",
+                                      "asinh", "pnorm", "dnorm", NULL};
+  sae_map *const maps[] = {sae_vec->exp,           sae_vec->expm1, sae_vec->log,
+                           sae_vec->log1p,         sae_vec->asinh, sae_vec->normal_cdf,
+                           sae_vec->normal_density};
   const int which = sae_choice(CHAR(Rf_asChar(name)), names);
   if (which < 0 || TYPEOF(x) != REALSXP)
     ffi_invalid("map");

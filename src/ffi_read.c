@@ -80,7 +80,8 @@ uint64_t ffi_seed(SEXP value) {
 
 double *ffi_new_doubles(SEXP list, R_xlen_t index, size_t rows, size_t columns) {
   ffi_require(rows <= INT_MAX && columns <= INT_MAX, "size");
-  double *values = REAL(SET_VECTOR_ELT(list, index, Rf_allocMatrix(REALSXP, (int)rows, (int)columns)));
+  double *values =
+      REAL(SET_VECTOR_ELT(list, index, Rf_allocMatrix(REALSXP, (int)rows, (int)columns)));
   for (size_t i = 0; i < rows * columns; i++)
     values[i] = NA_REAL;
   return values;

@@ -23,7 +23,8 @@ static sae_column read_column(SEXP column) {
 /* Groups the given rows of a list of columns. Returns each row's `group`, and each group's `first`
  * position in `rows`. */
 SEXP ffi_distinct_rows(SEXP columns, SEXP rows) {
-  ffi_require(TYPEOF(columns) == VECSXP && TYPEOF(rows) == INTSXP && XLENGTH(rows) < INT_MAX, "rows");
+  ffi_require(TYPEOF(columns) == VECSXP && TYPEOF(rows) == INTSXP && XLENGTH(rows) < INT_MAX,
+              "rows");
   const size_t n = (size_t)XLENGTH(rows);
   const size_t n_columns = (size_t)XLENGTH(columns);
   const int *row = INTEGER_RO(rows);

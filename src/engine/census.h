@@ -1,7 +1,7 @@
 /* The census pass: predictions, and in bootstrap worlds true values, over one chunk of whole areas.
  *
- * A domain is what a row of the results is about: an area, or a group of `by`. A segment is the part
- * of one domain that lies in one area. A cell is a set of alike units of one segment. */
+ * A domain is what a row of the results is about: an area, or a group of `by`. A segment is the
+ * part of one domain that lies in one area. A cell is a set of alike units of one segment. */
 #ifndef SAE_CENSUS_H
 #define SAE_CENSUS_H
 
@@ -75,7 +75,8 @@ typedef struct {
 
 sae_area_scratch sae_carve_area_scratch(const sae_model *model, sae_workspace *space);
 
-/* What fit `fit` takes the effect of a segment's area to be, under the pass's type of prediction. */
+/* What fit `fit` takes the effect of a segment's area to be, under the pass's type of prediction.
+ */
 void sae_segment_belief(const sae_pass *pass, size_t fit, size_t segment, sae_area_scratch s,
                         double *belief);
 

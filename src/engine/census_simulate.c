@@ -66,8 +66,8 @@ static size_t append_observed(const domain_task *task) {
   return at;
 }
 
-/* Fills in a segment's units given the effect in the scratch: by drawing, or, without a stream, with
- * their predictions. */
+/* Fills in a segment's units given the effect in the scratch: by drawing, or, without a stream,
+ * with their predictions. */
 static void fill_segment(const domain_task *task, size_t segment, const double *params,
                          const sae_stream *stream) {
   const sae_model *model = task->job->pass->model;
@@ -163,7 +163,8 @@ static sae_status simulate_domain(const void *data, size_t index, double *block,
   task.units = append_observed(&task);
   if (task.units == 0)
     return SAE_OK;
-  const bool done = predict_domain(&task, domain) && (!pass->truth || draw_true_domain(&task, domain));
+  const bool done =
+      predict_domain(&task, domain) && (!pass->truth || draw_true_domain(&task, domain));
   return done ? SAE_OK : SAE_STOPPED;
 }
 

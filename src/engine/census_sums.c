@@ -1,5 +1,5 @@
-/* Additive indicators. A task is a run of segments and a block of fits, and takes each tile of the census
- * through all fits of the block while it is in cache. */
+/* Additive indicators. A task is a run of segments and a block of fits, and takes each tile of the
+ * census through all fits of the block while it is in cache. */
 #include "census.h"
 
 #include <math.h>
@@ -17,8 +17,8 @@ typedef struct {
 
 typedef struct {
   sae_area_scratch area;
-  double *beliefs;          /* belief_size x BLOCK */
-  double *effects;          /* effect_size x BLOCK */
+  double *beliefs;           /* belief_size x BLOCK */
+  double *effects;           /* effect_size x BLOCK */
   double *predicted, *truth; /* indicators x BLOCK */
   double *masses;
 } sums_scratch;
@@ -47,7 +47,8 @@ static void predictor_belief(const sums_job *job, size_t predictor, size_t segme
     sae_segment_belief(pass, predictor, segment, s, belief);
     return;
   }
-  const sae_world world = sae_world_at(pass->model, pass->fits.worlds, predictor - pass->fits.count);
+  const sae_world world =
+      sae_world_at(pass->model, pass->fits.worlds, predictor - pass->fits.count);
   sae_true_effect(pass->model, &world, pass->census.area_place[segment], belief, s.effect);
   pass->model->type->law->point_mass(pass->model, s.effect, belief);
 }
@@ -73,7 +74,8 @@ static sae_status plan_table(const void *data, size_t index, double *block, sae_
     for (size_t at = (size_t)census->cell_start[segment]; at < end; at += SAE_TILE) {
       double eta[SAE_TILE];
       const sae_tile tile = {.n = sae_tile_length(at, end), .eta = eta};
-      sae_vec->linear(tile.n, model->survey.p, census->x + at, census->cells, predictor->params, eta);
+      sae_vec->linear(tile.n, model->survey.p, census->x + at, census->cells, predictor->params,
+                      eta);
       law->extend_reach(model, s.beliefs, &tile, &reach);
       if (!sae_continue(worker, tile.n * model->survey.p))
         return SAE_STOPPED;
@@ -100,11 +102,11 @@ static sae_status make_predictors(sums_job *job, sae_tasks tasks) {
   job->predictors = pass->host->allocate(job->n_predictors, sizeof(sae_predictor));
   for (size_t i = 0; i < job->n_predictors; i++) {
     const size_t fit = i % fits->count;
-    job->predictors[i] = (sae_predictor){
-        .params = i == fit ? fits->params + fit * pass->model->n_params
-                           : sae_world_at(pass->model, fits->worlds, fit).params,
-        .line = i == fit ? fits->line[fit] : fits->true_line[fit],
-        .indicators = &pass->indicators};
+    job->predictors[i] =
+        (sae_predictor){.params = i == fit ? fits->params + fit * pass->model->n_params
+                                           : sae_world_at(pass->model, fits->worlds, fit).params,
+                        .line = i == fit ? fits->line[fit] : fits->true_line[fit],
+                        .indicators = &pass->indicators};
   }
   tasks.count = job->n_predictors;
   tasks.preparatory = true;
@@ -153,7 +155,8 @@ static bool add_expected(const sums_job *job, share part, size_t first, const su
     for (size_t b = 0; b < part.n_fits; b++) {
       sae_vec->linear(tile.n, model->survey.p, census->x + at, census->cells,
                       job->predictors[first + b].params, eta);
-      if (!add_tile(job, first + b, s->beliefs + b * model->belief_size, &tile, s, sums + b * count))
+      if (!add_tile(job, first + b, s->beliefs + b * model->belief_size, &tile, s,
+                    sums + b * count))
         return false;
     }
     if (!sae_continue(worker, 4 * tile.n * part.n_fits))
@@ -225,7 +228,8 @@ static bool add_observed(const sae_pass *pass, share part, const sums_scratch *s
   return true;
 }
 
-static bool sum_segment(const sums_job *job, share part, const sums_scratch *s, sae_worker *worker) {
+static bool sum_segment(const sums_job *job, share part, const sums_scratch *s,
+                        sae_worker *worker) {
   const sae_pass *pass = job->pass;
   const size_t count = pass->indicators.count;
   memset(s->predicted, 0, count * part.n_fits * sizeof(double));
@@ -249,7 +253,8 @@ static bool sum_segment(const sums_job *job, share part, const sums_scratch *s, 
 static sae_status sum_segments(const void *data, size_t index, double *block, sae_worker *worker) {
   const sums_job *job = data;
   const sums_scratch s = carve_scratch(job, &(sae_workspace){block, 0});
-  share part = {.segment = index / job->blocks * job->run, .first_fit = index % job->blocks * BLOCK};
+  share part = {.segment = index / job->blocks * job->run,
+                .first_fit = index % job->blocks * BLOCK};
   const size_t left = job->pass->fits.count - part.first_fit;
   part.n_fits = left < BLOCK ? left : BLOCK;
   for (size_t i = 0; i < job->run && part.segment < job->pass->census.segments; i++, part.segment++)
@@ -260,7 +265,8 @@ static sae_status sum_segments(const void *data, size_t index, double *block, sa
 
 static sae_tasks describe_tasks(const sums_job *job) {
   /* Waking the threads would take longer than the work. */
-  const bool is_small = !job->pass->truth && job->pass->census.cells * job->pass->fits.count < 10000;
+  const bool is_small =
+      !job->pass->truth && job->pass->census.cells * job->pass->fits.count < 10000;
   sae_workspace size = {0};
   carve_scratch(job, &size);
   return (sae_tasks){.run = sum_segments,
@@ -271,7 +277,9 @@ static sae_tasks describe_tasks(const sums_job *job) {
 }
 
 sae_status sae_census_sums(const sae_pass *pass) {
-  sums_job job = {.pass = pass, .run = 1 + pass->census.segments / 128, .blocks = (pass->fits.count + BLOCK - 1) / BLOCK};
+  sums_job job = {.pass = pass,
+                  .run = 1 + pass->census.segments / 128,
+                  .blocks = (pass->fits.count + BLOCK - 1) / BLOCK};
   const sae_status status = make_predictors(&job, describe_tasks(&job));
   return status == SAE_OK ? sae_run(pass->host, describe_tasks(&job)) : status;
 }

@@ -51,7 +51,8 @@ bool sae_add_sums(const sae_indicators *set, double line, size_t n, const double
   return true;
 }
 
-/* A population in rising order. Each item's `weight` is the running total up to and including it. */
+/* A population in rising order. Each item's `weight` is the running total up to and including it.
+ */
 typedef struct {
   size_t n;
   const sae_item *items;
@@ -63,8 +64,8 @@ size_t sae_population_scratch(size_t n) {
   return 3 * n + (n + 1) / 2 + (SAE_BUCKETS_PER_ITEM * n + 2) / 2;
 }
 
-/* The Gini coefficient is the weighted mean absolute difference over twice the mean, which in rising
- * order is sum w y (2 W_i - w) / (W sum w y) - 1, with W_i the running weight. */
+/* The Gini coefficient is the weighted mean absolute difference over twice the mean, which in
+ * rising order is sum w y (2 W_i - w) / (W sum w y) - 1, with W_i the running weight. */
 static ordered put_in_order(size_t n, const double *y, const double *weight, double *scratch) {
   sae_item *items = (sae_item *)scratch;
   double *income = scratch + 2 * n;
@@ -116,7 +117,8 @@ static double income_up_to(const ordered *all, double value) {
   return count > 0 ? all->income[count - 1] : 0;
 }
 
-/* Income above the 80th percentile over income up to the 20th. Undefined unless both are positive. */
+/* Income above the 80th percentile over income up to the 20th. Undefined unless both are positive.
+ */
 static double quintile_share_ratio(const ordered *all) {
   const double bottom = income_up_to(all, quantile(all, 0.2));
   const double top = all->income[all->n - 1] - income_up_to(all, quantile(all, 0.8));

@@ -35,7 +35,8 @@ bool sae_has_kind(const sae_indicators *set, sae_indicator_kind kind);
 /* Replaces y[n] by h(y) of the additive indicator k. False if the user's function failed. */
 bool sae_additive_terms(const sae_indicators *set, size_t k, double line, size_t n, double *y);
 
-/* Adds the sum of weight * h(y) over n <= SAE_TILE units to sums[k], for each additive indicator. */
+/* Adds the sum of weight * h(y) over n <= SAE_TILE units to sums[k], for each additive indicator.
+ */
 bool sae_add_sums(const sae_indicators *set, double line, size_t n, const double *y,
                   const double *weight, double *sums);
 

@@ -1,6 +1,6 @@
-/* The area-level model of Fay and Herriot (1979): y_i = x_i'beta + u_i + e_i, with u_i ~ N(0, A) and
- * e_i ~ N(0, D_i), D_i known. Each area is one row. The target x'beta + u is the normal law with no
- * variance between units. */
+/* The area-level model of Fay and Herriot (1979): y_i = x_i'beta + u_i + e_i, with u_i ~ N(0, A)
+ * and e_i ~ N(0, D_i), D_i known. Each area is one row. The target x'beta + u is the normal law
+ * with no variance between units. */
 #include "normal_law.h"
 #include "two_level.h"
 

@@ -71,8 +71,9 @@ bool sae_estimate_transform(sae_transform *g, size_t n, const double *y, sae_pro
   }
   const size_t top = highest_point(grid, points, g->kind == SAE_LOG_SHIFT);
   const double tolerance = 1e-6;
-  const sae_point best = sae_find_maximum(profile_at, &search, grid[top > 0 ? top - 1 : top],
-                                          grid[top], grid[top < points - 1 ? top + 1 : top], tolerance);
+  const sae_point best =
+      sae_find_maximum(profile_at, &search, grid[top > 0 ? top - 1 : top], grid[top],
+                       grid[top < points - 1 ? top + 1 : top], tolerance);
   *g = transform_at(&search, best.x);
   return best.x > high - 10 * tolerance || (best.x < low + 10 * tolerance && g->kind != SAE_DUAL);
 }

@@ -1,8 +1,7 @@
-/* Rising maps t = g(y) from the response to the scale on which a model is normal. With v = y + shift:
- *   log, log_shift  log v
- *   box_cox         (v^lambda - 1) / lambda                Box and Cox (1964)
- *   dual            (v^lambda - v^-lambda) / (2 lambda)    Yang (2006)
- * Both families are the logarithm at lambda = 0. */
+/* Rising maps t = g(y) from the response to the scale on which a model is normal. With v = y +
+ * shift: log, log_shift  log v box_cox         (v^lambda - 1) / lambda                Box and Cox
+ * (1964) dual            (v^lambda - v^-lambda) / (2 lambda)    Yang (2006) Both families are the
+ * logarithm at lambda = 0. */
 #ifndef SAE_TRANSFORM_H
 #define SAE_TRANSFORM_H
 
@@ -26,7 +25,8 @@ bool sae_transform_is_log(sae_transform g);
 
 /* t = g(y). If `log_slope` is not NULL it receives the sum of log g'(y). A v that is not positive,
  * which only a simulated response can have, counts as the smallest positive one. t may be y. */
-void sae_transform_forward(sae_transform g, size_t n, const double *y, double *t, double *log_slope);
+void sae_transform_forward(sae_transform g, size_t n, const double *y, double *t,
+                           double *log_slope);
 
 /* Replaces t by y. */
 void sae_transform_back(sae_transform g, size_t n, double *t);

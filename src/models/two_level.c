@@ -13,7 +13,7 @@ typedef struct {
   sae_worker *worker;
   sae_status status;
   double highest_seen; /* of the criterion, while solving for one root */
-  double least_pivot; /* the share of a column that the earlier ones leave unexplained, at least */
+  double least_pivot;  /* the share of a column that the earlier ones leave unexplained, at least */
 } search;
 
 static search carve_search(size_t m, size_t p, sae_workspace *space) {
@@ -120,9 +120,10 @@ static double score_at(double theta, void *context) {
   return fit.score;
 }
 
-/* The likelihood can have more than one maximum. Its poles lie at -D_i, so it varies on the scale of
- * theta + min D: walk up that scale, and solve for each change of sign in the score. Both `volume`
- * and rss fall with theta, so volume - misfit(least rss) bounds all that lies further on. */
+/* The likelihood can have more than one maximum. Its poles lie at -D_i, so it varies on the scale
+ * of theta + min D: walk up that scale, and solve for each change of sign in the score. Both
+ * `volume` and rss fall with theta, so volume - misfit(least rss) bounds all that lies further on.
+ */
 sae_status sae_two_level_maximise(const sae_two_level *problem, double *work, sae_worker *worker,
                                   sae_two_level_fit *fit) {
   const double growth = 2;
@@ -148,9 +149,9 @@ sae_status sae_two_level_maximise(const sae_two_level *problem, double *work, sa
         evaluate(&s, fmin((here.theta + pole) * growth - pole, problem->highest));
     if (here.score > 0 && next.score <= 0) {
       s.highest_seen = fmax(here.criterion, next.criterion);
-      const double root = sae_find_root(score_at, &s, (sae_point){here.theta, here.score},
-                                        (sae_point){next.theta, next.score},
-                                        1e-11 * (here.theta + pole));
+      const double root =
+          sae_find_root(score_at, &s, (sae_point){here.theta, here.score},
+                        (sae_point){next.theta, next.score}, 1e-11 * (here.theta + pole));
       best = s.highest_seen > best.value ? (sae_point){root, s.highest_seen} : best;
     }
     here = next;
@@ -178,7 +179,8 @@ double sae_two_level_report(const sae_survey *survey, const sae_two_level_fit *f
   for (size_t col = 0; col < p; col++) {
     log_det += log(fabs(survey->basis[col * p + col]));
     for (size_t row = col; row < p && report->covariance; row++)
-      report->covariance[col * p + row] = report->covariance[row * p + col] = scale * fit->inverse[col * p + row];
+      report->covariance[col * p + row] = report->covariance[row * p + col] =
+          scale * fit->inverse[col * p + row];
   }
   return log_det;
 }

@@ -19,8 +19,8 @@ typedef struct {
   /* NULL, or the lower triangle of the (p + 1) x (p + 1) cross products of covariates and response
    * within areas. */
   const double *within;
-  double df;       /* the divisor that estimates s, or 0 if s = 1 */
-  bool restricted; /* REML */
+  double df;              /* the divisor that estimates s, or 0 if s = 1 */
+  bool restricted;        /* REML */
   double lowest, highest; /* bounds on theta */
 } sae_two_level;
 
@@ -45,9 +45,10 @@ sae_status sae_two_level_maximise(const sae_two_level *problem, double *work, sa
  * close fit would cost, and writes the coefficients that were removed. scratch[n]. */
 void sae_remove_regression(const sae_survey *survey, double *y, double *removed, double *scratch);
 
-/* Writes the coefficients of x to params, and, if wanted, their covariance to the report. `scale` is
- * s. Returns the constant that takes a restricted log-likelihood from q to x. */
+/* Writes the coefficients of x to params, and, if wanted, their covariance to the report. `scale`
+ * is s. Returns the constant that takes a restricted log-likelihood from q to x. */
 double sae_two_level_report(const sae_survey *survey, const sae_two_level_fit *fit,
-                            const double *removed, double scale, double *params, sae_report *report);
+                            const double *removed, double scale, double *params,
+                            sae_report *report);
 
 #endif

@@ -31,7 +31,8 @@ size_t sae_distinct_slots(size_t n) {
   return slots;
 }
 
-size_t sae_distinct_rows(const sae_rows *table, uint64_t *hash, int *slots, int *group, int *first) {
+size_t sae_distinct_rows(const sae_rows *table, uint64_t *hash, int *slots, int *group,
+                         int *first) {
   const size_t n = table->n_rows;
   const size_t mask = sae_distinct_slots(n) - 1;
   memset(slots, 0, (mask + 1) * sizeof(int));

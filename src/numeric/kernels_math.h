@@ -108,7 +108,8 @@ LANE_FUNCTION vec log_regular(vec x) {
 
 /* Subnormal numbers count as 0. */
 LANE_FUNCTION vec lane_log(vec x) {
-  const vec irregular = choose((bits)(x < 0.0), splat(NAN), choose((bits)(x < 1.0), splat(-INFINITY), x));
+  const vec irregular =
+      choose((bits)(x < 0.0), splat(NAN), choose((bits)(x < 1.0), splat(-INFINITY), x));
   return choose((bits)(x >= DBL_MIN) & (bits)(x <= DBL_MAX), log_regular(x), irregular);
 }
 
@@ -135,7 +136,15 @@ LANE_FUNCTION vec lane_normal_density(vec x) {
 
 /* Relative error below 1e-12 in the lower tail. tools/normal-tail-coefficients.R derives it. */
 LANE_FUNCTION vec lane_normal_cdf(vec x) {
-  static const double fitted[] = {0.18882128260393766, 0.15197416049297369, 0.096784350185611101, 0.046630464489870863,  0.015099143720459444, 0.0018850472427104977, -0.00086992305638813384, -0.0004077046261179929,  3.3335793289552902e-05, 5.7773809974624099e-05, -4.7572399628788291e-07, -8.7864829075349627e-06,  1.752105046941288e-07, 1.4808894205449175e-06, -1.4987419576784064e-07, -2.5695695234362327e-07,  5.8613413155494953e-08, 4.0722102379930903e-08, -1.4101265826127473e-08, -4.9639160621950397e-09,  1.6788096033337751e-09, 3.3266231014295043e-10 };
+  static const double fitted[] = {
+      0.18882128260393766,     0.15197416049297369,     0.096784350185611101,
+      0.046630464489870863,    0.015099143720459444,    0.0018850472427104977,
+      -0.00086992305638813384, -0.0004077046261179929,  3.3335793289552902e-05,
+      5.7773809974624099e-05,  -4.7572399628788291e-07, -8.7864829075349627e-06,
+      1.752105046941288e-07,   1.4808894205449175e-06,  -1.4987419576784064e-07,
+      -2.5695695234362327e-07, 5.8613413155494953e-08,  4.0722102379930903e-08,
+      -1.4101265826127473e-08, -4.9639160621950397e-09, 1.6788096033337751e-09,
+      3.3266231014295043e-10};
   const vec t = 4.0 / (4.0 + lane_abs(x));
   const vec tail = lane_exp(-0.5 * x * x) * t * polynomial(2.0 * t - 1.0, fitted, LENGTH(fitted));
   return choose((bits)(x > 0.0), 1.0 - tail, tail);
@@ -143,10 +152,12 @@ LANE_FUNCTION vec lane_normal_cdf(vec x) {
 
 /* Sine and cosine for |x| <= pi / 4. */
 LANE_FUNCTION void lane_sincos(vec x, vec *sine, vec *cosine) {
-  static const double odd[] = {1.0,          -1.0 / 6,        1.0 / 120,        -1.0 / 5040,
-                               1.0 / 362880, -1.0 / 39916800, 1 / 6227020800.0, -1 / 1307674368000.0};
-  static const double even[] = {-1.0 / 2,       1.0 / 24,        -1.0 / 720,         1.0 / 40320,
-                                -1.0 / 3628800, 1.0 / 479001600, -1 / 87178291200.0, 1 / 20922789888000.0};
+  static const double odd[] = {
+      1.0,          -1.0 / 6,        1.0 / 120,        -1.0 / 5040,
+      1.0 / 362880, -1.0 / 39916800, 1 / 6227020800.0, -1 / 1307674368000.0};
+  static const double even[] = {
+      -1.0 / 2,       1.0 / 24,        -1.0 / 720,         1.0 / 40320,
+      -1.0 / 3628800, 1.0 / 479001600, -1 / 87178291200.0, 1 / 20922789888000.0};
   const vec square = x * x;
   *sine = x * polynomial(square, odd, LENGTH(odd));
   *cosine = square * polynomial(square, even, LENGTH(even)) + 1.0;

@@ -7,7 +7,8 @@ enum { PAIRS = SAE_NORMAL_BLOCK / 2, BATCH_BLOCKS = 16, CHAINS = 2 };
 /* Philox on CHAINS vectors of consecutive counters at once, to hide the multiplier's latency. Each
  * 32-bit word sits in the low half of a lane; the high half is ignored. A counter gives two 64-bit
  * outputs. */
-LANE_FUNCTION void philox_lanes(sae_stream stream, uint64_t counter, double *first, double *second) {
+LANE_FUNCTION void philox_lanes(sae_stream stream, uint64_t counter, double *first,
+                                double *second) {
   static const uint64_t offsets[] = {0, 1, 2, 3, 4, 5, 6, 7};
   const bits zero = {0};
   bits lanes;

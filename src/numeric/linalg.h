@@ -1,5 +1,6 @@
-/* Dense linear algebra, on R's LAPACK. A symmetric matrix is the leading p x p block of a column-major
- * array with columns `stride` apart, and only its lower triangle is read or written. */
+/* Dense linear algebra, on R's LAPACK. A symmetric matrix is the leading p x p block of a
+ * column-major array with columns `stride` apart, and only its lower triangle is read or written.
+ */
 #ifndef SAE_LINALG_H
 #define SAE_LINALG_H
 
@@ -23,7 +24,8 @@ double sae_trace_product(size_t p, const double *a, const double *b, size_t stri
 
 /* Writes q = x basis, n x p with orthonormal columns, where basis is upper triangular. kept[k] is 0
  * if the columns before it determine column k, to 8 digits after centring; q and basis are then of
- * no use. So a covariate such as a year is not mistaken for the intercept, which must come first. */
+ * no use. So a covariate such as a year is not mistaken for the intercept, which must come first.
+ */
 void sae_orthonormalise(size_t n, size_t p, const double *x, bool has_intercept, double *q,
                         double *basis, int *kept);
 

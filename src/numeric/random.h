@@ -1,6 +1,6 @@
-/* Counter-based random numbers. A draw is a pure function of (seed, place, purpose, replicate, draw,
- * position), so it is the same on any thread and in any order, and can be made again instead of
- * being stored. */
+/* Counter-based random numbers. A draw is a pure function of (seed, place, purpose, replicate,
+ * draw, position), so it is the same on any thread and in any order, and can be made again instead
+ * of being stored. */
 #ifndef SAE_RANDOM_H
 #define SAE_RANDOM_H
 

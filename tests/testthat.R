@@ -1,0 +1,4 @@
+library(testthat)
+library(saekit)
+
+test_check("saekit")

@@ -1,0 +1,1 @@
+withr::local_options(saekit.threads = 2, .local_envir = teardown_env())

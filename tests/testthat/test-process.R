@@ -1,0 +1,79 @@
+# Behaviour that shows only across processes.
+
+# The new process sees the package only if it is installed, as it is in a check.
+need_process <- function() {
+  skip_on_cran()
+  need_peer("callr")
+  skip_if_not(dir.exists(file.path(find.package("saekit"), "Meta")), "saekit is not installed")
+}
+
+test_that("a saved fit predicts the same in a new process, and carries no luggage", {
+  need_process()
+  fit <- local({
+    degree <- 2
+    decades <- function(age) age / 10
+    sae_ner(
+      income ~ poly(decades(age), degree) + education, income_survey, ~ toupper(district),
+      transform = "log"
+    )
+  })
+  expect_setequal(ls(environment(formula(fit))), c("degree", "decades"))
+  plain <- local({
+    luggage <- runif(1e6)
+    sae_ner(income ~ poly(age, 2) + education, income_survey, ~district, transform = "log")
+  })
+  expect_lt(length(serialize(plain, NULL)), 1e6)
+  file <- withr::local_tempfile()
+  saveRDS(plain, file)
+  again <- callr::r(
+    function(file) saekit::mse(readRDS(file), saekit::income_census, B = 5, seed = 1, threads = 2),
+    list(file)
+  )
+  expect_identical(again, mse(plain, income_census, B = 5, seed = 1))
+  expect_equal(predict(fit, income_census), predict(plain, income_census))
+})
+
+test_that("an interrupt stops a bootstrap, and the session goes on", {
+  need_process()
+  skip_on_os("windows")
+  started <- withr::local_tempfile()
+  child <- callr::r_bg(function(started) {
+    fit <- saekit::sae_ner(income ~ age, saekit::income_survey, ~district, transform = "log")
+    vast <- saekit::census(saekit::income_census[seq(1, 30000, by = 50), ], size = ~1e9)
+    outcome <- tryCatch(
+      {
+        file.create(started)
+        suppressMessages(saekit::bootstrap(fit, vast, threads = 2))
+      },
+      interrupt = function(condition) "interrupted"
+    )
+    list(outcome, saekit::bootstrap(fit, B = 4, seed = 1, threads = 2)$parameters)
+  }, list(started))
+  withr::defer(child$kill())
+  while (child$is_alive() && !file.exists(started)) Sys.sleep(0.05)
+  Sys.sleep(0.5)
+  child$interrupt()
+  child$wait(60000) # left alone, it would run for days
+  fit <- sae_ner(income ~ age, income_survey, ~district, transform = "log")
+  expect_equal(child$get_result(), list("interrupted", bootstrap(fit, B = 4, seed = 1)$parameters))
+})
+
+test_that("a forked child works after the parent has used threads", {
+  skip_on_cran()
+  skip_on_os("windows")
+  run <- function(seed) bootstrap(iowa_fit(), B = 50, seed = seed, threads = 2)$parameters
+  expected <- lapply(1:2, run)
+  expect_identical(parallel::mclapply(1:2, run, mc.cores = 2), expected)
+})
+
+test_that("the progress bar moves forward, and only when asked for", {
+  withr::local_options(cli.progress_show_after = 0, cli.progress_handlers_only = "logger")
+  fit <- sae_ner(income ~ age, income_survey, ~district, transform = "log")
+  run <- function(...) {
+    capture.output(invisible(mse(fit, income_census, "gini", L = 10, B = 100, ...)))
+  }
+  done <- as.numeric(sub(".* ([0-9]+)/1000.*", "\\1", run(progress = TRUE)))
+  expect_true(any(done > 0 & done < 1000))
+  expect_false(is.unsorted(done))
+  expect_length(run(progress = FALSE), 0)
+})

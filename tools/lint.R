@@ -1,0 +1,21 @@
+# Lints all R code, tests and vignettes included.
+
+folders <- c("R", "tests", "vignettes", "bench", "validation", "data-raw", "tools")
+files <- list.files(folders, "\\.(R|Rmd)$", recursive = TRUE, full.names = TRUE)
+
+# Scripts and tests share helper files, which the check of object usage cannot follow.
+library(saekit)
+library(testthat)
+helpers <- attach(NULL, name = "helpers")
+for (file in grep("^(tests/testthat/helper|bench/|validation/)", files, value = TRUE)) {
+  for (code in as.list(parse(file))) {
+    if (identical(code[[1]], quote(`<-`)) && is.name(code[[2]])) {
+      assign(as.character(code[[2]]), function(...) NULL, helpers)
+    }
+  }
+}
+
+lints <- unlist(parallel::mclapply(files, lintr::lint, mc.cores = 2), recursive = FALSE)
+for (lint in lints) print(lint)
+cat(length(files), "files,", length(lints), "lints\n")
+quit(status = as.integer(length(lints) > 0))
