@@ -1,6 +1,6 @@
-# Each target installs what it lacks, and builds the package into build/library.
+# Each target installs what it lacks, and builds the package into out/library.
 
-LIBRARY := $(CURDIR)/build/library
+LIBRARY := $(CURDIR)/out/library
 RUN := R_LIBS="$(LIBRARY)$(if $(R_LIBS),:$(R_LIBS))" Rscript
 C_SOURCES := $(wildcard src/*.c src/*/*.c)
 C_FILES := $(C_SOURCES) $(wildcard src/*.h src/*/*.h)
@@ -23,8 +23,8 @@ package:
 	@Rscript tools/install.R run
 	@mkdir -p "$(LIBRARY)"
 	@echo "Building saekit"
-	@MAKEFLAGS=-j2 R CMD INSTALL --library="$(LIBRARY)" . > build/install.log 2>&1 || \
-	  { cat build/install.log; exit 1; }
+	@MAKEFLAGS=-j2 R CMD INSTALL --library="$(LIBRARY)" . > out/install.log 2>&1 || \
+	  { cat out/install.log; exit 1; }
 
 check: package
 	@Rscript tools/install.R check
@@ -58,4 +58,4 @@ validate: package
 	@for study in validation/*$(ONLY)*.R; do echo "== $$study"; $(RUN) $$study || exit 1; done
 
 clean:
-	rm -rf build src/*.o src/*/*.o src/*.so
+	rm -rf out src/*.o src/*/*.o src/*.so

@@ -103,7 +103,8 @@ confint.sae_bootstrap <- function(object, parm, level = 0.95, type = "percentile
 
 #' @rdname sae_bootstrap
 #' @export
-as.data.frame.sae_bootstrap <- function(x, row.names = NULL, optional = FALSE, ..., what = NULL) {
+as.data.frame.sae_bootstrap <- function(x, row.names = NULL, # nolint: object_name_linter.
+                                        optional = FALSE, ..., what = NULL) {
   what <- what %||% if (is.null(check_fit(x)$estimates)) "parameters" else "predictions"
   if (check_choice(what, c("predictions", "parameters")) == "parameters") {
     return(data.frame(

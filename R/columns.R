@@ -80,9 +80,10 @@ check_has_columns <- function(data, names, where) {
     )
   }
   used <- names(data)[names(data) %in% names]
-  if (length(used) > 1 && (twice <- anyDuplicated(used)) > 0) {
+  if (length(used) > 1 && anyDuplicated(used) > 0) {
     stop_input(
-      "{.arg {where}} has more than one column {.var {used[twice]}}.", i = "Keep only one."
+      "{.arg {where}} has more than one column {.var {used[anyDuplicated(used)]}}.",
+      i = "Keep only one."
     )
   }
 }

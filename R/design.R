@@ -16,10 +16,7 @@ check_formula <- function(formula, data) {
   }
   if (length(bars) > 0) {
     fixed <- stats::update(formula, substitute(. ~ . - (bar), list(bar = bars[[1]])))
-    stop_input(
-      "{.arg formula} takes only the fixed effects.",
-      i = "Write {.code {deparse1(fixed)}, area = ~{deparse1(bars[[1]][[3]])}}."
-    )
+    stop_random_term(deparse1(fixed), deparse1(bars[[1]][[3]]))
   }
   if (!is.null(attr(terms, "offset"))) {
     stop_input("This model takes no {.fn offset}.", i = "Make it a covariate instead.")
@@ -28,13 +25,20 @@ check_formula <- function(formula, data) {
   terms
 }
 
+stop_random_term <- function(fixed, area) {
+  stop_input(
+    "{.arg formula} takes only the fixed effects.", i = "Write {.code {fixed}, area = ~{area}}."
+  )
+}
+
 # Text and factor levels become keys, as area codes do.
 clean_covariate <- function(values, label, where) {
   if (is.factor(values)) {
     keys <- code_keys(levels(values), label, where)
     if (!identical(keys, levels(values))) levels(values) <- keys
   } else if (is.character(values)) {
-    values <- with(index_codes(values, label, where), keys[index])
+    codes <- index_codes(values, label, where)
+    values <- codes$keys[codes$index]
   }
   values
 }

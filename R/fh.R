@@ -47,11 +47,6 @@ sae_fh <- function(formula, data, vardir, area = NULL, method = "REML", ..., sam
   )
 }
 
-#' @export
-model_traits.sae_fh <- function(fit) {
-  list(title = "Fay-Herriot model", variances = "area", units = FALSE)
-}
-
 # Each row is an area that expects an estimate, so none is dropped. Returns which have a response.
 check_area_rows <- function(input, data) {
   missing <- missing_values(input, data)
@@ -68,13 +63,16 @@ check_area_rows <- function(input, data) {
 
 check_one_row_each <- function(areas, where, remedy) {
   if (length(areas$keys) < length(areas$index)) {
-    twice <- unique(areas$index[duplicated(areas$index)])
-    stop_input(
-      "{.arg {where}} has more than one row for {list_areas(areas$keys[twice])}.",
-      x = "In {list_rows(which(areas$index %in% twice))}.",
-      i = remedy
-    )
+    stop_repeated_areas(areas, unique(areas$index[duplicated(areas$index)]), where, remedy)
   }
+}
+
+stop_repeated_areas <- function(areas, twice, where, remedy) {
+  stop_input(
+    "{.arg {where}} has more than one row for {list_areas(areas$keys[twice])}.",
+    x = "In {list_rows(which(areas$index %in% twice))}.",
+    i = remedy
+  )
 }
 
 read_sampling_variances <- function(vardir, data, survey) {
@@ -107,11 +105,10 @@ unsampled_areas <- function(input, rows, survey) {
 
 # Prasad and Rao (1990) and Datta and Lahiri (2000). Both estimators of A have the asymptotic
 # variance 2 / sum w^2, with w = 1 / (A + D). ML is biased by -tr((X'WX)^-1 X'W^2 X) / sum w^2.
-#' @export
-error_terms.sae_fh <- function(fit) {
+fh_error_terms <- function(fit) {
   q <- fit$survey$q
   weight <- 1 / (varcomp(fit)[["area"]] + fit$survey$known_var)
-  pull <- fit$survey$known_var * weight # B = 1 - gamma
+  pull <- fit$survey$known_var * weight # towards the regression: B in the literature
   bias <- if (fit$method == "ML") {
     -sum(fit$q_covariance * crossprod(q * weight)) / sum(weight^2)
   } else {
@@ -123,3 +120,7 @@ error_terms.sae_fh <- function(fit) {
     covariance = matrix(2 / sum(weight^2))
   )
 }
+
+fh_traits <- list(
+  title = "Fay-Herriot model", variances = "area", units = FALSE, error_terms = fh_error_terms
+)

@@ -51,9 +51,9 @@ covariance_root <- function(fit) {
 }
 
 # What the shared code must know of a model: its `title`, the names of its `variances`, whether it
-# has `units` or only areas, and the `zero_advice` for a variance of zero.
+# has `units` or only areas, the `zero_advice` for a variance of zero, and its `error_terms()`.
 model_traits <- function(fit) {
-  UseMethod("model_traits")
+  switch(fit$model, fh = fh_traits, ner = ner_traits, stop_core("invalid", "model"))
 }
 
 warn_at_bounds <- function(fit) {
@@ -66,10 +66,10 @@ warn_at_bounds <- function(fit) {
     )
   }
   if (has_flag(fit$flags, flag_transform_at_bound)) {
-    name <- fit$transform$estimated
     warn(
       "transform",
-      "{.arg {name}} is estimated at {signif(fit$transform[[name]], 4)}, the end of its range.",
+      "The transformation is estimated at the end of its range:
+       {describe_transform(fit$transform)}.",
       i = "This family of transformations may not suit the response. Check the residuals."
     )
   }

@@ -159,31 +159,28 @@ returns_logical <- function(fn, floor) {
 
 # What the core calls for the k-th of the given indicators: fn(y) without weights, else fn(y, w).
 new_evaluator <- function(indicators) {
-  function(k, y, w) {
-    label <- indicators$label[k]
-    value <- withCallingHandlers(
-      if (is.null(w)) indicators$fn[[k]](y) else indicators$fn[[k]](y, w),
-      error = function(error) {
-        stop_input("The indicator {.val {label}} failed.", x = "{conditionMessage(error)}")
-      }
+  function(k, y, w) evaluate_indicator(indicators$fn[[k]], indicators$label[k], y, w)
+}
+
+evaluate_indicator <- function(fn, label, y, w) {
+  is_additive <- is.null(w)
+  value <- withCallingHandlers(if (is_additive) fn(y) else fn(y, w), error = function(error) {
+    stop_input("The indicator {.val {label}} failed.", x = "{conditionMessage(error)}")
+  })
+  expected <- if (is_additive) length(y) else 1
+  if (!(is.numeric(value) || is.logical(value)) || length(value) != expected) {
+    stop_input(
+      "The indicator {.val {label}} must return one number
+       {if (is_additive) 'for each value' else 'in all'}.",
+      x = "For {length(y)} value{?s} its result is {describe(value)}."
     )
-    if (!(is.numeric(value) || is.logical(value)) ||
-        length(value) != if (is.null(w)) length(y) else 1) {
-      stop_input(
-        paste(
-          "The indicator {.val {label}} must return one number",
-          if (is.null(w)) "for each value." else "in all."
-        ),
-        x = "For {length(y)} value{?s} its result is {describe(value)}."
-      )
-    }
-    if (is.null(w) && !all(is.finite(value))) {
-      stop_input(
-        "The indicator {.val {label}} is not finite at {signif(y[!is.finite(value)][1], 4)}, a value
-         that the model allows.",
-        i = "Define it for all such values, or use a transformation that rules them out."
-      )
-    }
-    as.double(value)
   }
+  if (is_additive && !all(is.finite(value))) {
+    stop_input(
+      "The indicator {.val {label}} is not finite at {signif(y[!is.finite(value)][1], 4)}, a value
+       that the model allows.",
+      i = "Define it for all such values, or use a transformation that rules them out."
+    )
+  }
+  as.double(value)
 }

@@ -8,7 +8,7 @@
 # For each sampled area: the mean of the design, `x_mean`; the `shrinkage` gamma; `g3`;
 # and `g1_bias`, the gradient of g1 times `bias`. For the variances: their `bias` and `covariance`.
 error_terms <- function(fit) {
-  UseMethod("error_terms")
+  model_traits(fit)$error_terms(fit)
 }
 
 analytic_mse <- function(fit, population, target, mass) {

@@ -67,11 +67,6 @@ sae_ner <- function(formula, data, area, method = "REML", transform = "none", sh
   )
 }
 
-#' @export
-model_traits.sae_ner <- function(fit) {
-  list(title = "Nested-error model", variances = c("area", "residual"), units = TRUE)
-}
-
 # Each variance needs a degree of freedom at its own level.
 check_both_levels <- function(survey) {
   sizes <- survey$n
@@ -96,8 +91,7 @@ check_both_levels <- function(survey) {
 
 # Prasad and Rao (1990) and Datta and Lahiri (2000), for theta = (area, residual) and with
 # `total` = residual + n area. ML is biased by -I^-1 tr(vcov X'V^-1 dV V^-1 X) / 2.
-#' @export
-error_terms.sae_ner <- function(fit) {
+ner_error_terms <- function(fit) {
   theta <- varcomp(fit)
   n <- fit$survey$n
   q_mean <- area_averages(fit$survey, fit$survey$q)
@@ -128,3 +122,8 @@ variance_covariance <- function(theta, n) {
   information <- matrix(c(sum(n^2 / total^2), cross, cross, sum(n - 1 + 1 / total^2)), 2) / 2
   chol2inv(chol(information)) * theta[["residual"]]^2
 }
+
+ner_traits <- list(
+  title = "Nested-error model", variances = c("area", "residual"), units = TRUE,
+  error_terms = ner_error_terms
+)

@@ -59,7 +59,7 @@ variation. For the mean of an untransformed response the first three are all the
    \code{"ebp"} \tab integrated over, given the sample \tab integrated over \cr
    \code{"marginal"} \tab set to its prediction \tab integrated over \cr
    \code{"plugin"} \tab set to its prediction \tab set to their predictions \cr
-   \code{"synthetic"} \tab integrated over, as if there were no sample \tab integrated over, sampled ones too \cr
+   \code{"synthetic"} \tab integrated over, ignoring the sample \tab integrated over, sampled ones too \cr
 }
 
 

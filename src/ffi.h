@@ -29,7 +29,10 @@ SEXP ffi_philox(SEXP counter, SEXP key);
 
 /* ffi_read.c: elements of named lists. A missing element is R_NilValue. */
 _Noreturn void ffi_invalid(const char *what);
-void ffi_require(bool condition, const char *what);
+static inline void ffi_require(bool condition, const char *what) {
+  if (!condition)
+    ffi_invalid(what);
+}
 SEXP ffi_element(SEXP list, const char *name);
 size_t ffi_length(SEXP list, const char *name);
 const double *ffi_doubles(SEXP list, const char *name, size_t length);

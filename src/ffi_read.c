@@ -8,11 +8,6 @@ void ffi_invalid(const char *what) {
   ffi_stop("invalid", what);
 }
 
-void ffi_require(bool condition, const char *what) {
-  if (!condition)
-    ffi_invalid(what);
-}
-
 SEXP ffi_element(SEXP list, const char *name) {
   ffi_require(TYPEOF(list) == VECSXP, name);
   SEXP names = Rf_getAttrib(list, R_NamesSymbol);

@@ -1,7 +1,7 @@
 # Installs the built tarball, and the last commit through remotes::install_git(), each into an empty
 # library, and uses them from outside the checkout.
 
-tarball <- normalizePath(Sys.glob("build/saekit_*.tar.gz"))
+tarball <- normalizePath(Sys.glob("out/saekit_*.tar.gz"))
 repository <- paste0("file://", getwd())
 setwd(tempdir())
 

@@ -6,7 +6,7 @@ Sys.setenv(
   `_R_CHECK_FUTURE_FILE_TIMESTAMPS_` = "false"
 )
 source <- getwd()
-setwd("build")
+setwd("out")
 unlink(Sys.glob("saekit_*.tar.gz"))
 stopifnot(tools::Rcmd(c("build", shQuote(source))) == 0)
 stopifnot(tools::Rcmd(c("check", "--as-cran", "--no-manual", Sys.glob("saekit_*.tar.gz"))) == 0)

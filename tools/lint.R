@@ -16,6 +16,8 @@ for (file in grep("^(tests/testthat/helper|bench/|validation/)", files, value = 
 }
 
 lints <- unlist(parallel::mclapply(files, lintr::lint, mc.cores = 2), recursive = FALSE)
-for (lint in lints) print(lint)
+for (lint in lints) {
+  cat(lint$filename, ":", lint$line_number, ": [", lint$linter, "] ", lint$message, "\n", sep = "")
+}
 cat(length(files), "files,", length(lints), "lints\n")
 quit(status = as.integer(length(lints) > 0))

@@ -1,5 +1,5 @@
-# Prints the polynomial behind the vectorised normal distribution function in
-# src/numeric/kernels_math.h.
+# Prints the polynomial behind the vectorised normal distribution function,
+# for pasting into src/numeric/kernels_math.h.
 #
 # For a >= 0 and t = 4 / (4 + a), Phi(-a) = exp(-a^2 / 2) * t * P(2 t - 1). P is smooth on
 # [-1, 1], so its Chebyshev interpolant converges fast.

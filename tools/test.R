@@ -1,4 +1,4 @@
-# Runs the tests against the installed package, and writes the count to build/test-count.
+# Runs the tests against the installed package, and writes the count to out/test-count.
 # Usage: Rscript tools/test.R [pattern of the files to run]
 
 Sys.setenv(NOT_CRAN = "true")
@@ -16,5 +16,5 @@ count <- paste0(
   if (any(results$skipped)) paste0(", ", sum(results$skipped), " skipped")
 )
 writeLines(count)
-writeLines(count, "build/test-count")
+writeLines(count, "out/test-count")
 quit(status = as.integer(failed > 0))

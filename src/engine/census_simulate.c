@@ -155,7 +155,7 @@ static sae_status simulate_domain(const void *data, size_t index, double *block,
   const sae_pass *pass = job->pass;
   const size_t domain = index / pass->fits.count;
   domain_task task = {.job = job,
-                      .s = carve_scratch(job, &(sae_workspace){block, 0}),
+                      .s = carve_scratch(job, SAE_CARVING(block)),
                       .worker = worker,
                       .fit = index % pass->fits.count,
                       .first_segment = (size_t)pass->census.domain_start[domain],

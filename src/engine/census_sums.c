@@ -66,7 +66,7 @@ static sae_status plan_table(const void *data, size_t index, double *block, sae_
   sae_predictor *predictor = &job->predictors[index];
   if (plugs_in(job, index) || !law->needs_table(model, predictor))
     return SAE_OK;
-  const sums_scratch s = carve_scratch(job, &(sae_workspace){block, 0});
+  const sums_scratch s = carve_scratch(job, SAE_CARVING(block));
   sae_reach reach = {.low = INFINITY, .high = -INFINITY};
   for (size_t segment = 0; segment < census->segments; segment++) {
     predictor_belief(job, index, segment, s.area, s.beliefs);
@@ -252,7 +252,7 @@ static bool sum_segment(const sums_job *job, share part, const sums_scratch *s,
 
 static sae_status sum_segments(const void *data, size_t index, double *block, sae_worker *worker) {
   const sums_job *job = data;
-  const sums_scratch s = carve_scratch(job, &(sae_workspace){block, 0});
+  const sums_scratch s = carve_scratch(job, SAE_CARVING(block));
   share part = {.segment = index / job->blocks * job->run,
                 .first_fit = index % job->blocks * BLOCK};
   const size_t left = job->pass->fits.count - part.first_fit;

@@ -116,7 +116,7 @@ static sae_status refit_world(const void *data, size_t index, double *block, sae
   const sae_model *model = job->model;
   const sae_refits *out = job->out;
   const size_t n = model->survey.n;
-  const refit_scratch s = carve_scratch(job, &(sae_workspace){block, 0});
+  const refit_scratch s = carve_scratch(job, SAE_CARVING(block));
   const sae_world world = sae_world_at(model, job->worlds, index);
   sae_draw_survey(model, &world, s.draw, s.y);
 

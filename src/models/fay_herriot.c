@@ -65,7 +65,7 @@ static sae_status fit(const sae_model *model, const double *y, double *work, sae
                       double *params, sae_report *report) {
   const sae_survey *survey = &model->survey;
   const size_t m = survey->m;
-  const fh_work w = carve_work(survey, &(sae_workspace){work, 0});
+  const fh_work w = carve_work(survey, SAE_CARVING(work));
   memcpy(w.residual, y, m * sizeof(double));
   sae_remove_regression(survey, w.residual, w.removed, w.scratch);
 

@@ -38,7 +38,7 @@ static ner_state carve_state(const sae_survey *survey, sae_workspace *space) {
 }
 
 static ner_state state_of(const sae_model *model) {
-  return carve_state(&model->survey, &(sae_workspace){model->state, 0});
+  return carve_state(&model->survey, SAE_CARVING(model->state));
 }
 
 static ner_work carve_work(const sae_survey *survey, sae_workspace *space) {
@@ -165,9 +165,8 @@ static double fit_transformed(sae_transform g, void *context) {
 
 static sae_status fit(const sae_model *model, const double *y, double *work, sae_worker *worker,
                       double *params, sae_report *report) {
-  fit_job job = {model,  y,      carve_work(&model->survey, &(sae_workspace){work, 0}),
-                 worker, params, report,
-                 SAE_OK};
+  fit_job job = {model,  y,     carve_work(&model->survey, SAE_CARVING(work)), worker, params,
+                 report, SAE_OK};
   sae_transform g = model->settings.transform;
   const bool at_bound = sae_estimate_transform(&g, model->survey.n, y, fit_transformed, &job);
   report->log_likelihood = fit_transformed(g, &job);
@@ -179,7 +178,7 @@ static void condition(const sae_model *model, const double *params, const double
                       double *beliefs) {
   const sae_survey *survey = &model->survey;
   const ner_state state = state_of(model);
-  const ner_work w = carve_work(survey, &(sae_workspace){work, 0});
+  const ner_work w = carve_work(survey, SAE_CARVING(work));
   const double *rest = params + survey->p;
   sae_transform_forward(sae_normal_transform(model, params), survey->n, y, w.t, NULL);
   centre(survey, w.t, w.t_mean, NULL);

@@ -127,7 +127,7 @@ static double score_at(double theta, void *context) {
 sae_status sae_two_level_maximise(const sae_two_level *problem, double *work, sae_worker *worker,
                                   sae_two_level_fit *fit) {
   const double growth = 2;
-  search s = carve_search(problem->m, problem->p, &(sae_workspace){work, 0});
+  search s = carve_search(problem->m, problem->p, SAE_CARVING(work));
   s.problem = problem;
   s.worker = worker;
   double pole = INFINITY;

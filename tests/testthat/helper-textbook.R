@@ -83,7 +83,7 @@ dense_total <- function(fit, survey, x, area, weight, observed = integer(), synt
 
 # The normal distribution of each census unit's transformed value, given the sample.
 unit_laws <- function(fit, world, census = world$census) {
-  g <- with(fit$transform, textbook_transform(name, lambda, shift))
+  g <- do.call(textbook_transform, fit$transform[c("name", "lambda", "shift")])
   theta <- varcomp(fit)
   survey <- world$survey
   residual <- g$g(survey$y) - drop(model.matrix(~ x + kind, survey) %*% coef(fit))
