@@ -2,14 +2,6 @@
 
 #include <string.h>
 
-sae_area_scratch sae_carve_area_scratch(const sae_model *model, sae_workspace *space) {
-  sae_area_scratch s;
-  s.belief = sae_carve(space, model->belief_size);
-  s.effect = sae_carve(space, model->effect_size);
-  s.sample = sae_carve(space, model->survey.largest);
-  return s;
-}
-
 void sae_segment_belief(const sae_pass *pass, size_t fit, size_t segment, sae_area_scratch s,
                         double *belief) {
   const sae_model *model = pass->model;

@@ -73,7 +73,14 @@ typedef struct {
   double *belief, *effect, *sample;
 } sae_area_scratch;
 
-sae_area_scratch sae_carve_area_scratch(const sae_model *model, sae_workspace *space);
+static inline sae_area_scratch sae_carve_area_scratch(const sae_model *model,
+                                                      sae_workspace *space) {
+  sae_area_scratch s;
+  s.belief = sae_carve(space, model->belief_size);
+  s.effect = sae_carve(space, model->effect_size);
+  s.sample = sae_carve(space, model->survey.largest);
+  return s;
+}
 
 /* What fit `fit` takes the effect of a segment's area to be, under the pass's type of prediction.
  */

@@ -154,8 +154,9 @@ static sae_status simulate_domain(const void *data, size_t index, double *block,
   const simulation_job *job = data;
   const sae_pass *pass = job->pass;
   const size_t domain = index / pass->fits.count;
+  const simulation_scratch scratch = carve_scratch(job, SAE_CARVING(block));
   domain_task task = {.job = job,
-                      .s = carve_scratch(job, SAE_CARVING(block)),
+                      .s = scratch,
                       .worker = worker,
                       .fit = index % pass->fits.count,
                       .first_segment = (size_t)pass->census.domain_start[domain],
