@@ -17,7 +17,7 @@
 #'   first as a matrix. `sigma()`: the root of the second, or 1 where sampling variances are known.
 #' * `ranef()`: a data frame of the sampled areas' predicted effects, with their codes as row names
 #'   and their conditional variances in the attribute `variance`.
-#' * `logLik()`: the log-likelihood, restricted under REML. It is that of the response as given: it
+#' * `logLik()`: the log-likelihood, restricted under REML. For [sae_ner()] it
 #'   includes a transformation's Jacobian, so ML fits can be compared across transformations.
 #' * `fitted()`, `residuals()`, `model.frame()`: one value or row for each row of the data that took
 #'   part in the fit, in the data's order. `nobs()` counts those.
@@ -155,7 +155,7 @@ fitted.sae_fit <- function(object, level = 1, ...) {
 #' @rdname sae_fit
 #' @export
 residuals.sae_fit <- function(object, level = 1, ...) {
-  in_data_order(object, to_model_scale(object$transform, object$survey$y)) -
+  in_data_order(object, model_response(object)) -
     fitted(object, level, ...)
 }
 
@@ -167,6 +167,7 @@ simulate.sae_fit <- function(object, nsim = 1, seed = NULL, ...) {
   check_stored(as.double(nsim) * nobs(object), "The simulations", "Lower {.arg nsim}.")
   worlds <- list(seed = resolve_seed(seed), number = seq_len(nsim), params = object$params)
   draws <- .Call(ffi_draw_survey, core_spec(check_fit(object)), worlds)
+  if (!is.null(object$survey$direct)) draws <- to_response_scale(object$transform, draws)
   rows <- in_data_order(object, seq_len(nobs(object)))
   draws <- draws[rows, , drop = FALSE]
   dimnames(draws) <- list(names(rows), paste0("sim_", worlds$number))
@@ -189,7 +190,9 @@ model.frame.sae_fit <- function(formula, ...) {
     survey$design$terms, take_rows(survey$covariates, rows), length(rows), "data",
     drop.unused.levels = TRUE
   )
-  columns <- c(stats::setNames(list(survey$y[rows]), survey$response$label), frame)
+  columns <- c(
+    stats::setNames(list((survey$direct %||% survey$y)[rows]), survey$response$label), frame
+  )
   if (!is.null(survey$area)) columns[[survey$area$label]] <- survey$codes[unit_areas(survey)[rows]]
   structure(
     columns, class = "data.frame", row.names = names(rows),

@@ -12,13 +12,25 @@
 #'
 #' Replicates in which the fit fails are left out, with a warning. Ctrl-C stops the computation.
 #'
+#' @section Types:
+#' * `"parametric"`: effects and errors are normal.
+#' * `"residual"`: they are drawn from the areas' and the units' standardised residuals, scaled to
+#'   the fitted variances. This carries over their skewness and tails.
+#' * `"wild"`: effects are normal. A sampled unit keeps its own residual, with a random sign, and a
+#'   population unit takes that of a sampled unit with a similar prediction. This carries over a
+#'   spread that changes with the prediction. In an area-level model each area's error then rests on
+#'   its one residual, which is too unstable to publish.
+#' * `"cases"`: areas are drawn with replacement, and then units within them. It assumes no
+#'   distribution, but has no true values and so serves only the parameters. Drawing within small
+#'   areas moves variance from the units to the areas, which shows as bias.
+#'
 #' @param fit A fitted model.
 #' @inheritParams mse
 #' @param newdata The population, as for [predict()][predict.sae_fit()]. If the model needs one and
 #'   it is left out, only the parameters are kept.
 #' @param ... What to predict: `indicators`, `poverty_line`, `by` and `L`, as for
 #'   [predict()][predict.sae_fit()].
-#' @param type How to draw: `"parametric"`.
+#' @param type How to draw: `"parametric"`, `"residual"`, `"wild"` or `"cases"`.
 #' @param predictor The `type` of [predict()][predict.sae_fit()].
 #' @return An object of class `sae_bootstrap`, for [mse()] and the [methods][sae_bootstrap]
 #'   `confint()`, `summary()` and `as.data.frame()`.
@@ -50,35 +62,62 @@ bootstrap.sae_fit <- function(fit, newdata = NULL, ..., B = 200, type = "paramet
       "Here {.arg type} is the type of bootstrap.", i = "Write {.code predictor = \"{type}\"}."
     )
   }
-  type <- check_choice(type, "parametric")
+  type <- check_choice(type, c("parametric", "residual", "wild", "cases"))
   target <- new_target(check_fit(fit), ..., type = check_choice(predictor, prediction_types))
   target$with_truth <- TRUE
   B <- check_count(B, 2, limits$B)
   seed <- resolve_seed(seed)
   control <- new_control(threads, progress)
-  predicts <- !is.null(newdata) || ...length() > 0 || is_area_level(fit$survey)
-  population <- if (predicts) resolve_population(fit, newdata, target)
-  new_bootstrap(fit, population, target, B, type, seed, control)
+  asks <- !is.null(newdata) || ...length() > 0
+  if (asks && type == "cases") {
+    stop_input(
+      "The cases bootstrap has no true values, so it serves only the parameters.",
+      i = "Leave out {.arg newdata} and what to predict, or use another {.arg type}."
+    )
+  }
+  if (asks || (type != "cases" && is_area_level(fit$survey))) {
+    job <- new_job(fit, newdata, target, seed, control, B = B, type = type)
+    return(with_estimates(job, replicates = TRUE)$boot)
+  }
+  job <- list(fit = fit, target = target, seed = seed, B = B, type = type)
+  new_bootstrap(job, draw_replicates(job, control$stage(0, 1)))
 }
 
-new_bootstrap <- function(fit, population, target, B, type, seed, control) {
-  # The refits' share of the progress bar.
-  share <- if (is.null(population) || target$linear) 0.9 else 0.05
-  worlds <- list(seed = seed, number = seq_len(B), params = fit$params)
-  refits <- refit_worlds(fit, target, worlds, control$stage(0, share))
+draw_replicates <- function(job, control) {
+  if (job$type == "cases") {
+    check_stored(as.double(job$B) * length(job$fit$params), "The refits", "Lower {.arg B}.")
+    core <- .Call(ffi_resample, core_spec(job$fit), list(count = job$B, seed = job$seed), control)
+    kept <- which(core$status == 0)
+    check_failures(length(kept), job$B)
+    return(
+      list(
+        params = core$params[, kept, drop = FALSE], flags = core$flags[kept],
+        worlds = list(number = kept)
+      )
+    )
+  }
+  worlds <- list(seed = job$seed, number = seq_len(job$B), params = job$fit$params)
+  refit_worlds(job$fit, job$target, c(worlds, bootstrap_noise(job$fit, job$type)), control)
+}
+
+# `params` are the core's parameters, and `parameters` those that users know. A population is kept
+# only if it is a summary with one cell for each segment.
+new_bootstrap <- function(job, refits, results = NULL) {
   boot <- list(
-    format = format_version, fit = fit, type = type, B = B, seed = seed,
-    replicates = refits$worlds$number, parameters = public_params(fit, refits$params),
-    flags = refits$flags
+    format = format_version, fit = job$fit, type = job$type, B = job$B, seed = job$seed,
+    replicates = refits$worlds$number, params = refits$params, flags = refits$flags,
+    parameters = public_params(job$fit, refits$params)
   )
-  if (!is.null(population)) {
-    sets <- list(observed = observed_fits(fit, target), replicates = refits)
-    walked <- walk_population(fit, population, target, sets, seed, control, share)
-    boot$estimates <- new_estimates(fit, population, target, walked, seed)
-    boot$predictions <- walked$sets$replicates$predicted
-    boot$truths <- walked$sets$replicates$truth
-    boot$mass <- walked$mass
-    if (target$from_survey) boot$poverty_lines <- refits$line
+  if (!is.null(results)) {
+    target <- job$target
+    target$indicators$fn[] <- list(NULL)
+    if (!is.null(target$by)) target$by <- TRUE # a formula would drag its environment along
+    boot <- c(boot, list(
+      estimates = job$table, predictions = results$predicted, truths = results$truth,
+      mass = job$mass,
+      target = target, population = if (!is.null(job$population$cells)) job$population,
+      poverty_lines = if (target$from_survey) refits$line
+    ))
   }
   structure(boot, class = "sae_bootstrap")
 }

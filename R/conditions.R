@@ -74,6 +74,10 @@ list_areas <- function(keys) {
 # Called by the C glue.
 stop_core <- function(reason, detail) {
   switch(reason,
+    too_few_areas = stop_input(
+      "There are too few sampled areas for this {.arg method}.",
+      i = "ADM needs 3 more than it has coefficients, AML needs 3, and Fuller-Harter 6."
+    ),
     singular = stop_fit(
       "The coefficients cannot be told apart.",
       i = "Drop covariates that nearly repeat others."

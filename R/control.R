@@ -24,19 +24,25 @@ default_threads <- function() {
   min(.Call(ffi_available_threads), if (in_check) 2L else limits$threads)
 }
 
-# `$stage(from, to)` gives the core's control list for the work between two shares of the whole.
+# `$stage(from, to)` gives the core's control list for the work between two shares of the whole, and
+# `$part(from, to)` a control like this one for that work.
 # The bar, if there is one, ends with the frame of the caller.
 new_control <- function(threads, progress, envir = parent.frame()) {
   threads <- resolve_threads(threads)
   progress <- progress %||% (interactive() && !isTRUE(getOption("knitr.in.progress")))
   bar <- if (check_flag(progress)) cli::cli_progress_bar("Estimating", total = 1000, .envir = envir)
+  control_between(threads, bar, 0, 1)
+}
+
+control_between <- function(threads, bar, start, end) {
+  at <- function(share) start + (end - start) * share
   stage <- function(from, to) {
     report <- function(done) {
-      cli::cli_progress_update(id = bar, set = floor(999 * (from + (to - from) * done)))
+      cli::cli_progress_update(id = bar, set = floor(999 * at(from + (to - from) * done)))
     }
     list(threads = threads, progress = if (!is.null(bar)) report)
   }
-  list(stage = stage)
+  list(stage = stage, part = function(from, to) control_between(threads, bar, at(from), at(to)))
 }
 
 `%||%` <- function(value, default) if (is.null(value)) default else value

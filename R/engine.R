@@ -16,6 +16,7 @@ refit_worlds <- function(fit, target, worlds, control) {
   kept <- which(core$status == 0)
   check_failures(length(kept), count)
   worlds$number <- worlds$number[kept]
+  if (is.matrix(worlds$params)) worlds$params <- worlds$params[, kept, drop = FALSE]
   line <- function(medians) {
     if (from_survey) line_share * medians[kept] else rep(target[["line"]] %||% 0, length(kept))
   }
@@ -66,7 +67,7 @@ walk_population <- function(fit, population, target, sets, seed, control, start 
   spec <- core_spec(fit)
 
   parts <- lapply(seq_along(population$chunks), function(index) {
-    chunk <- population$read(population$chunks[[index]])
+    chunk <- read_population(population, index)
     results <- lapply(seq_along(passes$set), function(pass) {
       chosen <- take_rows(indicators, indicators$additive == passes$additive[pass])
       step <- (index - 1) * length(passes$set) + pass

@@ -19,7 +19,8 @@
 #' `NA` when `by` cuts across areas and the survey lacks that column.
 #'
 #' Printing shows how the figures were made. The attribute `details` holds the same facts: `type`,
-#' `poverty_line`, `L`, `seed`, `method`, `B`, `level` and `interval`, as far as they apply.
+#' `poverty_line`, `L`, `seed`, `method`, `B`, `C`, `level`, `interval`, and the areas whose MSE was
+#' `replaced` by a `fallback`, as far as they apply.
 #'
 #' @param x A table of estimates.
 #' @param digits The number of significant digits.
@@ -77,12 +78,21 @@ describe_details <- function(details) {
         if (details$from_survey) " (60 % of the survey's median)"
       )
     },
-    if (!is.null(details$method)) {
-      paste0(
-        "MSE: ", details$method, if (!is.null(details$B)) paste0(", B = ", details$B), "; ",
-        100 * details$level, " % ", details$interval, " intervals"
-      )
+    if (!is.null(details$method)) describe_errors(details),
+    if (length(details$replaced) > 0) {
+      paste0("Replaced by ", details$fallback, " for ", list_areas(details$replaced))
     }
+  )
+}
+
+describe_errors <- function(details) {
+  settings <- c(
+    details$method, setdiff(details$bootstrap, "parametric"),
+    if (!is.null(details$B)) paste("B =", details$B),
+    if (!is.null(details$C)) paste("C =", details$C)
+  )
+  paste0(
+    "MSE: ", toString(settings), "; ", 100 * details$level, " % ", details$interval, " intervals"
   )
 }
 
@@ -100,7 +110,8 @@ new_estimates <- function(fit, population, target, walked, seed) {
     response = fit$survey$response$label, type = target$type, linear = target$linear,
     poverty_line = target[["line"]], from_survey = target$from_survey,
     L = if (target$simulates) target$L,
-    seed = seed, ranges = indicator_ranges(target$indicators, response_floor(fit$transform))
+    seed = seed,
+    ranges = indicator_ranges(target$indicators, response_range(fit$transform), walked$mass)
   )
   columns$estimate <- defined_or_na(columns, columns$estimate, "estimate")
   as_estimates(columns, details)
@@ -132,15 +143,15 @@ defined_or_na <- function(table, values, what, told = FALSE) {
   replace(values, !is.finite(values), NA)
 }
 
-# Adds the columns of mse(). `facts` join the details, and must have the `level`.
-with_errors <- function(table, mse, facts) {
+# Adds the columns of mse(). `facts` join the details.
+with_errors <- function(table, mse, limits, facts) {
   details <- attr(table, "details")
   estimate <- table$estimate
   mse <- defined_or_na(table, mse + 0 * estimate, "error", told = is.na(estimate))
-  half_width <- stats::qnorm((1 + facts$level) / 2) * sqrt(mse)
   in_range <- function(limit) pmin.int(pmax.int(limit, details$ranges$lower), details$ranges$upper)
-  as_estimates(c(table, list(
+  errors <- list(
     mse = mse, cv = sqrt(mse) / (abs(estimate) + (mse == 0)),
-    lower = in_range(estimate - half_width), upper = in_range(estimate + half_width)
-  )), c(details, facts))
+    lower = in_range(limits$lower), upper = in_range(limits$upper)
+  )
+  as_estimates(c(table, errors), c(details, facts))
 }

@@ -7,15 +7,44 @@
 #' A row whose response is `NA` is an area without sample. It takes no part in the fit, and gets the
 #' synthetic estimate \eqn{x_i'\hat\beta} and its error. No covariate may be missing.
 #'
-#' The search for \eqn{A} finds the global maximum of the likelihood. An estimate of zero gives a
-#' warning. So does a sampling variance of zero, which declares the direct estimate exact.
+#' A sampling variance of zero declares the direct estimate exact, and gives a warning.
+#'
+#' @section Methods:
+#' | `method` | estimates \eqn{A} by | can be zero |
+#' | --- | --- | --- |
+#' | `"REML"` | restricted maximum likelihood | yes |
+#' | `"ML"` | maximum likelihood | yes |
+#' | `"FH"` | the moment equation of Fay and Herriot (1979) | yes |
+#' | `"PR"` | the moments of Prasad and Rao (1990) | yes |
+#' | `"ADM"` | maximising \eqn{A} times the restricted likelihood (Morris 2006) | no |
+#' | `"AML"` | maximising \eqn{A} times the profile likelihood (Li and Lahiri 2010) | no |
+#'
+#' The searches find the global maximum. An estimate of zero gives a warning. Each method has its
+#' own analytic MSE. `logLik()` is the restricted likelihood for `"REML"` and `"ADM"` and the full
+#' one otherwise, at the estimate, without the factor \eqn{A}, and on the scale of the model.
+#'
+#' @section Transformations:
+#' Give estimates and variances on their own scale. The model is fitted to:
+#'
+#' | `transform` | response | its variance |
+#' | --- | --- | --- |
+#' | `"log"` | \eqn{\log y} | \eqn{D / y^2} |
+#' | `"logit"` | \eqn{\log(y / (1 - y))} | \eqn{D / (y (1 - y))^2} |
+#' | `"arcsine"` | \eqn{\arcsin \sqrt y} | `1 / (4 n_eff)`, or else \eqn{D / (4 y (1 - y))} |
+#'
+#' Only `"arcsine"` with `n_eff` takes proportions of exactly 0 or 1. Estimates come back on the
+#' original scale, as the expectation of the back-transformed value given the data, which removes
+#' the bias of transforming back. [mse()] explains their errors.
 #'
 #' @param formula The response and the fixed effects, as for [lm()].
 #' @param data A data frame with one row for each area.
 #' @param vardir The sampling variances of the direct estimates, as a formula such as `~se^2` or a
 #'   column's name.
 #' @param area The area codes, as a formula or a column's name. By default, the row numbers.
-#' @param method How to estimate \eqn{A}: `"REML"` or `"ML"`.
+#' @param method How to estimate \eqn{A}: see Methods.
+#' @param transform `"none"`, `"log"`, `"arcsine"` or `"logit"`.
+#' @param n_eff For `"arcsine"`: the effective sample sizes, as a formula or a column's name. With
+#'   them, `vardir` is not used.
 #' @param ... Must be empty.
 #' @param sample_size The areas' sample sizes, as a formula or a column's name. They only fill the
 #'   column `n` of the results, which otherwise counts direct estimates: 1, or 0 without sample.
@@ -25,24 +54,30 @@
 #' Fay, R. E. and Herriot, R. A. (1979). Estimates of income for small places. *Journal of the
 #' American Statistical Association* 74, 269-277.
 #' @examples
-#' fit <- sae_fh(average ~ 1, batters, vardir = ~ 0.265 * 0.735 / at_bats, area = ~player)
+#' fit <- sae_fh(
+#'   average ~ 1, batters,
+#'   area = ~player, method = "ADM", transform = "arcsine", n_eff = ~at_bats
+#' )
 #' fit
 #' mse(fit)
 #' @export
-sae_fh <- function(formula, data, vardir, area = NULL, method = "REML", ..., sample_size = NULL) {
+sae_fh <- function(formula, data, vardir = NULL, area = NULL, method = "REML", transform = "none",
+                   n_eff = NULL, ..., sample_size = NULL) {
   check_dots(...)
-  check_present("formula", "data", "vardir")
-  method <- check_choice(method, c("REML", "ML"))
+  check_present("formula", "data")
+  method <- check_choice(method, fh_methods)
+  transform <- check_choice(transform, c("none", "log", "arcsine", "logit"))
   data <- check_table(data, "data")
   input <- read_survey(formula, data, new_code_column(area, data, "data"))
   sampled <- check_area_rows(input, data)
   survey <- new_survey(input, which(sampled))
-  survey$known_var <- read_sampling_variances(new_column(vardir, data, "data"), data, survey)
+  vardir <- new_column(vardir, data, "data")
+  survey <- transform_direct(survey, transform, vardir, new_column(n_eff, data, "data"), data)
   if (!is.null(sample_size <- new_column(sample_size, data, "data"))) {
     survey$sample_size <- read_amounts(sample_size, data, "data", survey$rows, zero = FALSE)
   }
   new_fit(
-    "fh", match.call(), data, survey, method, no_transform,
+    "fh", match.call(), data, survey, method, replace(no_transform, "name", transform),
     unsampled = unsampled_areas(input, which(!sampled), survey)
   )
 }
@@ -103,24 +138,10 @@ unsampled_areas <- function(input, rows, survey) {
   list(rows = rows, keys = keys, codes = input$areas$codes[index], x = bare_matrix(x))
 }
 
-# Prasad and Rao (1990) and Datta and Lahiri (2000). Both estimators of A have the asymptotic
-# variance 2 / sum w^2, with w = 1 / (A + D). ML is biased by -tr((X'WX)^-1 X'W^2 X) / sum w^2.
-fh_error_terms <- function(fit) {
-  q <- fit$survey$q
-  weight <- 1 / (varcomp(fit)[["area"]] + fit$survey$known_var)
-  pull <- fit$survey$known_var * weight # towards the regression: B in the literature
-  bias <- if (fit$method == "ML") {
-    -sum(fit$q_covariance * crossprod(q * weight)) / sum(weight^2)
-  } else {
-    0
-  }
+fh_traits <- function() {
   list(
-    x_mean = fit$survey$x, shrinkage = 1 - pull, g3 = pull^2 * weight * 2 / sum(weight^2),
-    g1_bias = bias * pull^2, bias = c(area = bias, residual = 0),
-    covariance = matrix(2 / sum(weight^2))
+    title = "Fay-Herriot model", variances = "area", units = FALSE,
+    zero_advice = "{.code method = \"ADM\"} always gives a positive variance.",
+    area_summaries = fh_area_summaries, variance_moments = fh_variance_moments
   )
 }
-
-fh_traits <- list(
-  title = "Fay-Herriot model", variances = "area", units = FALSE, error_terms = fh_error_terms
-)

@@ -46,14 +46,15 @@ public_params <- function(fit, params = fit$params) {
 }
 
 # R with vcov = R R'. Quadratic forms through it keep their digits when vcov is ill-conditioned.
-covariance_root <- function(fit) {
-  tcrossprod(fit$survey$basis, chol(fit$q_covariance))
+covariance_root <- function(fit, q_covariance = fit$q_covariance) {
+  tcrossprod(fit$survey$basis, chol(q_covariance))
 }
 
 # What the shared code must know of a model: its `title`, the names of its `variances`, whether it
-# has `units` or only areas, the `zero_advice` for a variance of zero, and its `error_terms()`.
+# has `units` or only areas, the `zero_advice` for a variance of zero, and what mse-analytic.R asks
+# for.
 model_traits <- function(fit) {
-  switch(fit$model, fh = fh_traits, ner = ner_traits, stop_core("invalid", "model"))
+  switch(fit$model, fh = fh_traits(), ner = ner_traits(), stop_core("invalid", "model"))
 }
 
 warn_at_bounds <- function(fit) {

@@ -139,17 +139,24 @@ built_in_indicator <- function(name, label) {
   )
 }
 
-# The lowest and highest value of each indicator, when the response cannot be below `floor`.
-indicator_ranges <- function(indicators, floor) {
+# The lowest and highest value of each indicator, given the `range` of the response. They are
+# recycled over the rows of a table, unless a total makes them depend on the domain's `mass`.
+indicator_ranges <- function(indicators, range, mass) {
   kind <- indicators$kind
-  lower <- ifelse(kind %in% c(poverty_kinds, "gini", "qsr"), 0, -Inf)
-  lower[kind %in% c("mean", "quantile")] <- floor
-  lower[indicators$total] <- if (floor >= 0) 0 else -Inf
-  upper <- ifelse(
-    kind == "poverty_rate" | (kind %in% c(poverty_kinds, "gini") & floor >= 0), 1, Inf
-  )
-  is_share <- vapply(indicators$fn, returns_logical, NA, floor) & kind == "user_additive"
-  list(lower = replace(lower, is_share, 0), upper = replace(upper, is_share, 1))
+  lower <- c(-Inf, 0)[1 + kind %in% c(poverty_kinds, "gini", "qsr")]
+  upper <- c(
+    Inf, 1
+  )[1 + (kind == "poverty_rate" | (kind %in% c(poverty_kinds, "gini") & range[1] >= 0))]
+  lower[kind %in% c("mean", "quantile")] <- range[1]
+  upper[kind %in% c("mean", "quantile")] <- range[2]
+  is_share <- kind == "user_additive" & vapply(indicators$fn, returns_logical, NA, range[1])
+  scale <- if (any(indicators$total)) row_multipliers(indicators, mass) else 1
+  list(lower = replace(lower, is_share, 0) * scale, upper = replace(upper, is_share, 1) * scale)
+}
+
+# What turns a mean into each row's indicator: its domain's mass for a total, else 1.
+row_multipliers <- function(indicators, mass) {
+  as.vector(rbind(1, mass)[indicators$total + 1, ])
 }
 
 returns_logical <- function(fn, floor) {

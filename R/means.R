@@ -13,9 +13,10 @@ summary_population <- function(layout, x, weight, scale, size, observed = NULL) 
     infinite = is.null(scale), size = size %||% weight,
     mass = weight + segment_sums(observed$observed_weight, observed$observed_start)
   )
-  population <- one_chunk(layout, c(chunk, observed, chunk_segments(layout, segments)))
-  population$sizeless <- is.null(size)
-  population
+  list(
+    layout = layout[c("codes", "keys", "domain", "area", "n")], chunks = list(segments), shares = 1,
+    cells = c(chunk, observed, chunk_segments(layout, segments)), sizeless = is.null(size)
+  )
 }
 
 summarise_population <- function(population) {

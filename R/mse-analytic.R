@@ -1,43 +1,137 @@
-# The second-order MSE of linear predictions, for any model with a random intercept.
+# The parts of the MSE of linear predictions, for any model with a random intercept.
 #
 # In a domain, the error of the total is the sum over its segments of
 #   W (x'(beta_hat - beta) + u_hat - u) - (the summed errors of the units to predict),
 # where W is the weight of those units and x their mean covariates. Area effects are independent, so
 # g1 and g3 add up with the weights W^2. All areas share beta_hat, so g2 is one quadratic form.
+#
+# A model gives, through its traits,
+#   area_summaries(fit)    for each sampled area, the mean design `x_mean`, and the variance of its
+#                          mean response given the effect, as `known + share * residual variance`;
+#   variance_moments(fit)  the asymptotic `covariance` and `bias` of (area, residual) variances.
 
-# For each sampled area: the mean of the design, `x_mean`; the `shrinkage` gamma; `g3`;
-# and `g1_bias`, the gradient of g1 times `bias`. For the variances: their `bias` and `covariance`.
-error_terms <- function(fit) {
-  model_traits(fit)$error_terms(fit)
+# What the formulas need to know of the fit, the population and the target.
+linear_problem <- function(job) {
+  layout <- job$population$layout
+  sampled <- !is.na(layout$area)
+  c(model_traits(job$fit)$area_summaries(job$fit), list(
+    fit = job$fit, layout = layout, cells = job$population$cells, mass = job$mass,
+    total = job$target$indicators$total, sampled = sampled,
+    # Areas without sample borrow nothing, whichever row stands in for them.
+    area = if (all(sampled)) layout$area else replace(layout$area, !sampled, 1L),
+    variances = other_params(job$fit)[1:2, 1]
+  ))
 }
 
-analytic_mse <- function(fit, population, target, mass) {
-  layout <- population$layout
-  cells <- population$read(population$chunks[[1]])
-  terms <- error_terms(fit)
-  variances <- other_params(fit)[c("area", "residual"), 1] - terms$bias
+# For each sampled area: the `noise` and `total` variance of its mean residual, and `gamma`.
+shrinkage_at <- function(areas, variances) {
+  noise <- areas$known + areas$share * variances[[2]]
+  total <- noise + variances[[1]]
+  list(noise = noise, total = total, gamma = variances[[1]] / total)
+}
 
-  # Areas without sample borrow nothing, whichever row stands in for them.
-  sampled <- !is.na(layout$area)
-  area <- replace(layout$area, !sampled, 1L)
-  borrowed <- sampled * pick(terms$shrinkage, area) * matrix_rows(terms$x_mean, area)
-  root <- covariance_root(fit)
-  variance_at <- function(x) {
-    drop(product(product(domain_sums(layout, x * cells$weight), root)^2, rep(1, ncol(root))))
+# From a variance for each sampled area, and one for the `others`, to that of each domain's total.
+of_effects <- function(problem, values, others = 0) {
+  values <- pick(values, problem$area)
+  if (!all(problem$sampled)) values[!problem$sampled] <- others
+  domain_sums(problem$layout, problem$cells$weight^2 * values)
+}
+
+of_unobserved <- function(problem, residual) {
+  cells <- problem$cells
+  if (cells$infinite) 0 else residual * domain_sums(problem$layout, (cells$weight * cells$scale)^2)
+}
+
+# From the variance of each domain's total to that of each row of the table.
+as_rows <- function(problem, of_total) {
+  if (length(problem$total) == 1) {
+    return(if (problem$total) of_total else of_total / problem$mass^2)
   }
-  g2 <- variance_at(cells$x - borrowed)
-  if (target$type == "synthetic") {
-    # Cov(beta_hat, u) = vcov gamma x_mean, which gives x'vcov (x - 2 gamma x_mean).
-    g2 <- g2 - variance_at(borrowed)
-    effect <- variances[["area"]]
+  as.vector(rbind(of_total / problem$mass^2, of_total)[problem$total + 1, ])
+}
+
+# The MSE if all parameters were known.
+g1_term <- function(problem, variances = problem$variances, at = shrinkage_at(problem, variances)) {
+  of_effects(problem, at$gamma * at$noise, variances[[1]]) + of_unobserved(problem, variances[[2]])
+}
+
+borrowed_design <- function(problem, at) {
+  problem$sampled * pick(at$gamma, problem$area) * matrix_rows(problem$x_mean, problem$area)
+}
+
+# The variance of each domain's sum of W x'beta_hat.
+regression_variance <- function(problem, x, q_covariance = problem$fit$q_covariance) {
+  root <- covariance_root(problem$fit, q_covariance)
+  sums <- domain_sums(problem$layout, x * problem$cells$weight)
+  drop(product(product(sums, root)^2, rep(1, ncol(root))))
+}
+
+# g1 + g2: the MSE if the variances were known.
+naive_term <- function(problem, variances = problem$variances,
+                       q_covariance = problem$fit$q_covariance,
+                       at = shrinkage_at(problem, variances)) {
+  x <- problem$cells$x - borrowed_design(problem, at)
+  g1_term(problem, variances, at) + regression_variance(problem, x, q_covariance)
+}
+
+# The cost of estimating the variances: Var(gamma_hat) times the `spread` of the mean residual,
+# which is its variance in g3 of Prasad and Rao (1990), and its square in that of Rao (2001).
+g3_term <- function(problem, covariance, spread, at) {
+  by_area <- at$noise
+  by_residual <- -problem$variances[[1]] * problem$share
+  form <- by_area * (covariance[1, 1] * by_area + 2 * covariance[1, 2] * by_residual) +
+    covariance[2, 2] * by_residual^2
+  of_effects(problem, form * spread / (at$total^2)^2)
+}
+
+# The gradient of g1 times the bias of the variances.
+bias_term <- function(problem, bias, at) {
+  if (all(bias == 0)) {
+    return(0)
+  }
+  of_effects(problem, (1 - at$gamma)^2 * bias[1] + at$gamma^2 * problem$share * bias[2], bias[1]) +
+    of_unobserved(problem, bias[2])
+}
+
+mean_residuals <- function(fit) {
+  survey <- fit$survey
+  area_averages(survey, model_response(fit) - drop(product(survey$x, coef(fit))))
+}
+
+naive_mse <- function(job) {
+  problem <- linear_problem(job)
+  naive <- if (job$target$type == "synthetic") synthetic_term(problem) else naive_term(problem)
+  list(mse = as_rows(problem, naive))
+}
+
+analytic_mse <- function(job, area_specific = FALSE) {
+  problem <- linear_problem(job)
+  moments <- model_traits(job$fit)$variance_moments(job$fit)
+  if (job$target$type == "synthetic") {
+    uncorrected <- synthetic_term(problem)
+    bias <- synthetic_leading(problem, moments$bias)
   } else {
-    effect <- pick(fit$beliefs[2, ] + 2 * terms$g3 - terms$g1_bias, area)
-    effect[!sampled] <- variances[["area"]]
+    at <- shrinkage_at(problem, problem$variances)
+    spread <- if (area_specific) mean_residuals(job$fit)^2 else at$total
+    uncorrected <- naive_term(problem, at = at) + 2 *
+      g3_term(problem, moments$covariance, spread, at)
+    bias <- bias_term(problem, moments$bias, at)
   }
-  unobserved <- if (cells$infinite) 0 else variances[["residual"]] * cells$scale^2
-  of_total <- pmax.int(domain_sums(layout, cells$weight^2 * (effect + unobserved)) + g2, 0)
-  if (length(target$indicators$total) == 1) {
-    return(if (target$indicators$total) of_total else of_total / mass^2)
-  }
-  as.vector(rbind(of_total / mass^2, of_total)[target$indicators$total + 1, ])
+  with_fallback(
+    as_rows(problem, uncorrected - bias), as_rows(problem, uncorrected),
+    "the same without its bias term"
+  )
+}
+
+synthetic_leading <- function(problem, variances) {
+  of_effects(problem, rep(variances[[1]], nrow(problem$x_mean)), variances[[1]]) +
+    of_unobserved(problem, variances[[2]])
+}
+
+# Cov(beta_hat, u) = vcov gamma x_mean, which makes g2 = x'vcov (x - 2 gamma x_mean).
+synthetic_term <- function(problem) {
+  borrowed <- borrowed_design(problem, shrinkage_at(problem, problem$variances))
+  g2 <- regression_variance(problem, problem$cells$x - borrowed) -
+    regression_variance(problem, borrowed)
+  pmax(synthetic_leading(problem, problem$variances) + g2, 0)
 }

@@ -5,29 +5,63 @@
 #' model that is wrong.
 #'
 #' @section Methods:
-#' * `"analytic"`, the default for means and totals of an untransformed response. It is
-#'   \eqn{g_1 + g_2 + 2 g_3} of Prasad and Rao (1990), with the bias term of Datta and Lahiri (2000)
-#'   under ML, plus the variance of the units that were not observed. Its bias is of smaller order
-#'   than one over the number of areas.
-#' * `"bootstrap"`, the default otherwise: the mean squared difference between prediction and truth
-#'   over the replicates of [bootstrap()]. Its simulation error is about \eqn{\sqrt{2 / B}} of the
-#'   MSE, which is 10 % for `B = 200`.
+#' With \eqn{g_1} the MSE if all parameters were known, the units that were not observed included,
+#' \eqn{g_2} the cost of estimating the coefficients, and \eqn{g_3} that of estimating the
+#' variances:
+#'
+#' * `"naive"`: \eqn{g_1 + g_2}. It is too small.
+#' * `"analytic"`: \eqn{g_1 + g_2 + 2 g_3} (Prasad and Rao 1990), with the variance and the bias
+#'   that belong to the fit's `method`. The default where it applies.
+#' * `"area_specific"`: the same, with the area's own squared residual in \eqn{g_3} (Rao 2001).
+#' * `"jackknife"`: refits without each area in turn (Jiang, Lahiri and Wan 2002).
+#' * `"weighted_jackknife"`: the same for the variances alone, with weights of one less each area's
+#'   leverage (Chen and Lahiri 2003).
+#' * `"bootstrap"`: the mean squared difference between prediction and truth in [bootstrap()]. The
+#'   default otherwise. Its simulation error is about \eqn{\sqrt{2 / B}}, or 10 % for `B = 200`.
+#' * `"corrected_bootstrap"`: \eqn{g_1 + g_2}, corrected by the bootstrap (Butar and Lahiri 2003).
+#' * `"double_bootstrap"`: the bootstrap, corrected by bootstrapping each replicate `C` times (Hall
+#'   and Maiti 2006). Its simulation error is twice that of the bootstrap.
+#' * `"conditional"`, for [sae_fh()]: the MSE given the areas' true values (Rivest and Belmonte
+#'   2000). It is unbiased, but very unstable.
+#'
+#' The bootstrap and the double bootstrap serve every prediction. The others serve means and totals
+#' of an untransformed response, and synthetic predictions have only the first two besides.
+#' `vignette("errors", "saekit")` says which to pick.
+#'
+#' A transformed [sae_fh()] has all but `"conditional"` for its areas. The bootstrap and the double
+#' bootstrap work on the original scale. The others work on the model's scale, and the result is the
+#' variance of the back-transformed value of a normal with that estimate and MSE.
+#'
+#' @section No MSE is negative:
+#' Where a correction overshoots, a warning names the areas, and they get: for the analytic forms,
+#' the same without the bias term; for the jackknives and the corrected bootstrap, the linearised
+#' form of Chen and Lahiri (2005); for `"conditional"`, the analytic MSE, as do areas without
+#' sample. The double bootstrap always uses the positive form of Hall and Maiti, and warns where the
+#' plain one would be negative.
+#'
+#' @section Intervals:
+#' * `"normal"`: the estimate plus and minus a normal quantile times the root MSE.
+#' * `"cox"`: the same with \eqn{g_1} for the MSE (Cox 1975). It is too short with few areas.
+#' * `"bootstrap"`: calibrated by the bootstrap distribution of the prediction error over
+#'   \eqn{\sqrt{g_1 + g_2}} (Chatterjee and Lahiri 2002), or of the error itself for predictions
+#'   that have no such terms.
+#'
+#' For a transformed [sae_fh()] the limits are found on the model's scale and transformed back, but
+#' for normal limits from a bootstrap MSE.
 #'
 #' @param fit A fitted model, or the result of [bootstrap()].
 #' @inheritParams predict.sae_fit
 #' @param ... What to predict: `indicators`, `poverty_line`, `type`, `by` and `L`, as for
 #'   [predict()][predict.sae_fit()]. For a bootstrap it must be empty.
-#' @param method `"analytic"` or `"bootstrap"`.
+#' @param method See Methods.
 #' @param B The number of bootstrap replicates.
+#' @param C The number of second-level replicates for each of the `B`, in the double bootstrap.
 #' @param level The level of the intervals.
-#' @param interval `"normal"`: the estimate plus and minus a normal quantile times the root MSE.
+#' @param interval See Intervals.
 #' @return A [table of estimates][sae_estimates] with the columns `mse`, `cv`, `lower` and `upper`.
 #' @references
-#' Prasad, N. G. N. and Rao, J. N. K. (1990). The estimation of the mean squared error of small-area
-#' estimators. *Journal of the American Statistical Association* 85, 163-171.
-#'
-#' Datta, G. S. and Lahiri, P. (2000). A unified measure of uncertainty of estimated best linear
-#' unbiased predictors in small area estimation problems. *Statistica Sinica* 10, 613-627.
+#' Jiang, J. and Lahiri, P. (2006). Mixed model prediction and small area estimation. *Test* 15,
+#' 1-96. With its discussion, it reviews these methods.
 #' @examples
 #' corn <- sae_ner(corn ~ corn_pixels + soybean_pixels, iowa_segments, area = ~county)
 #' mse(corn, area_means(iowa_counties, size = ~segments))
@@ -46,28 +80,27 @@ mse.default <- function(fit, ...) {
 
 #' @rdname mse
 #' @export
-mse.sae_fit <- function(fit, newdata = NULL, ..., method = NULL, B = 200, level = 0.95,
+mse.sae_fit <- function(fit, newdata = NULL, ..., method = NULL, B = 200, C = 5, level = 0.95,
                         interval = "normal", seed = NULL, threads = NULL, progress = NULL) {
   target <- new_target(check_fit(fit), ...)
-  method <- check_mse_method(method, target)
+  method <- check_usable(method, names(mse_methods), usable_methods(fit, target), "method")
+  interval <- check_usable(
+    interval, names(interval_methods), usable_intervals(fit, target), "interval"
+  )
+  level <- check_level(level)
   B <- check_count(B, 2, limits$B)
-  facts <- list(
-    method = method, level = check_level(level), interval = check_choice(interval, "normal")
-  )
-  seed <- resolve_seed(seed, needed = method == "bootstrap")
+  C <- check_count(C, 1, limits$C)
+  target$with_truth <- interval == "bootstrap" || endsWith(method, "bootstrap")
+  seed <- resolve_seed(seed, needed = target$with_truth)
   control <- new_control(threads, progress)
-  target$with_truth <- method == "bootstrap"
-  population <- resolve_population(fit, newdata, target)
-  if (method == "bootstrap") {
-    return(
-      mse(new_bootstrap(fit, population, target, B, "parametric", seed, control), level = level)
-    )
-  }
-  walked <- walk_population(
-    fit, population, target, list(observed = observed_fits(fit, target)), seed, control
+  job <- new_job(fit, newdata, target, seed, control, B = B, C = C, type = "parametric")
+  # The progress bar's share of the first walk.
+  job$control <- control$part(
+    0, switch(method, double_bootstrap = 1 / (C + 1), bootstrap = 1, 0.5 * target$with_truth)
   )
-  table <- new_estimates(fit, population, target, walked, seed)
-  with_errors(table, analytic_mse(fit, population, target, walked$mass), facts)
+  job <- with_estimates(job, replicates = target$with_truth)
+  job$control <- control
+  add_errors(job, method, interval, level)
 }
 
 #' @rdname mse
@@ -75,23 +108,104 @@ mse.sae_fit <- function(fit, newdata = NULL, ..., method = NULL, B = 200, level 
 mse.sae_bootstrap <- function(fit, ..., level = 0.95, interval = "normal") {
   check_dots(...)
   check_has_predictions(check_fit(fit))
-  facts <- list(
-    method = "bootstrap", B = ncol(fit$predictions), level = check_level(level),
-    interval = check_choice(interval, "normal")
+  job <- c(
+    unclass(fit)[c("fit", "target", "population", "seed", "B", "type", "mass")],
+    list(table = fit$estimates, boot = fit, control = new_control(NULL, FALSE))
   )
-  with_errors(fit$estimates, rowMeans((fit$predictions - fit$truths)^2), facts)
+  usable <- usable_intervals(job$fit, job$target)
+  add_errors(
+    job, "bootstrap", check_usable(interval, names(interval_methods), usable, "interval"),
+    check_level(level)
+  )
 }
 
-check_mse_method <- function(method, target) {
-  usable <- c(if (target$linear) "analytic", "bootstrap")
-  method <- check_choice(method %||% usable[1], c("analytic", "bootstrap"), "method")
-  if (!method %in% usable) {
+# Each takes a job with its estimates, and returns the rows' `mse` and any facts for the details.
+mse_methods <- list(
+  naive = function(job) naive_mse(job),
+  analytic = function(job) analytic_mse(job),
+  area_specific = function(job) analytic_mse(job, area_specific = TRUE),
+  jackknife = function(job) jackknife_mse(job),
+  weighted_jackknife = function(job) jackknife_mse(job, weighted = TRUE),
+  bootstrap = function(job) bootstrap_mse(job),
+  corrected_bootstrap = function(job) corrected_bootstrap_mse(job),
+  double_bootstrap = function(job) double_bootstrap_mse(job),
+  conditional = function(job) conditional_mse(job)
+)
+
+interval_methods <- list(
+  normal = function(...) normal_interval(...),
+  cox = function(...) cox_interval(...),
+  bootstrap = function(...) bootstrap_interval(...)
+)
+
+# Whether each row is a rising function of one linear prediction of the model.
+is_transformed_linear <- function(fit, target) {
+  !target$linear && !model_traits(fit)$units && is.null(target$by) && target$type == "ebp"
+}
+
+# The first is the default.
+usable_methods <- function(fit, target) {
+  simulated <- c("bootstrap", "double_bootstrap")
+  if (!target$linear && !is_transformed_linear(fit, target)) {
+    return(simulated)
+  }
+  if (target$type == "synthetic") {
+    return(c("analytic", "naive", simulated))
+  }
+  c(
+    "analytic", "naive", "area_specific", "jackknife", "weighted_jackknife", "corrected_bootstrap",
+    simulated,
+    if (fit$model == "fh" && target$linear && is.null(target$by)) "conditional"
+  )
+}
+
+usable_intervals <- function(fit, target) {
+  has_g1 <- (target$linear && target$type != "synthetic") || is_transformed_linear(fit, target)
+  c("normal", if (has_g1) "cox", "bootstrap")
+}
+
+check_usable <- function(value, known, usable, arg) {
+  value <- check_choice(value %||% usable[1], known, arg)
+  if (!value %in% usable) {
     stop_input(
-      "The {method} MSE serves only means and totals of an untransformed response.",
-      i = "Here {.arg method} can be {list_some(usable, most = Inf)}."
+      "{.code {arg} = \"{value}\"} does not serve this model and these predictions.",
+      i = "Here it can be one of {list_some(usable, most = Inf)}."
     )
   }
-  method
+  value
+}
+
+add_errors <- function(job, method, interval, level) {
+  transformed <- is_transformed_linear(job$fit, job$target)
+  mse_moves <- transformed && !method %in% c("bootstrap", "double_bootstrap")
+  limits_move <- mse_moves || (transformed && interval != "normal")
+  linear <- if (limits_move) on_model_scale(job)
+  result <- mse_methods[[method]](if (mse_moves) linear else job)
+  limits <- interval_methods[[interval]](linear %||% job, result$mse, level)
+  if (limits_move) limits <- back_transformed_limits(job, limits)
+  mse <- if (mse_moves) back_transformed_mse(job, linear$table$estimate, result$mse) else result$mse
+
+  facts <- list(
+    method = method, level = level, interval = interval, bootstrap = job$boot$type,
+    B = if (!is.null(job$boot)) length(job$boot$replicates), C = result$C
+  )
+  if (length(result$replaced) > 0) {
+    facts$replaced <- code_keys(unique(job$table$area[result$replaced]), "area", "newdata")
+    facts$fallback <- result$fallback
+    warn(
+      "fallback",
+      "The {method} MSE is {result$problem %||% 'negative'} for {list_areas(facts$replaced)}.",
+      i = "It is replaced there by {result$fallback}."
+    )
+  }
+  with_errors(job$table, mse, limits, facts)
+}
+
+# `other` is computed only if it is needed.
+with_fallback <- function(mse, other, fallback, problem = NULL) {
+  replaced <- which(mse < 0)
+  if (length(replaced) > 0) mse[replaced] <- other[replaced]
+  list(mse = mse, replaced = replaced, fallback = fallback, problem = problem)
 }
 
 stop_not_a_fit <- function(fit) {

@@ -20,9 +20,9 @@
 #' | `"dual"` | \eqn{(v^\lambda - v^{-\lambda}) / (2 \lambda)} | `lambda`, in \[0, 2\] |
 #' | `"log_shift"` | \eqn{\log v} | `shift` |
 #'
-#' The parameter maximises the profile of the likelihood that `method` names, and the bootstrap
-#' estimates it again in each replicate. For `"log_shift"`, `min(y) + shift` is sought between
-#' 1e-6 and 100 times the range of \eqn{y}.
+#' The parameter maximises the profile of the likelihood that `method` names (REML for the
+#' moment methods), and the bootstrap estimates it again in each replicate. For `"log_shift"`,
+#' `min(y) + shift` is sought between 1e-6 and 100 times the range of \eqn{y}.
 #'
 #' A normal variable can leave the range of the Box-Cox transformation. Beyond it, \eqn{v} counts as
 #' 0 when \eqn{\lambda > 0}. When \eqn{\lambda < 0}, \eqn{v} has no mean and is capped at 100 times
@@ -31,7 +31,9 @@
 #' @inheritParams sae_fh
 #' @param data A data frame with one row for each sampled unit.
 #' @param area The area codes, as a formula such as `~district` or a column's name.
-#' @param method How to estimate the variances: `"REML"` or `"ML"`.
+#' @param method How to estimate the variances: `"REML"`, `"ML"`, `"Henderson"` for fitting of
+#'   constants, or `"Fuller-Harter"` for the moment estimators of Battese, Harter and Fuller (1988).
+#'   The last also shrinks by their nearly unbiased factor, and needs 6 areas.
 #' @param transform `"none"`, `"log"`, `"box_cox"`, `"dual"` or `"log_shift"`.
 #' @param shift A number added to the response before it is transformed. By default 0, or, for
 #'   `"log_shift"`, estimated.
@@ -55,13 +57,14 @@ sae_ner <- function(formula, data, area, method = "REML", transform = "none", sh
                     lambda = NULL, ...) {
   check_dots(...)
   check_present("formula", "data", "area")
-  method <- check_choice(method, c("REML", "ML"))
+  method <- check_choice(method, ner_methods)
   transform <- check_choice(transform, c("none", "log", "box_cox", "dual", "log_shift"))
   data <- check_table(data, "data")
   area <- new_code_column(area, data, "data") %||% stop_input("{.arg area} must be given.")
   input <- read_survey(formula, data, area)
   survey <- new_survey(input, complete_rows(input, data))
   check_both_levels(survey)
+  if (method == "Fuller-Harter" && length(survey$keys) < 6) stop_core("too_few_areas")
   new_fit(
     "ner", match.call(), data, survey, method, new_transform(transform, shift, lambda, survey)
   )
@@ -70,8 +73,7 @@ sae_ner <- function(formula, data, area, method = "REML", transform = "none", sh
 # Each variance needs a degree of freedom at its own level.
 check_both_levels <- function(survey) {
   sizes <- survey$n
-  between <- crossprod(area_averages(survey, survey$q) * sqrt(sizes))
-  area_level <- sum(eigen(between, symmetric = TRUE, only.values = TRUE)$values > 1 - 1e-9)
+  area_level <- area_level_columns(survey)
   if (sum(sizes) - length(sizes) <= ncol(survey$q) - area_level) {
     stop_input(
       "Too few areas have more than one unit to tell the variance of units from that of areas.",
@@ -89,41 +91,9 @@ check_both_levels <- function(survey) {
   }
 }
 
-# Prasad and Rao (1990) and Datta and Lahiri (2000), for theta = (area, residual) and with
-# `total` = residual + n area. ML is biased by -I^-1 tr(vcov X'V^-1 dV V^-1 X) / 2.
-ner_error_terms <- function(fit) {
-  theta <- varcomp(fit)
-  n <- fit$survey$n
-  q_mean <- area_averages(fit$survey, fit$survey$q)
-  total <- theta[["residual"]] + n * theta[["area"]]
-  covariance <- variance_covariance(theta, n)
-  bias <- c(area = 0, residual = 0)
-  if (fit$method == "ML") {
-    leverage <- n * rowSums((q_mean %*% fit$q_covariance) * q_mean)
-    within <- sum(diag(fit$q_covariance)) - sum(leverage)
-    traces <- c(
-      sum(n * leverage / total^2), sum(leverage / total^2) + within / theta[["residual"]]^2
-    )
-    bias[] <- -covariance %*% traces / 2
-  }
-  turn <- c(theta[["residual"]], -theta[["area"]])
+ner_traits <- function() {
   list(
-    x_mean = area_averages(fit$survey, fit$survey$x), shrinkage = n * theta[["area"]] / total,
-    g3 = n * drop(turn %*% covariance %*% turn) / total^3,
-    g1_bias = (turn[1]^2 * bias[["area"]] + n * turn[2]^2 * bias[["residual"]]) / total^2,
-    bias = bias, covariance = covariance
+    title = "Nested-error model", variances = c("area", "residual"), units = TRUE,
+    area_summaries = ner_area_summaries, variance_moments = ner_variance_moments
   )
 }
-
-# The inverse of the expected information about the two variances.
-variance_covariance <- function(theta, n) {
-  total <- 1 + n * theta[["area"]] / theta[["residual"]]
-  cross <- sum(n / total^2)
-  information <- matrix(c(sum(n^2 / total^2), cross, cross, sum(n - 1 + 1 / total^2)), 2) / 2
-  chol2inv(chol(information)) * theta[["residual"]]^2
-}
-
-ner_traits <- list(
-  title = "Nested-error model", variances = c("area", "residual"), units = TRUE,
-  error_terms = ner_error_terms
-)

@@ -95,7 +95,8 @@ print.sae_population <- function(x, ...) {
 }
 
 # A population as the engine walks it: a `layout`, `chunks` of its segments, and a function to
-# `read` one. `shares` are the chunks' rough shares of the work.
+# `read` one, or else the `cells` of its only chunk. `shares` are the chunks' rough shares of the
+# work.
 resolve_population <- function(fit, newdata, target) {
   if (is.data.frame(newdata)) newdata <- census(check_table(newdata, "newdata"))
   if (!is.null(newdata) && !inherits(newdata, "sae_population")) {
@@ -112,14 +113,11 @@ resolve_population <- function(fit, newdata, target) {
     return(means_population(fit, newdata, target))
   }
   population <- census_population(fit, newdata, target)
-  if (target$linear) summarise_population(population) else population
+  if (target$linear || !model_traits(fit)$units) summarise_population(population) else population
 }
 
-one_chunk <- function(layout, chunk) {
-  list(
-    layout = layout, chunks = list(seq_along(layout$area)), shares = 1,
-    read = function(segments) chunk
-  )
+read_population <- function(population, index) {
+  population$cells %||% population$read(population$chunks[[index]])
 }
 
 read_population_areas <- function(fit, data) {

@@ -48,9 +48,27 @@ predict.sae_fit <- function(object, newdata = NULL, indicators = "mean", poverty
   target <- new_target(fit, indicators, poverty_line, type, by, L)
   seed <- resolve_seed(seed, needed = target$simulates)
   control <- new_control(threads, progress)
+  with_estimates(new_job(fit, newdata, target, seed, control))$table
+}
+
+# A job is what the verbs work on: the `fit`, `target`, `population`, `seed` and `control`.
+new_job <- function(fit, newdata, target, seed, control, ...) {
   population <- resolve_population(fit, newdata, target)
-  walked <- walk_population(
-    fit, population, target, list(observed = observed_fits(fit, target)), seed, control
-  )
-  new_estimates(fit, population, target, walked, seed)
+  list(fit = fit, target = target, population = population, seed = seed, control = control, ...)
+}
+
+# Adds the `table` of estimates and each domain's `mass`. With `replicates`, also adds `boot`, the
+# job's bootstrap, from the same walk over the population.
+with_estimates <- function(job, replicates = FALSE) {
+  sets <- list(observed = observed_fits(job$fit, job$target))
+  share <- 0 # of the progress bar, taken by the refits
+  if (replicates) {
+    share <- if (is.null(job$population$cells)) 0.05 else 0.8
+    sets$replicates <- draw_replicates(job, job$control$stage(0, share))
+  }
+  walked <- walk_population(job$fit, job$population, job$target, sets, job$seed, job$control, share)
+  job$table <- new_estimates(job$fit, job$population, job$target, walked, job$seed)
+  job$mass <- walked$mass
+  if (replicates) job$boot <- new_bootstrap(job, sets$replicates, walked$sets$replicates)
+  job
 }

@@ -43,17 +43,20 @@ describe_fit <- function(fit) {
 summary.sae_fit <- function(object, ...) {
   estimate <- coef(object)
   error <- sqrt(diag(vcov(object)))
-  terms <- error_terms(object)
+  traits <- model_traits(object)
+  variances <- varcomp(object)
+  errors <- sqrt(diag(traits$variance_moments(object)$covariance))[seq_along(variances)]
+  at <- shrinkage_at(traits$area_summaries(object), other_params(object)[1:2, 1])
   summary <- list(
     heading = describe_fit(object),
     coefficients = cbind(
       Estimate = estimate, `Std. Error` = error, `z value` = estimate / error,
       `Pr(>|z|)` = 2 * stats::pnorm(-abs(estimate / error))
     ),
-    variances = cbind(Variance = varcomp(object), `Std. Error` = sqrt(diag(terms$covariance))),
-    shrinkage = stats::quantile(terms$shrinkage, c(0, 0.5, 1), names = FALSE),
+    variances = cbind(Variance = variances, `Std. Error` = errors),
+    shrinkage = stats::quantile(at$gamma, c(0, 0.5, 1), names = FALSE),
     log_likelihood = logLik(object),
-    restricted = object$method == "REML"
+    restricted = object$method %in% c("REML", "ADM")
   )
   structure(summary, class = "summary.sae_fit")
 }

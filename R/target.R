@@ -5,7 +5,9 @@ prediction_types <- c("ebp", "marginal", "plugin", "synthetic")
 
 new_target <- function(fit, indicators = "mean", poverty_line = NULL, type = "ebp", by = NULL,
                        L = 100, ...) {
-  check_dots(..., .known = c("method", "B", "level", "interval", "seed", "threads", "progress"))
+  check_dots(
+    ..., .known = c("method", "B", "C", "level", "interval", "seed", "threads", "progress")
+  )
   indicators <- parse_indicators(indicators)
   is_mean <- indicators$kind == "mean"
   if (!model_traits(fit)$units && !all(is_mean)) {

@@ -50,9 +50,21 @@ to_model_scale <- function(transform, y) {
   .Call(ffi_transform, transform, y, FALSE)
 }
 
-# The smallest value that the model gives the response.
-response_floor <- function(transform) {
-  if (transform$name == "none") -Inf else 0 - transform$shift
+to_response_scale <- function(transform, t) {
+  .Call(ffi_transform, transform, t, TRUE)
+}
+
+# An area-level survey is kept on the model's scale.
+model_response <- function(fit) {
+  if (is.null(fit$survey$direct)) to_model_scale(fit$transform, fit$survey$y) else fit$survey$y
+}
+
+# The smallest and largest value that the model gives the response.
+response_range <- function(transform) {
+  c(
+    if (transform$name == "none") -Inf else 0 - transform$shift,
+    if (transform$name %in% c("arcsine", "logit")) 1 else Inf
+  )
 }
 
 describe_transform <- function(transform) {

@@ -77,3 +77,29 @@ bench_million <- function() {
   loop <- seconds(for (replicate in 1:200) stats::rnorm(rows))
   compare("Mean and poverty rate, 1 million rows", ours, "stats::rnorm loop", 3, loop)
 }
+
+# saeMSPE is no longer on CRAN, so the peer is a plain loop over sae::eblupFH. The loops only refit,
+# which is nearly all of their work.
+bench_resampling <- function() {
+  areas <- simulated_areas(200)
+  refit <- function(data) do.call(sae::eblupFH, list(area_formula, quote(variance), data = data))
+  ours <- function(...) seconds(mse(sae_fh(area_formula, areas, ~variance), ...))
+  redraw <- function(fit) {
+    areas$y <- drop(cbind(1, as.matrix(areas[3:7])) %*% fit$estcoef$beta) +
+      stats::rnorm(200, 0, sqrt(fit$refvar + areas$variance))
+    refit(areas)$fit
+  }
+  delayedAssign("double", scaled_to_200(c(2, 10), function(B) {
+    fit <- refit(areas)$fit
+    for (first in replicate(B, redraw(fit), simplify = FALSE)) replicate(5, redraw(first))
+  }))
+  rbind(
+    compare("Jackknife, 200 areas", ours(method = "jackknife"), "sae::eblupFH loop", 50, seconds(
+      for (area in 1:200) refit(areas[-area, ])
+    )),
+    compare(
+      "Double bootstrap, 200 areas, C = 5", ours(method = "double_bootstrap"), "sae::eblupFH loop",
+      50, double
+    )
+  )
+}

@@ -1,5 +1,5 @@
-# The peak memory that one mse() call adds to a process that holds the census. Linux only.
-# bench/run.R starts this in a process of its own.
+# The peak memory that one call adds to a process that holds its data. Linux only.
+# bench/run.R starts this in a process of its own, for "census" or for a number of areas.
 
 library(saekit)
 source("bench/data.R")
@@ -9,17 +9,26 @@ megabytes <- function(field) {
   as.numeric(gsub("[^0-9]", "", line)) / 1024
 }
 
-population <- simulated_census(1e6)
-fit <- fit_to_sample(population)
-invisible(gc())
-writeLines("5", "/proc/self/clear_refs") # resets the high-water mark
-before <- megabytes("VmRSS")
-estimates <- mse(fit, population, c("mean", "poverty_rate"), 15000, threads = 2)
-added <- megabytes("VmHWM") - before
-own <- as.numeric(utils::object.size(population)) / 2^20
-cat(
-  sprintf(
-    "Memory, 1 million rows: the census takes %.0f MB and the call adds %.0f MB\n", own, added
-  )
-)
-cat(sprintf("In all, %.2f times the census (target: at most 2)\n", 1 + added / own))
+added_by <- function(code) {
+  gc()
+  writeLines("5", "/proc/self/clear_refs") # resets the high-water mark
+  before <- megabytes("VmRSS")
+  force(code)
+  megabytes("VmHWM") - before
+}
+
+case <- commandArgs(trailingOnly = TRUE)[1]
+if (case == "census") {
+  population <- simulated_census(1e6)
+  fit <- fit_to_sample(population)
+  added <- added_by(mse(fit, population, c("mean", "poverty_rate"), 15000, threads = 2))
+  own <- as.numeric(utils::object.size(population)) / 2^20
+  cat(sprintf("1 million rows: the census takes %.0f MB and the call adds %.0f MB", own, added))
+  cat(sprintf(", in all %.2f times the census (target: at most 2)\n", 1 + added / own))
+} else {
+  m <- as.numeric(case)
+  fit <- sae_fh(area_formula, simulated_areas(m), ~variance)
+  time <- system.time(added <- added_by(mse(fit, method = "jackknife", threads = 2)))[["elapsed"]]
+  cat(sprintf("Jackknife, %d areas: %.1f s, adding %.0f MB", m, time, added))
+  cat(sprintf("; one m x m matrix is %.0f MB\n", 8 * m^2 / 2^20))
+}

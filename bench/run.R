@@ -50,6 +50,9 @@ results <- lapply(cases, function(case) {
   )
 })
 print(do.call(rbind, results), row.names = FALSE, right = FALSE)
-if ("bench_million" %in% cases && file.exists("/proc/self/status")) {
-  system2(file.path(R.home("bin"), "Rscript"), "bench/memory.R")
+memory <- c(
+  if ("bench_million" %in% cases) "census", if ("bench_resampling" %in% cases) 3143 * c(1, 2)
+)
+for (case in if (file.exists("/proc/self/status")) memory) {
+  system2(file.path(R.home("bin"), "Rscript"), c("bench/memory.R", case))
 }

@@ -30,7 +30,7 @@ it is left out, only the parameters are kept.}
 
 \item{B}{The number of bootstrap replicates.}
 
-\item{type}{How to draw: \code{"parametric"}.}
+\item{type}{How to draw: \code{"parametric"}, \code{"residual"}, \code{"wild"} or \code{"cases"}.}
 
 \item{predictor}{The \code{type} of \link[=predict.sae_fit]{predict()}.}
 
@@ -58,6 +58,22 @@ includes that of the line.
 
 Replicates in which the fit fails are left out, with a warning. Ctrl-C stops the computation.
 }
+\section{Types}{
+
+\itemize{
+\item \code{"parametric"}: effects and errors are normal.
+\item \code{"residual"}: they are drawn from the areas' and the units' standardised residuals, scaled to
+the fitted variances. This carries over their skewness and tails.
+\item \code{"wild"}: effects are normal. A sampled unit keeps its own residual, with a random sign, and a
+population unit takes that of a sampled unit with a similar prediction. This carries over a
+spread that changes with the prediction. In an area-level model each area's error then rests on
+its one residual, which is too unstable to publish.
+\item \code{"cases"}: areas are drawn with replacement, and then units within them. It assumes no
+distribution, but has no true values and so serves only the parameters. Drawing within small
+areas moves variance from the units to the areas, which shows as bias.
+}
+}
+
 \examples{
 fit <- sae_ner(income ~ age + education + employed, income_survey, ~district, transform = "log")
 boot <- bootstrap(fit, income_census, indicators = "poverty_rate", by = ~region, seed = 1)

@@ -14,6 +14,7 @@ mse(fit, ...)
   ...,
   method = NULL,
   B = 200,
+  C = 5,
   level = 0.95,
   interval = "normal",
   seed = NULL,
@@ -33,13 +34,15 @@ mse(fit, ...)
 \code{census(newdata)}. It can be left out when the covariates are constant within areas: the
 targets are then the model's expectations for the fit's own areas.}
 
-\item{method}{\code{"analytic"} or \code{"bootstrap"}.}
+\item{method}{See Methods.}
 
 \item{B}{The number of bootstrap replicates.}
 
+\item{C}{The number of second-level replicates for each of the \code{B}, in the double bootstrap.}
+
 \item{level}{The level of the intervals.}
 
-\item{interval}{\code{"normal"}: the estimate plus and minus a normal quantile times the root MSE.}
+\item{interval}{See Intervals.}
 
 \item{seed}{A whole number. By default it is drawn from R's generator, so \code{\link[=set.seed]{set.seed()}} works.}
 
@@ -57,15 +60,56 @@ model that is wrong.
 }
 \section{Methods}{
 
+With \eqn{g_1} the MSE if all parameters were known, the units that were not observed included,
+\eqn{g_2} the cost of estimating the coefficients, and \eqn{g_3} that of estimating the
+variances:
 \itemize{
-\item \code{"analytic"}, the default for means and totals of an untransformed response. It is
-\eqn{g_1 + g_2 + 2 g_3} of Prasad and Rao (1990), with the bias term of Datta and Lahiri (2000)
-under ML, plus the variance of the units that were not observed. Its bias is of smaller order
-than one over the number of areas.
-\item \code{"bootstrap"}, the default otherwise: the mean squared difference between prediction and truth
-over the replicates of \code{\link[=bootstrap]{bootstrap()}}. Its simulation error is about \eqn{\sqrt{2 / B}} of the
-MSE, which is 10 \% for \code{B = 200}.
+\item \code{"naive"}: \eqn{g_1 + g_2}. It is too small.
+\item \code{"analytic"}: \eqn{g_1 + g_2 + 2 g_3} (Prasad and Rao 1990), with the variance and the bias
+that belong to the fit's \code{method}. The default where it applies.
+\item \code{"area_specific"}: the same, with the area's own squared residual in \eqn{g_3} (Rao 2001).
+\item \code{"jackknife"}: refits without each area in turn (Jiang, Lahiri and Wan 2002).
+\item \code{"weighted_jackknife"}: the same for the variances alone, with weights of one less each area's
+leverage (Chen and Lahiri 2003).
+\item \code{"bootstrap"}: the mean squared difference between prediction and truth in \code{\link[=bootstrap]{bootstrap()}}. The
+default otherwise. Its simulation error is about \eqn{\sqrt{2 / B}}, or 10 \% for \code{B = 200}.
+\item \code{"corrected_bootstrap"}: \eqn{g_1 + g_2}, corrected by the bootstrap (Butar and Lahiri 2003).
+\item \code{"double_bootstrap"}: the bootstrap, corrected by bootstrapping each replicate \code{C} times (Hall
+and Maiti 2006). Its simulation error is twice that of the bootstrap.
+\item \code{"conditional"}, for \code{\link[=sae_fh]{sae_fh()}}: the MSE given the areas' true values (Rivest and Belmonte
+2000). It is unbiased, but very unstable.
 }
+
+The bootstrap and the double bootstrap serve every prediction. The others serve means and totals
+of an untransformed response, and synthetic predictions have only the first two besides.
+\code{vignette("errors", "saekit")} says which to pick.
+
+A transformed \code{\link[=sae_fh]{sae_fh()}} has all but \code{"conditional"} for its areas. The bootstrap and the double
+bootstrap work on the original scale. The others work on the model's scale, and the result is the
+variance of the back-transformed value of a normal with that estimate and MSE.
+}
+
+\section{No MSE is negative}{
+
+Where a correction overshoots, a warning names the areas, and they get: for the analytic forms,
+the same without the bias term; for the jackknives and the corrected bootstrap, the linearised
+form of Chen and Lahiri (2005); for \code{"conditional"}, the analytic MSE, as do areas without
+sample. The double bootstrap always uses the positive form of Hall and Maiti, and warns where the
+plain one would be negative.
+}
+
+\section{Intervals}{
+
+\itemize{
+\item \code{"normal"}: the estimate plus and minus a normal quantile times the root MSE.
+\item \code{"cox"}: the same with \eqn{g_1} for the MSE (Cox 1975). It is too short with few areas.
+\item \code{"bootstrap"}: calibrated by the bootstrap distribution of the prediction error over
+\eqn{\sqrt{g_1 + g_2}} (Chatterjee and Lahiri 2002), or of the error itself for predictions
+that have no such terms.
+}
+
+For a transformed \code{\link[=sae_fh]{sae_fh()}} the limits are found on the model's scale and transformed back, but
+for normal limits from a bootstrap MSE.
 }
 
 \examples{
@@ -76,9 +120,6 @@ fit <- sae_ner(income ~ age + education + employed, income_survey, ~district, tr
 head(mse(fit, income_census, indicators = "poverty_rate", poverty_line = 9000, seed = 1))
 }
 \references{
-Prasad, N. G. N. and Rao, J. N. K. (1990). The estimation of the mean squared error of small-area
-estimators. \emph{Journal of the American Statistical Association} 85, 163-171.
-
-Datta, G. S. and Lahiri, P. (2000). A unified measure of uncertainty of estimated best linear
-unbiased predictors in small area estimation problems. \emph{Statistica Sinica} 10, 613-627.
+Jiang, J. and Lahiri, P. (2006). Mixed model prediction and small area estimation. \emph{Test} 15,
+1-96. With its discussion, it reviews these methods.
 }

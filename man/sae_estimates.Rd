@@ -40,7 +40,8 @@ The last four come from \code{\link[=mse]{mse()}}. \code{N} is \code{NA} when th
 \code{NA} when \code{by} cuts across areas and the survey lacks that column.
 
 Printing shows how the figures were made. The attribute \code{details} holds the same facts: \code{type},
-\code{poverty_line}, \code{L}, \code{seed}, \code{method}, \code{B}, \code{level} and \code{interval}, as far as they apply.
+\code{poverty_line}, \code{L}, \code{seed}, \code{method}, \code{B}, \code{C}, \code{level}, \code{interval}, and the areas whose MSE was
+\code{replaced} by a \code{fallback}, as far as they apply.
 }
 \examples{
 fit <- sae_ner(corn ~ corn_pixels + soybean_pixels, iowa_segments, area = ~county)

@@ -7,9 +7,11 @@
 sae_fh(
   formula,
   data,
-  vardir,
+  vardir = NULL,
   area = NULL,
   method = "REML",
+  transform = "none",
+  n_eff = NULL,
   ...,
   sample_size = NULL
 )
@@ -24,7 +26,12 @@ column's name.}
 
 \item{area}{The area codes, as a formula or a column's name. By default, the row numbers.}
 
-\item{method}{How to estimate \eqn{A}: \code{"REML"} or \code{"ML"}.}
+\item{method}{How to estimate \eqn{A}: see Methods.}
+
+\item{transform}{\code{"none"}, \code{"log"}, \code{"arcsine"} or \code{"logit"}.}
+
+\item{n_eff}{For \code{"arcsine"}: the effective sample sizes, as a formula or a column's name. With
+them, \code{vardir} is not used.}
 
 \item{...}{Must be empty.}
 
@@ -44,11 +51,45 @@ where the sampling variance \eqn{D_i} is known. The target is \eqn{x_i'\beta + u
 A row whose response is \code{NA} is an area without sample. It takes no part in the fit, and gets the
 synthetic estimate \eqn{x_i'\hat\beta} and its error. No covariate may be missing.
 
-The search for \eqn{A} finds the global maximum of the likelihood. An estimate of zero gives a
-warning. So does a sampling variance of zero, which declares the direct estimate exact.
+A sampling variance of zero declares the direct estimate exact, and gives a warning.
 }
+\section{Methods}{
+\tabular{lll}{
+   \code{method} \tab estimates \eqn{A} by \tab can be zero \cr
+   \code{"REML"} \tab restricted maximum likelihood \tab yes \cr
+   \code{"ML"} \tab maximum likelihood \tab yes \cr
+   \code{"FH"} \tab the moment equation of Fay and Herriot (1979) \tab yes \cr
+   \code{"PR"} \tab the moments of Prasad and Rao (1990) \tab yes \cr
+   \code{"ADM"} \tab maximising \eqn{A} times the restricted likelihood (Morris 2006) \tab no \cr
+   \code{"AML"} \tab maximising \eqn{A} times the profile likelihood (Li and Lahiri 2010) \tab no \cr
+}
+
+
+The searches find the global maximum. An estimate of zero gives a warning. Each method has its
+own analytic MSE. \code{logLik()} is the restricted likelihood for \code{"REML"} and \code{"ADM"} and the full
+one otherwise, at the estimate, without the factor \eqn{A}, and on the scale of the model.
+}
+
+\section{Transformations}{
+
+Give estimates and variances on their own scale. The model is fitted to:\tabular{lll}{
+   \code{transform} \tab response \tab its variance \cr
+   \code{"log"} \tab \eqn{\log y} \tab \eqn{D / y^2} \cr
+   \code{"logit"} \tab \eqn{\log(y / (1 - y))} \tab \eqn{D / (y (1 - y))^2} \cr
+   \code{"arcsine"} \tab \eqn{\arcsin \sqrt y} \tab \verb{1 / (4 n_eff)}, or else \eqn{D / (4 y (1 - y))} \cr
+}
+
+
+Only \code{"arcsine"} with \code{n_eff} takes proportions of exactly 0 or 1. Estimates come back on the
+original scale, as the expectation of the back-transformed value given the data, which removes
+the bias of transforming back. \code{\link[=mse]{mse()}} explains their errors.
+}
+
 \examples{
-fit <- sae_fh(average ~ 1, batters, vardir = ~ 0.265 * 0.735 / at_bats, area = ~player)
+fit <- sae_fh(
+  average ~ 1, batters,
+  area = ~player, method = "ADM", transform = "arcsine", n_eff = ~at_bats
+)
 fit
 mse(fit)
 }

@@ -74,7 +74,7 @@ varcomp(object, ...)
 first as a matrix. \code{sigma()}: the root of the second, or 1 where sampling variances are known.
 \item \code{ranef()}: a data frame of the sampled areas' predicted effects, with their codes as row names
 and their conditional variances in the attribute \code{variance}.
-\item \code{logLik()}: the log-likelihood, restricted under REML. It is that of the response as given: it
+\item \code{logLik()}: the log-likelihood, restricted under REML. For \code{\link[=sae_ner]{sae_ner()}} it
 includes a transformation's Jacobian, so ML fits can be compared across transformations.
 \item \code{fitted()}, \code{residuals()}, \code{model.frame()}: one value or row for each row of the data that took
 part in the fit, in the data's order. \code{nobs()} counts those.

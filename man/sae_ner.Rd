@@ -22,7 +22,9 @@ sae_ner(
 
 \item{area}{The area codes, as a formula such as \code{~district} or a column's name.}
 
-\item{method}{How to estimate the variances: \code{"REML"} or \code{"ML"}.}
+\item{method}{How to estimate the variances: \code{"REML"}, \code{"ML"}, \code{"Henderson"} for fitting of
+constants, or \code{"Fuller-Harter"} for the moment estimators of Battese, Harter and Fuller (1988).
+The last also shrinks by their nearly unbiased factor, and needs 6 areas.}
 
 \item{transform}{\code{"none"}, \code{"log"}, \code{"box_cox"}, \code{"dual"} or \code{"log_shift"}.}
 
@@ -62,9 +64,9 @@ With \eqn{v = y + \mathrm{shift}}, which must be positive:\tabular{lll}{
 }
 
 
-The parameter maximises the profile of the likelihood that \code{method} names, and the bootstrap
-estimates it again in each replicate. For \code{"log_shift"}, \code{min(y) + shift} is sought between
-1e-6 and 100 times the range of \eqn{y}.
+The parameter maximises the profile of the likelihood that \code{method} names (REML for the
+moment methods), and the bootstrap estimates it again in each replicate. For \code{"log_shift"},
+\code{min(y) + shift} is sought between 1e-6 and 100 times the range of \eqn{y}.
 
 A normal variable can leave the range of the Box-Cox transformation. Beyond it, \eqn{v} counts as
 0 when \eqn{\lambda > 0}. When \eqn{\lambda < 0}, \eqn{v} has no mean and is capped at 100 times

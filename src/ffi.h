@@ -21,6 +21,9 @@ SEXP ffi_distinct_rows(SEXP columns, SEXP rows);
 SEXP ffi_group_sums(SEXP x, SEXP group, SEXP groups);
 SEXP ffi_orthonormalise(SEXP x, SEXP has_intercept);
 SEXP ffi_product(SEXP x, SEXP y);
+SEXP ffi_resample(SEXP spec, SEXP plan, SEXP control);
+SEXP ffi_condition(SEXP spec, SEXP params, SEXP regress, SEXP control);
+SEXP ffi_back_variance(SEXP transform, SEXP mean, SEXP variance);
 SEXP ffi_available_threads(void);
 SEXP ffi_use_kernels(SEXP name);
 SEXP ffi_kernel_map(SEXP name, SEXP x);
@@ -71,6 +74,8 @@ void ffi_open_session(SEXP control, ffi_session *session);
 /* Resumes a pending jump, or raises the error that `status` stands for. Unprotects that object,
  * which must be the last one protected. */
 void ffi_close_session(const ffi_session *session, sae_status status);
+/* Raises the error that `status` stands for, if any. */
+void ffi_check(sae_status status);
 /* Raises the error of `stop_core()` in R/conditions.R. */
 _Noreturn void ffi_stop(const char *reason, const char *detail);
 

@@ -106,14 +106,21 @@ void ffi_open_session(SEXP control, ffi_session *session) {
   session->unwind = PROTECT(R_MakeUnwindCont());
 }
 
-void ffi_close_session(const ffi_session *session, sae_status status) {
-  static const char *const reasons[] = {
-      [SAE_STOPPED] = "stopped",       [SAE_UNKNOWN_SETTING] = "invalid",
-      [SAE_SINGULAR] = "singular",     [SAE_NO_RESIDUAL] = "no_residual",
-      [SAE_NOT_FINITE] = "not_finite", [SAE_RANGE_TOO_WIDE] = "range_too_wide"};
-  if (session->jumped)
-    R_ContinueUnwind(session->unwind);
+void ffi_check(sae_status status) {
+  static const char *const reasons[] = {[SAE_STOPPED] = "stopped",
+                                        [SAE_UNKNOWN_SETTING] = "invalid",
+                                        [SAE_TOO_FEW_AREAS] = "too_few_areas",
+                                        [SAE_SINGULAR] = "singular",
+                                        [SAE_NO_RESIDUAL] = "no_residual",
+                                        [SAE_NOT_FINITE] = "not_finite",
+                                        [SAE_RANGE_TOO_WIDE] = "range_too_wide"};
   if (status != SAE_OK)
     ffi_stop(reasons[status], "settings");
+}
+
+void ffi_close_session(const ffi_session *session, sae_status status) {
+  if (session->jumped)
+    R_ContinueUnwind(session->unwind);
+  ffi_check(status);
   UNPROTECT(1);
 }

@@ -34,13 +34,26 @@ sae_model ffi_read_model(SEXP spec) {
   model.survey = read_survey(spec);
   model.settings.method = ffi_string(spec, "method");
   model.settings.transform = ffi_read_transform(ffi_element(spec, "transform"));
-  ffi_require(model.type->configure(&model) == SAE_OK, "settings");
+  ffi_check(model.type->configure(&model));
   return model;
 }
 
 void ffi_prepare_model(sae_model *model) {
   model->state = (double *)R_alloc(model->state_size, sizeof(double));
   model->type->prepare(model);
+}
+
+static const sae_pool *read_pool(SEXP pool) {
+  if (Rf_isNull(pool))
+    return NULL;
+  sae_pool *out = (sae_pool *)R_alloc(1, sizeof(sae_pool));
+  const size_t count = ffi_length(pool, "value");
+  out->bins = ffi_length(pool, "edge") + 1;
+  out->edge = ffi_doubles(pool, "edge", out->bins - 1);
+  out->start = ffi_offsets(pool, "start", out->bins, count, 1);
+  out->value = ffi_doubles(pool, "value", count);
+  out->flips = Rf_asLogical(ffi_element(pool, "flips")) == TRUE;
+  return out;
 }
 
 sae_worlds ffi_read_worlds(SEXP worlds, SEXP spec, sae_model *model) {
@@ -50,5 +63,8 @@ sae_worlds ffi_read_worlds(SEXP worlds, SEXP spec, sae_model *model) {
                     .shared = ffi_length(worlds, "params") == model->n_params};
   out.number = ffi_integers(worlds, "number", out.count);
   out.params = ffi_doubles(worlds, "params", model->n_params * (out.shared ? 1 : out.count));
+  out.effects = read_pool(ffi_element(worlds, "effects"));
+  out.errors = read_pool(ffi_element(worlds, "errors"));
+  out.own_errors = ffi_doubles_or_null(worlds, "own_errors", model->survey.n);
   return out;
 }

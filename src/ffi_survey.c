@@ -2,7 +2,10 @@
 #include "ffi.h"
 
 #include "engine/refit.h"
+#include "engine/resample.h"
 
+#include <limits.h>
+#include <math.h>
 #include <string.h>
 
 SEXP ffi_fit(SEXP spec) {
@@ -45,6 +48,46 @@ SEXP ffi_refit(SEXP spec, SEXP worlds, SEXP with_medians, SEXP control) {
   return out;
 }
 
+/* `plan` is list(count, seed) for the cases bootstrap, and NULL for the jackknife. */
+SEXP ffi_resample(SEXP spec, SEXP plan, SEXP control) {
+  const sae_model model = ffi_read_model(spec);
+  const bool draws = !Rf_isNull(plan);
+  const size_t count =
+      draws ? (size_t)ffi_whole(ffi_element(plan, "count"), "B", INT_MAX) : model.survey.m;
+  const uint64_t seed = draws ? ffi_seed(ffi_element(plan, "seed")) : 0;
+  const char *names[] = {"params", "status", "flags", ""};
+  SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
+  double *params = ffi_new_doubles(out, 0, model.n_params, count);
+  int *status = ffi_new_integers(out, 1, count);
+  int *flags = ffi_new_integers(out, 2, count);
+  ffi_session session;
+  ffi_open_session(control, &session);
+  ffi_close_session(&session, sae_refit_resamples(&model, &session.host,
+                                                  draws ? SAE_DRAW_CASES : SAE_DELETE_AREA, count,
+                                                  seed, params, status, flags));
+  UNPROTECT(1);
+  return out;
+}
+
+SEXP ffi_condition(SEXP spec, SEXP params, SEXP regress, SEXP control) {
+  sae_model model = ffi_read_model(spec);
+  ffi_prepare_model(&model);
+  ffi_require(TYPEOF(params) == REALSXP && (size_t)Rf_nrows(params) == model.n_params, "params");
+  const size_t count = (size_t)Rf_ncols(params);
+  const size_t p = model.survey.p;
+  const char *names[] = {"params", "beliefs", "covariance", ""};
+  SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
+  double *own = REAL(SET_VECTOR_ELT(out, 0, Rf_duplicate(params)));
+  double *beliefs = ffi_new_doubles(out, 1, model.belief_size * model.survey.m, count);
+  double *covariance = Rf_asLogical(regress) == TRUE ? ffi_new_doubles(out, 2, p * p, count) : NULL;
+  ffi_session session;
+  ffi_open_session(control, &session);
+  ffi_close_session(
+      &session, sae_condition_on_survey(&model, &session.host, count, own, beliefs, covariance));
+  UNPROTECT(1);
+  return out;
+}
+
 /* The response in each world: n x worlds. */
 SEXP ffi_draw_survey(SEXP spec, SEXP worlds) {
   sae_model model = ffi_read_model(spec);
@@ -69,6 +112,19 @@ SEXP ffi_transform(SEXP transform, SEXP values, SEXP back) {
     sae_transform_back(g, n, REAL(out));
   else
     sae_transform_forward(g, n, REAL(out), REAL(out), NULL);
+  UNPROTECT(1);
+  return out;
+}
+
+/* The variance of the back-transformed value of each N(mean, variance). */
+SEXP ffi_back_variance(SEXP transform, SEXP mean, SEXP variance) {
+  const sae_transform g = ffi_read_transform(transform);
+  ffi_require(TYPEOF(mean) == REALSXP && TYPEOF(variance) == REALSXP &&
+                  XLENGTH(mean) == XLENGTH(variance),
+              "variance");
+  SEXP out = PROTECT(Rf_allocVector(REALSXP, XLENGTH(mean)));
+  for (R_xlen_t i = 0; i < XLENGTH(mean); i++)
+    REAL(out)[i] = sae_back_moments(g, REAL_RO(mean)[i], sqrt(REAL_RO(variance)[i])).variance;
   UNPROTECT(1);
   return out;
 }

@@ -11,13 +11,24 @@ attribute_visible void R_init_saekit(DllInfo *dll);
 
 void R_init_saekit(DllInfo *dll) {
   static const R_CallMethodDef entries[] = {
-      ENTRY(ffi_fit, 1),         ENTRY(ffi_refit, 4),
-      ENTRY(ffi_draw_survey, 2), ENTRY(ffi_transform, 3),
-      ENTRY(ffi_census_pass, 5), ENTRY(ffi_distinct_rows, 2),
-      ENTRY(ffi_group_sums, 3),  ENTRY(ffi_orthonormalise, 2),
-      ENTRY(ffi_product, 2),     ENTRY(ffi_available_threads, 0),
-      ENTRY(ffi_use_kernels, 1), ENTRY(ffi_kernel_map, 2),
-      ENTRY(ffi_normals, 5),     ENTRY(ffi_philox, 2),
+      /* In alphabetical order. */
+      ENTRY(ffi_available_threads, 0),
+      ENTRY(ffi_back_variance, 3),
+      ENTRY(ffi_census_pass, 5),
+      ENTRY(ffi_condition, 4),
+      ENTRY(ffi_distinct_rows, 2),
+      ENTRY(ffi_draw_survey, 2),
+      ENTRY(ffi_fit, 1),
+      ENTRY(ffi_group_sums, 3),
+      ENTRY(ffi_kernel_map, 2),
+      ENTRY(ffi_normals, 5),
+      ENTRY(ffi_orthonormalise, 2),
+      ENTRY(ffi_philox, 2),
+      ENTRY(ffi_product, 2),
+      ENTRY(ffi_refit, 4),
+      ENTRY(ffi_resample, 3),
+      ENTRY(ffi_transform, 3),
+      ENTRY(ffi_use_kernels, 1),
       {NULL, NULL, 0},
   };
   R_registerRoutines(dll, NULL, entries, NULL, NULL);

@@ -66,17 +66,17 @@ static size_t append_observed(const domain_task *task) {
   return at;
 }
 
-/* Fills in a segment's units given the effect in the scratch: by drawing, or, without a stream,
+/* Fills in a segment's units given the effect in the scratch: by drawing, or, without noise,
  * with their predictions. */
 static void fill_segment(const domain_task *task, size_t segment, const double *params,
-                         const sae_stream *stream) {
+                         const sae_noise *noise) {
   const sae_model *model = task->job->pass->model;
   const size_t first = offset_of(task, segment);
   const size_t end = offset_of(task, segment + 1);
   for (size_t at = first; at < end; at += SAE_TILE) {
     const sae_tile tile = {.n = sae_tile_length(at, end), .eta = task->s.eta + at};
-    if (stream)
-      model->type->law->draw_units(model, params, task->s.area.effect, &tile, *stream, at - first,
+    if (noise)
+      model->type->law->draw_units(model, params, task->s.area.effect, &tile, *noise, at - first,
                                    task->s.y + at);
     else
       model->type->law->plug_in(model, params, task->s.area.effect, &tile, task->s.y + at);
@@ -97,13 +97,12 @@ static void simulate_segment(const domain_task *task, size_t segment, const doub
     return;
   }
   const uint32_t replicate = pass->fits.worlds ? (uint32_t)pass->fits.worlds->number[task->fit] : 0;
-  law->draw_effect(pass->model, area.belief,
-                   sae_stream_for(pass->seed, pass->census.area_place[segment],
-                                  SAE_FOR_SIMULATED_EFFECT, replicate, draw / 2),
-                   draw % 2 == 1, area.effect);
-  const sae_stream stream = sae_stream_for(pass->seed, pass->census.units_place[segment],
-                                           SAE_FOR_SIMULATED_UNITS, replicate, draw);
-  fill_segment(task, segment, params, &stream);
+  sae_noise noise = {.stream = sae_stream_for(pass->seed, pass->census.area_place[segment],
+                                              SAE_FOR_SIMULATED_EFFECT, replicate, draw / 2)};
+  law->draw_effect(pass->model, area.belief, noise, draw % 2 == 1, area.effect);
+  noise.stream = sae_stream_for(pass->seed, pass->census.units_place[segment],
+                                SAE_FOR_SIMULATED_UNITS, replicate, draw);
+  fill_segment(task, segment, params, &noise);
 }
 
 static bool add_population(const domain_task *task) {
@@ -138,9 +137,9 @@ static bool draw_true_domain(const domain_task *task, size_t domain) {
   for (size_t segment = task->first_segment; segment < task->end_segment; segment++) {
     sae_true_effect(pass->model, &world, pass->census.area_place[segment], task->s.area.belief,
                     task->s.area.effect);
-    const sae_stream stream =
-        sae_world_stream(&world, pass->census.units_place[segment], SAE_FOR_TRUE_UNITS);
-    fill_segment(task, segment, world.params, &stream);
+    const sae_noise noise =
+        sae_world_noise(&world, pass->census.units_place[segment], SAE_FOR_TRUE_UNITS);
+    fill_segment(task, segment, world.params, &noise);
   }
   memset(task->s.sums, 0, pass->indicators.count * sizeof(double));
   if (!add_population(task))

@@ -193,7 +193,7 @@ static bool add_drawn(const sums_job *job, share part, const sums_scratch *s, sa
         sae_unit_eta(pass, &units, world->params, eta);
       model->type->law->draw_units(
           model, world->params, s->effects + b * model->effect_size, &tile,
-          sae_world_stream(world, census->units_place[part.segment], SAE_FOR_TRUE_UNITS),
+          sae_world_noise(world, census->units_place[part.segment], SAE_FOR_TRUE_UNITS),
           units.position, y);
       if (!sae_add_sums(&pass->indicators, pass->fits.true_line[part.first_fit + b], tile.n, y,
                         weight, s->truth + b * pass->indicators.count))

@@ -149,3 +149,34 @@ sae_status sae_refit_worlds(const sae_model *model, const sae_worlds *worlds, co
                                    .count = worlds->count,
                                    .scratch_size = size.used});
 }
+
+typedef struct {
+  const sae_model *model;
+  double *params, *beliefs, *covariance;
+} condition_job;
+
+static sae_status condition_one(const void *data, size_t index, double *work, sae_worker *worker) {
+  const condition_job *job = data;
+  const sae_model *model = job->model;
+  const sae_survey *survey = &model->survey;
+  double *params = job->params + index * model->n_params;
+  if (job->covariance) {
+    sae_report report = {.covariance = job->covariance + index * survey->p * survey->p};
+    const sae_status status = model->type->regress(model, survey->y, work, worker, params, &report);
+    if (status != SAE_OK)
+      return status;
+  }
+  model->type->condition(model, params, survey->y, work,
+                         job->beliefs + index * model->belief_size * survey->m);
+  sae_continue(worker, survey->n * survey->p);
+  return SAE_OK;
+}
+
+sae_status sae_condition_on_survey(const sae_model *model, const sae_host *host, size_t count,
+                                   double *params, double *beliefs, double *covariance) {
+  const condition_job job = {model, params, beliefs, covariance};
+  return sae_run(host, (sae_tasks){.run = condition_one,
+                                   .job = &job,
+                                   .count = count,
+                                   .scratch_size = model->work_size});
+}

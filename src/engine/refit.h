@@ -22,4 +22,10 @@ typedef struct {
 sae_status sae_refit_worlds(const sae_model *model, const sae_worlds *worlds, const sae_host *host,
                             const sae_refits *out);
 
+/* The beliefs[belief_size x m x count] that the observed response gives under each column of
+ * params[n_params x count]. Unless covariance[p x p x count] is NULL, the coefficients are first
+ * estimated again from that response, given the other parameters. */
+sae_status sae_condition_on_survey(const sae_model *model, const sae_host *host, size_t count,
+                                   double *params, double *beliefs, double *covariance);
+
 #endif

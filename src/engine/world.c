@@ -3,14 +3,17 @@
 sae_world sae_world_at(const sae_model *model, const sae_worlds *worlds, size_t index) {
   return (sae_world){.seed = worlds->seed,
                      .replicate = (uint32_t)worlds->number[index],
-                     .params = worlds->params + (worlds->shared ? 0 : index * model->n_params)};
+                     .params = worlds->params + (worlds->shared ? 0 : index * model->n_params),
+                     .effects = worlds->effects,
+                     .errors = worlds->errors,
+                     .own_errors = worlds->own_errors};
 }
 
 void sae_true_effect(const sae_model *model, const sae_world *world, uint64_t place, double *belief,
                      double *effect) {
   const sae_law *law = model->type->law;
   law->prior(model, world->params, belief);
-  law->draw_effect(model, belief, sae_world_stream(world, place, SAE_FOR_TRUE_EFFECT), false,
+  law->draw_effect(model, belief, sae_world_noise(world, place, SAE_FOR_TRUE_EFFECT), false,
                    effect);
 }
 

@@ -12,6 +12,8 @@ typedef struct {
   const int *number;    /* count: each world's replicate number, from 1 */
   const double *params; /* n_params, or n_params x count: the parameters that are true in it */
   bool shared;          /* `params` has one column */
+  const sae_pool *effects, *errors; /* see sae_world */
+  const double *own_errors;
 } sae_worlds;
 
 sae_world sae_world_at(const sae_model *model, const sae_worlds *worlds, size_t index);

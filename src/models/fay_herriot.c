@@ -1,17 +1,18 @@
 /* The area-level model of Fay and Herriot (1979): y_i = x_i'beta + u_i + e_i, with u_i ~ N(0, A)
  * and e_i ~ N(0, D_i), D_i known. Each area is one row. The target x'beta + u is the normal law
- * with no variance between units. */
+ * with no variance between units. The response arrives already transformed, since D is on that
+ * scale. */
 #include "normal_law.h"
 #include "two_level.h"
 
 #include <math.h>
 #include <string.h>
 
-enum { REML, ML };
-static const char *const methods[] = {"REML", "ML", NULL};
+enum { REML, ML, FAY_HERRIOT, PRASAD_RAO, ADM, AML };
+static const char *const methods[] = {"REML", "ML", "FH", "PR", "ADM", "AML", NULL};
 
 /* The state. */
-enum { LOWEST_VAR, LARGEST_KNOWN_VAR, STATE_SIZE };
+enum { LOWEST_VAR, LARGEST_KNOWN_VAR, TOTAL_PRECISION, STATE_SIZE };
 
 typedef struct {
   double *residual, *scratch, *removed, *search;
@@ -34,9 +35,11 @@ static sae_status configure(sae_model *model) {
   model->work_size = size.used;
   model->state_size = STATE_SIZE;
   model->method = sae_choice(model->settings.method, methods);
-  const bool is_valid = model->method >= 0 && survey->known_var && survey->n == survey->m &&
-                        model->settings.transform.kind == SAE_IDENTITY;
-  return is_valid ? SAE_OK : SAE_UNKNOWN_SETTING;
+  if (model->method < 0 || !survey->known_var || survey->largest > 1)
+    return SAE_UNKNOWN_SETTING;
+  /* With fewer, an adjusted likelihood rises for ever. */
+  const size_t fewest = model->method == ADM ? survey->p + 3 : model->method == AML ? 3 : 0;
+  return survey->m >= fewest ? SAE_OK : SAE_TOO_FEW_AREAS;
 }
 
 /* An area with D = 0 would have infinite weight at A = 0, so A + min D is kept above 1e-8 of the
@@ -59,28 +62,61 @@ static void prepare(sae_model *model) {
   }
   model->state[LOWEST_VAR] = count > 0 ? fmax(1e-8 * exp(log_total / count) - least, 0) : 0;
   model->state[LARGEST_KNOWN_VAR] = largest;
+  model->state[TOTAL_PRECISION] = 0;
+  for (size_t i = 0; i < survey->m && (model->method == ADM || model->method == AML); i++)
+    model->state[TOTAL_PRECISION] += 1 / (survey->known_var[i] + model->state[LOWEST_VAR]);
 }
 
-static sae_status fit(const sae_model *model, const double *y, double *work, sae_worker *worker,
-                      double *params, sae_report *report) {
+/* Prasad and Rao (1990): (rss - sum D_i (1 - h_i)) / (m - p), with h_i the leverage. */
+static double prasad_rao(const sae_survey *survey, double rss) {
+  double expected = sae_vec->sum(survey->m, survey->known_var);
+  for (size_t k = 0; k < survey->p; k++) {
+    const double *q = survey->q + k * survey->m;
+    double sums[2];
+    sae_vec->weighted_dots(survey->m, survey->known_var, q, q, sums);
+    expected -= sums[0];
+  }
+  return (rss - expected) / (double)(survey->m - survey->p);
+}
+
+/* Every estimate is below 10 (rss + max D), with rss that of least squares. An adjusted
+ * likelihood's score is positive up to 2 / sum(1 / D). */
+static sae_status estimate_variance(const sae_model *model, sae_two_level problem, double *work,
+                                    sae_worker *worker, sae_two_level_fit *best) {
+  const double rss = sae_vec->dot(problem.m, problem.response, problem.response);
+  problem.highest = 10 * (rss + model->state[LARGEST_KNOWN_VAR]);
+  if (model->method == FAY_HERRIOT)
+    return sae_two_level_match(&problem, work, worker, best);
+  if (model->method == PRASAD_RAO)
+    return sae_two_level_at(&problem, fmax(prasad_rao(&model->survey, rss), problem.lowest), work,
+                            worker, best);
+  problem.adjusted = model->method == ADM || model->method == AML;
+  if (problem.adjusted)
+    problem.lowest = fmax(problem.lowest, 1 / model->state[TOTAL_PRECISION]);
+  const sae_status status = sae_two_level_maximise(&problem, work, worker, best);
+  if (status == SAE_OK && problem.adjusted)
+    best->criterion -= 2 * log(best->theta);
+  return status;
+}
+
+static sae_status fit_given(const sae_model *model, const double *y, const double *area_var,
+                            double *work, sae_worker *worker, double *params, sae_report *report) {
   const sae_survey *survey = &model->survey;
   const size_t m = survey->m;
   const fh_work w = carve_work(survey, SAE_CARVING(work));
   memcpy(w.residual, y, m * sizeof(double));
   sae_remove_regression(survey, w.residual, w.removed, w.scratch);
-
-  /* The score is negative beyond rss / (m - p) + max D, with rss that of least squares. */
-  const sae_two_level problem = {
-      .m = m,
-      .p = survey->p,
-      .z = survey->q,
-      .response = w.residual,
-      .known_var = survey->known_var,
-      .restricted = model->method == REML,
-      .lowest = model->state[LOWEST_VAR],
-      .highest = 2 * (sae_vec->dot(m, w.residual, w.residual) + model->state[LARGEST_KNOWN_VAR])};
+  const sae_two_level problem = {.m = m,
+                                 .p = survey->p,
+                                 .z = survey->q,
+                                 .response = w.residual,
+                                 .known_var = survey->known_var,
+                                 .restricted = model->method == REML || model->method == ADM,
+                                 .lowest = model->state[LOWEST_VAR]};
   sae_two_level_fit best;
-  const sae_status status = sae_two_level_maximise(&problem, w.search, worker, &best);
+  const sae_status status = area_var ? sae_two_level_at(&problem, fmax(*area_var, problem.lowest),
+                                                        w.search, worker, &best)
+                                     : estimate_variance(model, problem, w.search, worker, &best);
   if (status != SAE_OK)
     return status;
 
@@ -93,6 +129,16 @@ static sae_status fit(const sae_model *model, const double *y, double *work, sae
       (best.criterion - df * SAE_LOG_2PI) / 2 + (problem.restricted ? change_of_basis : 0);
   report->flags = best.theta == problem.lowest ? SAE_ZERO_VARIANCE : 0;
   return SAE_OK;
+}
+
+static sae_status fit(const sae_model *model, const double *y, double *work, sae_worker *worker,
+                      double *params, sae_report *report) {
+  return fit_given(model, y, NULL, work, worker, params, report);
+}
+
+static sae_status regress(const sae_model *model, const double *y, double *work, sae_worker *worker,
+                          double *params, sae_report *report) {
+  return fit_given(model, y, params + model->survey.p + SAE_AREA_VAR, work, worker, params, report);
 }
 
 static void condition(const sae_model *model, const double *params, const double *y, double *work,
@@ -109,8 +155,8 @@ static void draw_sample(const sae_model *model, const sae_world *world, size_t a
                         const double *effect, double *y) {
   const sae_survey *survey = &model->survey;
   double error = 0;
-  sae_normals(sae_world_stream(world, survey->place[area], SAE_FOR_SURVEY_UNITS), 0, 1, &error);
   sae_vec->linear(1, survey->p, survey->x + area, survey->m, world->params, y);
+  sae_draw_noise(sae_sample_noise(world, survey, area), 0, 1, y, &error);
   *y += *effect + sqrt(survey->known_var[area]) * error;
 }
 
@@ -119,6 +165,7 @@ const sae_model_type sae_fay_herriot = {
     .configure = configure,
     .prepare = prepare,
     .fit = fit,
+    .regress = regress,
     .condition = condition,
     .draw_sample = draw_sample,
     .law = &sae_normal_law,

@@ -14,6 +14,7 @@
 #include "../numeric/random.h"
 #include "../numeric/smoothing.h"
 #include "../numeric/workspace.h"
+#include "noise.h"
 #include "transform.h"
 
 /* n rows in m areas, sorted by area. */
@@ -47,11 +48,23 @@ typedef struct {
   const double *params;
   uint64_t seed;
   uint32_t replicate;
+  /* Each NULL in a parametric world. */
+  const sae_pool *effects, *errors;
+  const double *own_errors; /* n: the survey's units keep their own residuals */
 } sae_world;
 
-static inline sae_stream sae_world_stream(const sae_world *world, uint64_t place,
-                                          sae_purpose purpose) {
-  return sae_stream_for(world->seed, place, purpose, world->replicate, 0);
+static inline sae_noise sae_world_noise(const sae_world *world, uint64_t place,
+                                        sae_purpose purpose) {
+  return (sae_noise){.stream = sae_stream_for(world->seed, place, purpose, world->replicate, 0),
+                     .pool = purpose == SAE_FOR_TRUE_EFFECT ? world->effects : world->errors};
+}
+
+/* The noise of one area's sampled units. */
+static inline sae_noise sae_sample_noise(const sae_world *world, const sae_survey *survey,
+                                         size_t area) {
+  sae_noise noise = sae_world_noise(world, survey->place[area], SAE_FOR_SURVEY_UNITS);
+  noise.own = world->own_errors ? world->own_errors + survey->start[area] : NULL;
+  return noise;
 }
 
 /* Up to SAE_TILE cells or units of one area. */
@@ -89,15 +102,15 @@ typedef struct {
   void (*prior)(const sae_model *model, const double *params, double *belief);
   void (*point_mass)(const sae_model *model, const double *effect, double *belief);
   void (*mode)(const sae_model *model, const double *belief, double *effect);
-  /* `mirrored` gives the antithetic partner of the stream's draw. */
-  void (*draw_effect)(const sae_model *model, const double *belief, sae_stream stream,
-                      bool mirrored, double *effect);
+  /* `mirrored` gives the antithetic partner of the draw. */
+  void (*draw_effect)(const sae_model *model, const double *belief, sae_noise noise, bool mirrored,
+                      double *effect);
 
-  /* Each unit's prediction, or a draw from stream positions first, first + 1, ... */
+  /* Each unit's prediction, or a draw from positions first, first + 1, ... */
   void (*plug_in)(const sae_model *model, const double *params, const double *effect,
                   const sae_tile *tile, double *y);
   void (*draw_units)(const sae_model *model, const double *params, const double *effect,
-                     const sae_tile *tile, sae_stream stream, uint64_t first, double *y);
+                     const sae_tile *tile, sae_noise noise, uint64_t first, double *y);
 
   /* Adds the sum of weight * E h(y) to sums[k], for each additive indicator. masses[grid.nodes] is
    * scratch. The poverty rate never needs a table. */
@@ -119,6 +132,9 @@ typedef struct {
   /* Estimates params from a response y[n], with work[work_size] as scratch. */
   sae_status (*fit)(const sae_model *model, const double *y, double *work, sae_worker *worker,
                     double *params, sae_report *report);
+  /* Estimates only the coefficients, given the other parameters. */
+  sae_status (*regress)(const sae_model *model, const double *y, double *work, sae_worker *worker,
+                        double *params, sae_report *report);
   /* The belief about each area's effect given y: beliefs[belief_size x m]. */
   void (*condition)(const sae_model *model, const double *params, const double *y, double *work,
                     double *beliefs);

@@ -3,6 +3,7 @@
  *
  * The likelihood needs only the area means and the cross products within areas. Those of the
  * covariates are computed once; a fit makes one pass over the units for those of the response. */
+#include "ner_moments.h"
 #include "normal_law.h"
 #include "profile.h"
 #include "two_level.h"
@@ -10,8 +11,8 @@
 #include <math.h>
 #include <string.h>
 
-enum { REML, ML };
-static const char *const methods[] = {"REML", "ML", NULL};
+enum { REML, ML, HENDERSON, FULLER_HARTER };
+static const char *const methods[] = {"REML", "ML", "Henderson", "Fuller-Harter", NULL};
 
 typedef struct {
   double *inverse_size; /* m: 1 / n_i */
@@ -19,12 +20,13 @@ typedef struct {
   double *x_mean;       /* m x p */
   double *within;       /* (p + 1) x (p + 1), without the row of the response */
   double *centred;      /* n: scratch of prepare() */
+  double *moments;
 } ner_state;
 
 typedef struct {
   double *t, *scratch; /* n */
   double *t_mean;      /* m */
-  double *removed, *within, *search;
+  double *removed, *within, *search, *moments;
 } ner_work;
 
 static ner_state carve_state(const sae_survey *survey, sae_workspace *space) {
@@ -34,6 +36,7 @@ static ner_state carve_state(const sae_survey *survey, sae_workspace *space) {
   s.x_mean = sae_carve(space, survey->m * survey->p);
   s.within = sae_carve(space, (survey->p + 1) * (survey->p + 1));
   s.centred = sae_carve(space, survey->n);
+  s.moments = sae_carve(space, sae_moments_state(survey));
   return s;
 }
 
@@ -49,6 +52,7 @@ static ner_work carve_work(const sae_survey *survey, sae_workspace *space) {
   w.removed = sae_carve(space, survey->p);
   w.within = sae_carve(space, (survey->p + 1) * (survey->p + 1));
   w.search = sae_carve(space, sae_two_level_work(survey->m, survey->p));
+  w.moments = sae_carve(space, sae_moments_work(survey));
   return w;
 }
 
@@ -61,7 +65,9 @@ static sae_status configure(sae_model *model) {
   model->state_size = state.used;
   model->work_size = work.used;
   model->method = sae_choice(model->settings.method, methods);
-  return model->method >= 0 ? SAE_OK : SAE_UNKNOWN_SETTING;
+  if (model->method < 0 || sae_transform_is_bounded(model->settings.transform))
+    return SAE_UNKNOWN_SETTING;
+  return model->survey.m >= 2 ? SAE_OK : SAE_TOO_FEW_AREAS;
 }
 
 /* Writes the area means of values[n], and, unless `centred` is NULL, the deviations from them. */
@@ -90,6 +96,8 @@ static void prepare(sae_model *model) {
     for (size_t row = col; row < p; row++)
       s.within[col * (p + 1) + row] = sae_vec->dot(n, s.centred, survey->q + row * n);
   }
+  if (model->method >= HENDERSON)
+    sae_prepare_moments(survey, s.q_mean, s.moments);
 }
 
 typedef struct {
@@ -99,6 +107,7 @@ typedef struct {
   sae_worker *worker;
   double *params;
   sae_report *report;
+  enum { BY_LIKELIHOOD, BY_MOMENTS, AS_GIVEN } variances;
   sae_status status;
 } fit_job;
 
@@ -121,6 +130,31 @@ static sae_status summarise(const fit_job *job) {
   return w->within[p * (p + 1) + p] > 1e-27 * before ? SAE_OK : SAE_NO_RESIDUAL;
 }
 
+/* Finds the two variances, and the least-squares fit at their ratio. */
+static sae_status find_variances(const fit_job *job, const sae_two_level *problem,
+                                 sae_two_level_fit *best) {
+  const sae_model *model = job->model;
+  double *variances = job->params + model->survey.p + SAE_AREA_VAR;
+  sae_status status = SAE_OK;
+  if (job->variances == BY_LIKELIHOOD) {
+    status = sae_two_level_maximise(problem, job->work.search, job->worker, best);
+    if (status == SAE_OK) {
+      variances[1] = best->rss / problem->df;
+      variances[0] = best->theta * variances[1];
+    }
+    return status;
+  }
+  if (job->variances == BY_MOMENTS)
+    status = sae_moment_variances(&model->survey, state_of(model).moments,
+                                  (sae_residual_sums){job->work.t_mean, job->work.within},
+                                  model->method == HENDERSON, job->work.moments, variances);
+  if (status != SAE_OK)
+    return status;
+  variances[0] = fmax(variances[0], 0);
+  return sae_two_level_at(problem, variances[0] / variances[1], job->work.search, job->worker,
+                          best);
+}
+
 /* Fits under g, and returns the log-likelihood of y itself. Under REML the Jacobian has the weight
  * (n - p) / n: the response is in effect scaled by the geometric mean of g' (Gurka and others
  * 2006), without which the estimate of lambda would depend on the unit of y. */
@@ -128,7 +162,7 @@ static double fit_transformed(sae_transform g, void *context) {
   fit_job *job = context;
   const sae_survey *survey = &job->model->survey;
   const ner_state state = state_of(job->model);
-  const bool restricted = job->model->method == REML;
+  const bool restricted = job->variances == BY_LIKELIHOOD && job->model->method != ML;
   const double df = (double)(restricted ? survey->n - survey->p : survey->n);
   const sae_two_level problem = {.m = survey->m,
                                  .p = survey->p,
@@ -144,33 +178,43 @@ static double fit_transformed(sae_transform g, void *context) {
   sae_two_level_fit best;
   job->status = summarise(job);
   if (job->status == SAE_OK)
-    job->status = sae_two_level_maximise(&problem, job->work.search, job->worker, &best);
+    job->status = find_variances(job, &problem, &best);
   if (job->status != SAE_OK)
     return -INFINITY;
 
-  const double unit_var = best.rss / df;
+  double *rest = job->params + survey->p;
+  const double unit_var = rest[SAE_UNIT_VAR];
   const double change_of_basis =
       sae_two_level_report(survey, &best, job->work.removed, unit_var, job->params, job->report);
-  double *rest = job->params + survey->p;
-  rest[SAE_AREA_VAR] = best.theta * unit_var;
-  rest[SAE_UNIT_VAR] = unit_var;
   rest[SAE_LAMBDA] = g.lambda;
   rest[SAE_SHIFT] = g.shift;
   job->report->flags = best.theta == 0 ? SAE_ZERO_VARIANCE : 0;
   sae_vec->log(survey->m, state.inverse_size, job->work.scratch);
   const double log_det = best.volume + sae_vec->sum(survey->m, job->work.scratch);
-  return (log_det - df * (SAE_LOG_2PI + log(unit_var) + 1)) / 2 +
+  return (log_det - df * (SAE_LOG_2PI + log(unit_var)) - best.rss / unit_var) / 2 +
          (restricted ? change_of_basis : 0) + log_slope * df / (double)survey->n;
 }
 
+/* Under the moment methods, a transformation's parameter is that of REML. */
 static sae_status fit(const sae_model *model, const double *y, double *work, sae_worker *worker,
                       double *params, sae_report *report) {
-  fit_job job = {model,  y,     carve_work(&model->survey, SAE_CARVING(work)), worker, params,
-                 report, SAE_OK};
+  fit_job job = {model,         y,      carve_work(&model->survey, SAE_CARVING(work)),
+                 worker,        params, report,
+                 BY_LIKELIHOOD, SAE_OK};
   sae_transform g = model->settings.transform;
   const bool at_bound = sae_estimate_transform(&g, model->survey.n, y, fit_transformed, &job);
+  job.variances = model->method >= HENDERSON ? BY_MOMENTS : BY_LIKELIHOOD;
   report->log_likelihood = fit_transformed(g, &job);
   report->flags |= at_bound ? SAE_TRANSFORM_AT_BOUND : 0;
+  return job.status;
+}
+
+static sae_status regress(const sae_model *model, const double *y, double *work, sae_worker *worker,
+                          double *params, sae_report *report) {
+  fit_job job = {model,    y,      carve_work(&model->survey, SAE_CARVING(work)),
+                 worker,   params, report,
+                 AS_GIVEN, SAE_OK};
+  report->log_likelihood = fit_transformed(sae_normal_transform(model, params), &job);
   return job.status;
 }
 
@@ -183,23 +227,31 @@ static void condition(const sae_model *model, const double *params, const double
   sae_transform_forward(sae_normal_transform(model, params), survey->n, y, w.t, NULL);
   centre(survey, w.t, w.t_mean, NULL);
   sae_vec->linear(survey->m, survey->p, state.x_mean, survey->m, params, w.scratch);
+  double *residual = w.t_mean;
+  sae_vec->combine(survey->m, 1, w.t_mean, -1, w.scratch, 0, residual);
   for (size_t area = 0; area < survey->m; area++)
-    sae_normal_belief(rest[SAE_AREA_VAR], w.t_mean[area] - w.scratch[area],
+    sae_normal_belief(rest[SAE_AREA_VAR], residual[area],
                       rest[SAE_UNIT_VAR] * state.inverse_size[area],
                       beliefs + area * SAE_NORMAL_BELIEF);
+  if (model->method == FULLER_HARTER && survey->m > 5) {
+    sae_unbiased_shrinkage(survey, state.moments, sae_within_df(survey, state.within, w.moments),
+                           rest[SAE_AREA_VAR], rest[SAE_UNIT_VAR], w.scratch);
+    for (size_t area = 0; area < survey->m; area++)
+      beliefs[area * SAE_NORMAL_BELIEF + SAE_EFFECT_MEAN] = w.scratch[area] * residual[area];
+  }
 }
 
 static void draw_sample(const sae_model *model, const sae_world *world, size_t area,
                         const double *effect, double *y) {
   const sae_survey *survey = &model->survey;
-  const sae_stream stream = sae_world_stream(world, survey->place[area], SAE_FOR_SURVEY_UNITS);
+  const sae_noise noise = sae_sample_noise(world, survey, area);
   const size_t first = (size_t)survey->start[area];
   const size_t size = (size_t)survey->start[area + 1] - first;
   for (size_t at = 0; at < size; at += SAE_TILE) {
     double eta[SAE_TILE];
     const sae_tile tile = {.n = sae_tile_length(at, size), .eta = eta};
     sae_vec->linear(tile.n, survey->p, survey->x + first + at, survey->n, world->params, eta);
-    sae_normal_law.draw_units(model, world->params, effect, &tile, stream, at, y + at);
+    sae_normal_law.draw_units(model, world->params, effect, &tile, noise, at, y + at);
   }
 }
 
@@ -208,6 +260,7 @@ const sae_model_type sae_nested_error = {
     .configure = configure,
     .prepare = prepare,
     .fit = fit,
+    .regress = regress,
     .condition = condition,
     .draw_sample = draw_sample,
     .law = &sae_normal_law,

@@ -41,11 +41,11 @@ static void mode(const sae_model *model, const double *belief, double *effect) {
   *effect = belief[SAE_EFFECT_MEAN];
 }
 
-static void draw_effect(const sae_model *model, const double *belief, sae_stream stream,
+static void draw_effect(const sae_model *model, const double *belief, sae_noise noise,
                         bool mirrored, double *effect) {
   (void)model;
   double z = 0;
-  sae_normals(stream, 0, 1, &z);
+  sae_draw_noise(noise, 0, 1, NULL, &z);
   *effect = belief[SAE_EFFECT_MEAN] + sqrt(belief[SAE_EFFECT_VAR]) * (mirrored ? -z : z);
 }
 
@@ -56,16 +56,19 @@ static void plug_in(const sae_model *model, const double *params, const double *
 }
 
 static void draw_units(const sae_model *model, const double *params, const double *effect,
-                       const sae_tile *tile, sae_stream stream, uint64_t first, double *y) {
-  sae_normals(stream, first, tile->n, y);
-  if (tile->scale)
+                       const sae_tile *tile, sae_noise noise, uint64_t first, double *y) {
+  if (tile->scale) { /* a mean of many errors is normal, whatever they are */
+    sae_normals(noise.stream, first, tile->n, y);
     sae_vec->multiply(tile->n, y, tile->scale, y);
+  } else {
+    sae_draw_noise(noise, first, tile->n, tile->eta, y);
+  }
   sae_vec->combine(tile->n, sqrt(unit_var(model, params)), y, 1, tile->eta, *effect, y);
   sae_transform_back(sae_normal_transform(model, params), tile->n, y);
 }
 
 static bool has_closed_form(sae_transform g, int kind) {
-  return kind == SAE_POVERTY_RATE ||
+  return kind == SAE_POVERTY_RATE || (kind == SAE_MEAN && sae_transform_is_bounded(g)) ||
          (kind != SAE_USER_ADDITIVE && (g.kind == SAE_IDENTITY || sae_transform_is_log(g)));
 }
 
@@ -215,6 +218,12 @@ static void expect(const sae_model *model, const sae_predictor *predictor, const
   /* Under the other transformations only the poverty rate is asked for, which both give alike. */
   double closed[SAE_USER_ADDITIVE] = {0};
   (sae_transform_is_log(m.g) ? lognormal_sums : normal_sums)(&m, closed);
+  if (m.wants_mean && sae_transform_is_bounded(m.g)) {
+    closed[SAE_MEAN] = 0;
+    for (size_t i = 0; i < tile->n; i++)
+      closed[SAE_MEAN] +=
+          tile->weight[i] * sae_back_moments(m.g, tile->eta[i] + m.offset, m.sd).mean;
+  }
 
   sae_node_range range = {0, 0};
   if (predictor->table) {

@@ -1,16 +1,23 @@
 #include "transform.h"
 
 #include "../numeric/kernels.h"
+#include "../numeric/quadrature.h"
 
 #include <math.h>
 
 enum { STEP = 256 };
+static const double QUARTER_TURN = 1.5707963267948966;
 
-const char *const sae_transform_names[] = {"none", "log", "box_cox", "dual", "log_shift", NULL};
+const char *const sae_transform_names[] = {"none",      "log",     "box_cox", "dual",
+                                           "log_shift", "arcsine", "logit",   NULL};
 
 bool sae_transform_is_log(sae_transform g) {
   return g.kind == SAE_LOG || g.kind == SAE_LOG_SHIFT ||
          ((g.kind == SAE_BOX_COX || g.kind == SAE_DUAL) && g.lambda == 0);
+}
+
+bool sae_transform_is_bounded(sae_transform g) {
+  return g.kind == SAE_ARCSINE || g.kind == SAE_LOGIT;
 }
 
 /* Replaces minus infinity and NaN by the smallest finite value. */
@@ -67,8 +74,24 @@ void sae_transform_forward(sae_transform g, size_t n, const double *y, double *t
     *log_slope = slope;
 }
 
+static void back_to_proportions(sae_transform g, size_t n, double *t) {
+  if (g.kind == SAE_LOGIT) {
+    sae_vec->affine(n, -1, t, 0, t);
+    sae_vec->exp(n, t, t);
+    sae_vec->affine(n, 1, t, 1, t);
+    sae_vec->reciprocal(n, t, t);
+    return;
+  }
+  sae_vec->clamp(n, t, 0, QUARTER_TURN, t);
+  for (size_t i = 0; i < n; i++)
+    t[i] = sin(t[i]);
+  sae_vec->multiply(n, t, t, t);
+}
+
 void sae_transform_back(sae_transform g, size_t n, double *t) {
-  if (g.kind == SAE_IDENTITY)
+  if (sae_transform_is_bounded(g))
+    back_to_proportions(g, n, t);
+  if (g.kind == SAE_IDENTITY || sae_transform_is_bounded(g))
     return;
   if (!sae_transform_is_log(g)) {
     sae_vec->affine(n, g.lambda, t, 0, t);
@@ -99,4 +122,46 @@ double sae_transform_threshold(sae_transform g, double line) {
     return sinh(g.lambda * log_line) / g.lambda;
   return g.lambda < 0 && line + g.shift > g.ceiling ? INFINITY
                                                     : expm1(g.lambda * log_line) / g.lambda;
+}
+
+/* Integrates in z = (t - mean) / sd where y varies, in panels over which both y and the density are
+ * smooth; beyond that range y is 0 or 1. Moments are taken about y at the mean, to keep the digits
+ * of a small variance. */
+static sae_moments proportion_moments(sae_transform g, double mean, double sd) {
+  const double reach = 9;
+  double centre = mean;
+  sae_transform_back(g, 1, &centre);
+  if (!(sd > 0))
+    return (sae_moments){centre, 0};
+  const double lowest = g.kind == SAE_LOGIT ? fmin(mean, 0) - 40 : 0;
+  const double highest = g.kind == SAE_LOGIT ? fmax(mean, 0) + 40 : QUARTER_TURN;
+  const double from = fmin(fmax((lowest - mean) / sd, -reach), reach);
+  const double to = fmin(fmax((highest - mean) / sd, -reach), reach);
+  double tails[2] = {from > -reach ? from : -INFINITY, to < reach ? -to : -INFINITY};
+  sae_vec->normal_cdf(2, tails, tails);
+  double first = (1 - centre) * tails[1] - centre * tails[0];
+  double second = (1 - centre) * (1 - centre) * tails[1] + centre * centre * tails[0];
+  const int panels = (int)fmin(ceil((to - from) * fmax(sd, 1) / 2.25), 1000);
+  for (int panel = 0; panel < panels; panel++) {
+    const double width = (to - from) / panels;
+    double z[SAE_LEGENDRE_POINTS];
+    double weight[SAE_LEGENDRE_POINTS];
+    double y[SAE_LEGENDRE_POINTS];
+    sae_legendre(from + panel * width, from + (panel + 1) * width, z, weight);
+    sae_vec->affine(SAE_LEGENDRE_POINTS, sd, z, mean, y);
+    sae_transform_back(g, SAE_LEGENDRE_POINTS, y);
+    sae_vec->normal_density(SAE_LEGENDRE_POINTS, z, z);
+    for (int k = 0; k < SAE_LEGENDRE_POINTS; k++) {
+      first += weight[k] * z[k] * (y[k] - centre);
+      second += weight[k] * z[k] * (y[k] - centre) * (y[k] - centre);
+    }
+  }
+  return (sae_moments){fmin(fmax(centre + first, 0), 1), fmax(second - first * first, 0)};
+}
+
+sae_moments sae_back_moments(sae_transform g, double mean, double sd) {
+  if (sae_transform_is_bounded(g))
+    return proportion_moments(g, mean, sd);
+  const double level = exp(mean + sd * sd / 2);
+  return (sae_moments){level - g.shift, level * level * expm1(sd * sd)};
 }

@@ -107,6 +107,10 @@ static sae_two_level_fit evaluate(search *s, double theta) {
   sae_cholesky_invert(p, s->normal, p);
   if (problem->restricted)
     fit.score += sae_trace_product(p, s->normal, s->squared, p);
+  if (problem->adjusted) {
+    fit.volume += 2 * log(theta);
+    fit.score += 2 / theta;
+  }
   fit.criterion = fit.volume - misfit(problem, fit.rss);
   if (!isfinite(fit.criterion) || !isfinite(fit.score))
     s->status = SAE_NOT_FINITE;
@@ -120,16 +124,22 @@ static double score_at(double theta, void *context) {
   return fit.score;
 }
 
+static search start_search(const sae_two_level *problem, double *work, sae_worker *worker) {
+  search s = carve_search(problem->m, problem->p, SAE_CARVING(work));
+  s.problem = problem;
+  s.worker = worker;
+  return s;
+}
+
 /* The likelihood can have more than one maximum. Its poles lie at -D_i, so it varies on the scale
  * of theta + min D: walk up that scale, and solve for each change of sign in the score. Both
- * `volume` and rss fall with theta, so volume - misfit(least rss) bounds all that lies further on.
+ * `volume` and rss fall with theta, so volume - misfit(least rss) bounds, once the score is
+ * negative, all that lies further on.
  */
 sae_status sae_two_level_maximise(const sae_two_level *problem, double *work, sae_worker *worker,
                                   sae_two_level_fit *fit) {
   const double growth = 2;
-  search s = carve_search(problem->m, problem->p, SAE_CARVING(work));
-  s.problem = problem;
-  s.worker = worker;
+  search s = start_search(problem, work, worker);
   double pole = INFINITY;
   for (size_t i = 0; i < problem->m; i++)
     pole = problem->known_var[i] < pole ? problem->known_var[i] : pole;
@@ -159,6 +169,33 @@ sae_status sae_two_level_maximise(const sae_two_level *problem, double *work, sa
   if (s.status == SAE_OK && here.score > 0 && here.criterion > best.value)
     return SAE_NO_RESIDUAL;
   *fit = evaluate(&s, best.x);
+  return s.status;
+}
+
+sae_status sae_two_level_at(const sae_two_level *problem, double theta, double *work,
+                            sae_worker *worker, sae_two_level_fit *fit) {
+  search s = start_search(problem, work, worker);
+  *fit = evaluate(&s, theta);
+  return s.status;
+}
+
+/* Nearly linear in theta, where rss itself is a hyperbola. */
+static double shortfall(double theta, void *context) {
+  search *s = context;
+  const double rss = evaluate(s, theta).rss;
+  return s->status == SAE_OK ? (double)(s->problem->m - s->problem->p) / rss - 1 : 0;
+}
+
+sae_status sae_two_level_match(const sae_two_level *problem, double *work, sae_worker *worker,
+                               sae_two_level_fit *fit) {
+  search s = start_search(problem, work, worker);
+  const sae_point low = {problem->lowest, shortfall(problem->lowest, &s)};
+  double theta = low.x;
+  if (low.value < 0) {
+    const sae_point high = {problem->highest, shortfall(problem->highest, &s)};
+    theta = sae_find_root(shortfall, &s, low, high, 0);
+  }
+  *fit = evaluate(&s, theta);
   return s.status;
 }
 

@@ -19,8 +19,9 @@ typedef struct {
   /* NULL, or the lower triangle of the (p + 1) x (p + 1) cross products of covariates and response
    * within areas. */
   const double *within;
-  double df;              /* the divisor that estimates s, or 0 if s = 1 */
-  bool restricted;        /* REML */
+  double df;       /* the divisor that estimates s, or 0 if s = 1 */
+  bool restricted; /* REML */
+  bool adjusted;   /* the likelihood is multiplied by theta; `lowest` must then be positive */
   double lowest, highest; /* bounds on theta */
 } sae_two_level;
 
@@ -40,6 +41,14 @@ size_t sae_two_level_work(size_t m, size_t p);
 /* Finds the global maximum. */
 sae_status sae_two_level_maximise(const sae_two_level *problem, double *work, sae_worker *worker,
                                   sae_two_level_fit *fit);
+
+/* Generalised least squares at a given theta. */
+sae_status sae_two_level_at(const sae_two_level *problem, double theta, double *work,
+                            sae_worker *worker, sae_two_level_fit *fit);
+
+/* Finds the theta at which rss = m - p, or `lowest` if there is none. */
+sae_status sae_two_level_match(const sae_two_level *problem, double *work, sae_worker *worker,
+                               sae_two_level_fit *fit);
 
 /* Replaces y[n] by its residual from the survey's q, which keeps the digits that a large mean or a
  * close fit would cost, and writes the coefficients that were removed. scratch[n]. */

@@ -52,6 +52,27 @@ double sae_trace_product(size_t p, const double *a, const double *b, size_t stri
   return total;
 }
 
+double sae_deficient_rss(size_t p, double *cross, double tolerance, double *work, size_t *rank) {
+  const int order = (int)p;
+  const int lead = order + 1;
+  const int step = 1;
+  int *pivot = (int *)(work + 3 * p);
+  double *right = work + 2 * p;
+  int found = 0;
+  int info = 0;
+  /* LAPACK does not test the first pivot against the tolerance. */
+  bool any = false;
+  for (size_t k = 0; k < p; k++)
+    any |= cross[k * (p + 1) + k] > tolerance;
+  if (any)
+    F77_CALL(dpstrf)("L", &order, cross, &lead, pivot, &found, &tolerance, work, &info FCONE);
+  *rank = (size_t)found;
+  for (size_t k = 0; k < *rank; k++)
+    right[k] = cross[(size_t)(pivot[k] - 1) * (p + 1) + p];
+  F77_CALL(dtrsv)("L", "N", "N", &found, cross, &lead, right, &step FCONE FCONE FCONE);
+  return cross[p * (p + 1) + p] - sae_vec->dot(*rank, right, right);
+}
+
 /* Takes out of v[n] its projection on the first `count` columns of q, and keeps `combination`, the
  * coefficients of x that give v, in step. */
 static void project_out(size_t n, size_t p, size_t count, const double *q, const double *basis,

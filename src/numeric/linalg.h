@@ -22,6 +22,11 @@ double sae_cholesky_log_det(size_t p, const double *factor, size_t stride);
 /* tr(A B) */
 double sae_trace_product(size_t p, const double *a, const double *b, size_t stride);
 
+/* The residual sum of squares of y on p covariates that may be collinear, from the (p + 1) x (p +
+ * 1) cross products of (x, y), which are overwritten. A pivot below `tolerance` ends the `rank`.
+ * work[4 p]. */
+double sae_deficient_rss(size_t p, double *cross, double tolerance, double *work, size_t *rank);
+
 /* Writes q = x basis, n x p with orthonormal columns, where basis is upper triangular. kept[k] is 0
  * if the columns before it determine column k, to 8 digits after centring; q and basis are then of
  * no use. So a covariate such as a year is not mistaken for the intercept, which must come first.

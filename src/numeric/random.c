@@ -56,3 +56,9 @@ void sae_philox(sae_stream stream, uint64_t counter, uint32_t *word) {
     key1 += PHILOX_KEY_STEP_1;
   }
 }
+
+double sae_uniform(sae_stream stream, uint64_t position) {
+  uint32_t word[4];
+  sae_philox(stream, position, word);
+  return ((double)((uint64_t)word[0] << 20 | word[1] >> 12) + 0.5) * 0x1p-52;
+}

@@ -12,7 +12,8 @@ typedef enum {
   SAE_FOR_SURVEY_UNITS,
   SAE_FOR_TRUE_UNITS,
   SAE_FOR_SIMULATED_EFFECT,
-  SAE_FOR_SIMULATED_UNITS
+  SAE_FOR_SIMULATED_UNITS,
+  SAE_FOR_CASES
 } sae_purpose;
 
 /* Scrambles 64 bits, one to one: the output function of SplitMix (Steele, Lea and Flood 2014). */
@@ -30,6 +31,9 @@ sae_stream sae_stream_for(uint64_t seed, uint64_t place, sae_purpose purpose, ui
 
 /* Standard normals at positions first, ..., first + n - 1. */
 void sae_normals(sae_stream stream, uint64_t first, size_t n, double *out);
+
+/* A uniform number strictly between 0 and 1. A stream serves for these or for normals, not both. */
+double sae_uniform(sae_stream stream, uint64_t position);
 
 /* The four 32-bit words of Philox at one counter. */
 void sae_philox(sae_stream stream, uint64_t counter, uint32_t *word);

@@ -7,6 +7,7 @@ typedef enum {
   SAE_OK = 0,
   SAE_STOPPED,         /* the host asked to stop: an interrupt, or an error in a user's function */
   SAE_UNKNOWN_SETTING, /* a method or transformation that the model does not have */
+  SAE_TOO_FEW_AREAS,   /* for the method */
   SAE_SINGULAR,        /* a matrix that should be positive definite is not */
   SAE_NO_RESIDUAL,     /* the covariates and area effects reproduce the response exactly */
   SAE_NOT_FINITE,      /* the response or the likelihood overflowed */

@@ -52,3 +52,43 @@ score_by_sample <- function(results) {
   )
   t(sapply(groups, score_errors))
 }
+
+# The same for the Fay-Herriot model with A = 1 and sampling variances from 0.3 to 4, for every row
+# of `methods`: an estimator of A, an MSE method and an interval. Effects are normal, or have the
+# heavier tails of Student's t with 5 degrees of freedom.
+area_study <- function(runs, m, methods, heavy = FALSE, ...) {
+  areas <- data.frame(
+    x = qnorm(ppoints(m))[order(seq_len(m) %% 7)], d = rep_len(c(0.3, 0.6, 1, 2, 4), m)
+  )
+  sums <- array(
+    0, c(m, 4, nrow(methods)), list(NULL, c("actual", "estimated", "covered", "length"), NULL)
+  )
+  for (run in seq_len(runs)) {
+    truth <- 1 + areas$x + if (heavy) rt(m, 5) * sqrt(3 / 5) else rnorm(m)
+    areas$y <- truth + rnorm(m, 0, sqrt(areas$d))
+    fits <- lapply(setNames(nm = unique(methods$variance)), function(variance) {
+      suppressWarnings(sae_fh(y ~ x, areas, ~d, method = variance))
+    })
+    for (k in seq_len(nrow(methods))) {
+      table <- suppressWarnings(
+        mse(
+          fits[[methods$variance[k]]], method = methods$mse[k], interval = methods$interval[k], ...
+        )
+      )
+      covered <- table$lower <= truth & truth <= table$upper
+      sums[, , k] <- sums[, , k] + c(
+        (table$estimate - truth)^2, table$mse, covered, table$upper - table$lower
+      )
+    }
+  }
+  sums / runs
+}
+
+score_area_study <- function(means, methods) {
+  over_areas <- function(values) colMeans(matrix(values, nrow(means)))
+  data.frame(
+    methods,
+    relative_bias = over_areas(means[, "estimated", ] / means[, "actual", ] - 1),
+    coverage = over_areas(means[, "covered", ]), length = over_areas(means[, "length", ])
+  )
+}

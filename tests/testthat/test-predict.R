@@ -24,7 +24,7 @@ test_that("additive indicators equal integrate(), under every transformation and
       sd <- sqrt(
         law$unit_var + switch(type, ebp = law$effect_var, marginal = 0, varcomp(fit)[["area"]])
       )
-      floor <- if (fit$transform$name == "box_cox") response_floor(fit$transform)
+      floor <- if (fit$transform$name == "box_cox") -fit$transform$shift
       expected <- sapply(terms_of, function(h) {
         fixed <- list(h = h, g = law$g, breaks = c(floor, line, 20, 21))
         each <- mapply(expected_by_integration, mean = mean, sd = sd, MoreArgs = fixed)

@@ -10,3 +10,17 @@ test_that("estimated errors match the actual ones, with and without sample", {
   expect_lt(max(abs(scores[, "relative_bias"])), 0.15)
   expect_lt(max(abs(scores[, "coverage"] - 0.945)), 0.025)
 })
+
+test_that("second-order methods are nearly unbiased, and the calibrated interval covers", {
+  withr::local_seed(1)
+  methods <- data.frame(
+    variance = c("REML", "ML", "FH", "REML", "ADM"),
+    mse = c("naive", "analytic", "analytic", "jackknife", "analytic"),
+    interval = c("cox", "normal", "normal", "normal", "bootstrap")
+  )
+  scores <- score_area_study(area_study(300, 50, methods, B = 79), methods)
+  expect_lt(max(abs(scores$relative_bias[-1])), 0.06)
+  expect_lt(scores$relative_bias[1], scores$relative_bias[2] - 0.05)
+  expect_lt(abs(scores$coverage[5] - 0.95), 0.015)
+  expect_lt(scores$coverage[1], min(scores$coverage[-1]))
+})

@@ -1,0 +1,49 @@
+# Prediction intervals. Each takes a job (see mse.R), the rows' MSE and the level, and returns the
+# `lower` and `upper` limits.
+
+normal_interval <- function(job, mse, level) {
+  half_width <- stats::qnorm((1 + level) / 2) * sqrt(mse)
+  list(lower = job$table$estimate - half_width, upper = job$table$estimate + half_width)
+}
+
+# Cox (1975): as if all parameters were known.
+cox_interval <- function(job, mse, level) {
+  problem <- linear_problem(job)
+  normal_interval(job, as_rows(problem, g1_term(problem)), level)
+}
+
+# Chatterjee and Lahiri (2002): the bootstrap gives the quantiles of (truth - prediction) / scale.
+# The scale is the root of g1 + g2, which unlike g1 stays positive when the area variance is zero.
+# An indicator without those terms has the scale 1.
+bootstrap_interval <- function(job, mse, level) {
+  errors <- job$boot$truths - job$boot$predictions
+  scale <- 1
+  if (job$target$linear && job$target$type != "synthetic") {
+    problem <- linear_problem(job)
+    scale <- sqrt(as_rows(problem, naive_term(problem)))
+    fits <- conditioned_fits(job$fit, job$boot$params, TRUE, job$control$stage(1, 1))
+    scales <- sqrt(leading_terms(problem, fits))
+    errors <- errors / replace(scales, scales == 0, Inf)
+  }
+  if ((ncol(errors) + 1) * (1 - level) / 2 < 1 - 1e-9) {
+    stop_input(
+      "{ncol(errors)} replicates are too few for a {100 * level} % bootstrap interval.",
+      i = "Raise {.arg B} to at least {ceiling(2 / (1 - level) - 1 - 1e-9)}."
+    )
+  }
+  quantiles <- row_quantiles(errors, tail_areas(level))
+  list(
+    lower = job$table$estimate + scale * quantiles[[1]],
+    upper = job$table$estimate + scale * quantiles[[2]]
+  )
+}
+
+# Each row's quantiles of type 6, which give a pivot its exact coverage. NA if the row has any.
+row_quantiles <- function(values, probabilities) {
+  count <- ncol(values)
+  sorted <- matrix(values[order(row(values), values, method = "radix")], count)
+  lapply(pmin(pmax((count + 1) * probabilities, 1), count), function(rank) {
+    share <- rank - floor(rank)
+    (1 - share) * sorted[floor(rank), ] + share * sorted[ceiling(rank), ] + 0 * sorted[count, ]
+  })
+}

@@ -1,0 +1,113 @@
+# MSE estimators that refit the model. Each takes a job (see mse.R) and returns its `mse` for each
+# row of the table.
+
+bootstrap_mse <- function(job) {
+  list(mse = rowMeans((job$boot$predictions - job$boot$truths)^2))
+}
+
+# Hall and Maiti (2006). Each replicate's estimates are bootstrapped in turn, C times. The bootstrap
+# MSE is to the true one as that of the second level is to the first, which gives the correction.
+double_bootstrap_mse <- function(job) {
+  boot <- job$boot
+  first <- bootstrap_mse(job)
+  second <- 0
+  for (round in seq_len(job$C)) {
+    control <- job$control$part(round / (job$C + 1), (round + 1) / (job$C + 1))
+    worlds <- list(seed = job$seed, number = round * boot$B + boot$replicates, params = boot$params)
+    refits <- refit_worlds(job$fit, job$target, worlds, control$stage(0, 0.1))
+    set <- walk_population(
+      job$fit, job$population, job$target, list(refits), job$seed, control, 0.1
+    )$sets[[1]]
+    second <- second + rowMeans((set$predicted - set$truth)^2) / job$C
+  }
+  corrected <- 2 * first$mse - second
+  damped <- which(second > first$mse)
+  mse <- replace(corrected, damped, (first$mse * exp(first$mse / second - 1))[damped])
+  list(
+    mse = mse, C = job$C, replaced = which(corrected < 0),
+    fallback = "the positive form of Hall and Maiti"
+  )
+}
+
+# Jiang, Lahiri and Wan (2002), or, if `weighted`, Chen and Lahiri (2003).
+jackknife_mse <- function(job, weighted = FALSE) {
+  survey <- job$fit$survey
+  core <- .Call(ffi_resample, core_spec(job$fit), NULL, job$control$stage(0, 0.6))
+  if (any(core$status != 0)) {
+    stop_fit(
+      "The jackknife needs the fit without each area in turn.",
+      x = "That fails without {list_areas(survey$keys[core$status != 0])}.",
+      i = "Remove covariates or levels that rest on one area, or use another {.arg method}."
+    )
+  }
+  m <- length(survey$keys)
+  weight <- if (weighted) {
+    1 - survey$n * rowSums(area_averages(survey, survey$q)^2)
+  } else {
+    rep((m - 1) / m, m)
+  }
+  corrected_mse(job, core$params, weight, regress = weighted)
+}
+
+# Butar and Lahiri (2003).
+corrected_bootstrap_mse <- function(job) {
+  B <- length(job$boot$replicates)
+  corrected_mse(job, job$boot$params, rep(1 / B, B), regress = TRUE)
+}
+
+# The form that those three share, for other estimates k of the parameters, the columns of `params`:
+#   leading - sum_k weight_k (leading_k - leading) + sum_k weight_k (prediction_k - prediction)^2,
+# where the predictions are all from the observed survey. With `regress`, only the variances vary,
+# the coefficients follow from them, and the leading term is g1 + g2; otherwise it is g1.
+corrected_mse <- function(job, params, weight, regress) {
+  problem <- linear_problem(job)
+  leading <- as_rows(problem, if (regress) naive_term(problem) else g1_term(problem))
+  mse <- leading
+  # In blocks, so that memory does not grow with the square of the number of areas.
+  blocks <- split(seq_along(weight), (seq_along(weight) - 1L) %/% 100L)
+  for (index in seq_along(blocks)) {
+    block <- blocks[[index]]
+    control <- job$control$part(
+      0.6 + 0.4 * (index - 1) / length(blocks), 0.6 + 0.4 * index / length(blocks)
+    )
+    fits <- conditioned_fits(job$fit, params[, block, drop = FALSE], regress, control$stage(0, 0))
+    predicted <- walk_population(
+      job$fit, job$population, job$target, list(fits), job$seed, control
+    )$sets[[1]]$predicted
+    change <- (predicted - job$table$estimate)^2 - (leading_terms(problem, fits) - leading)
+    mse <- mse + drop(product(change, weight[block]))
+  }
+  with_fallback(
+    mse, linearised_mse(problem, params, weight), "the linearised form of Chen and Lahiri"
+  )
+}
+
+# The set of fits that the observed survey gives under each column of `params`.
+conditioned_fits <- function(fit, params, regress, control) {
+  core <- .Call(ffi_condition, core_spec(fit), params, regress, control)
+  c(core, list(line = numeric(ncol(params)), true_line = numeric(ncol(params))))
+}
+
+# g1 under each of the fits, plus g2 if they have a covariance: one column for each.
+leading_terms <- function(problem, fits) {
+  variances <- other_params(problem$fit, fits$params)
+  p <- ncol(problem$x_mean)
+  rows <- length(problem$mass) * length(problem$total)
+  matrix(nrow = rows, vapply(seq_len(ncol(variances)), function(k) {
+    as_rows(problem, if (is.null(fits$covariance)) {
+      g1_term(problem, variances[, k])
+    } else {
+      naive_term(problem, variances[, k], matrix(fits$covariance[, k], p))
+    })
+  }, numeric(rows)))
+}
+
+# g1 + g2 and both forms of g3, with the resampled covariance of the variances. Never negative.
+linearised_mse <- function(problem, params, weight) {
+  change <- other_params(problem$fit, params)[1:2, , drop = FALSE] - problem$variances
+  at <- shrinkage_at(problem, problem$variances)
+  g3 <- g3_term(
+    problem, change %*% (weight * t(change)), at$total + mean_residuals(problem$fit)^2, at
+  )
+  as_rows(problem, naive_term(problem) + g3)
+}

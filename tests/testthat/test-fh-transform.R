@@ -1,0 +1,105 @@
+shares <- withr::with_seed(4, {
+  x <- rnorm(30)
+  n <- sample(8:60, 30, TRUE)
+  hits <- pmin(pmax(rbinom(30, n, plogis(-1 + x + rnorm(30, 0, 0.7))), 1), n - 1)
+  data.frame(
+    code = 1:30, x, n, p = hits / n, v = hits / n * (1 - hits / n) / n, size = 100 * (1:30)
+  )
+})
+shares[30, c("p", "v")] <- NA
+shares$x[30] <- -4 # far enough out for the arcsine to reach its end
+
+scales <- list(
+  log = list(g = log, back = exp, variance = function(p, v) v / p^2),
+  logit = list(g = qlogis, back = plogis, variance = function(p, v) v / (p * (1 - p))^2),
+  arcsine = list(
+    g = function(p) asin(sqrt(p)), back = function(t) sin(pmin(pmax(t, 0), pi / 2))^2,
+    variance = function(p, v) v / (4 * p * (1 - p))
+  )
+)
+
+moment_by_integration <- function(h, mean, variance) {
+  cuts <- sort(c(-12, 12, pmin(pmax((c(0, pi / 2) - mean) / sqrt(variance), -12), 12)))
+  sum(mapply(function(from, to) {
+    integrate(
+      function(z) h(mean + sqrt(variance) * z) * dnorm(z), from, to, rel.tol = 1e-11,
+      abs.tol = 1e-15
+    )$value
+  }, cuts[-4], cuts[-1]))
+}
+
+test_that("estimates, errors and limits come back by integration", {
+  for (name in names(scales)) {
+    scale <- scales[[name]]
+    fit <- sae_fh(p ~ x, shares, ~v, ~code, transform = name)
+    plain <- sae_fh(t ~ x, transform(shares, t = scale$g(p), d = scale$variance(p, v)), ~d, ~code)
+    expect_equal(c(coef(fit), varcomp(fit)), c(coef(plain), varcomp(plain)))
+    expect_equal(residuals(fit), residuals(plain))
+    expect_close(
+      simulate(fit, 2, seed = 1), scale$back(unlist(simulate(plain, 2, seed = 1))), floor = 1
+    )
+
+    g1 <- c(attr(ranef(plain), "variance"), varcomp(plain))
+    for (method in c("analytic", "jackknife")) {
+      linear <- mse(plain, method = method)
+      ours <- mse(fit, method = method)
+      expect_close(
+        ours$estimate, mapply(moment_by_integration, list(scale$back), linear$estimate, g1)
+      )
+      first <- mapply(moment_by_integration, list(scale$back), linear$estimate, linear$mse)
+      second <- mapply(
+        moment_by_integration, list(function(t) scale$back(t)^2), linear$estimate, linear$mse
+      )
+      expect_close(ours$mse, second - first^2, 1e-7)
+      expect_close(ours[c("lower", "upper")], scale$back(c(linear$lower, linear$upper)))
+    }
+    expect_close(predict(fit, type = "plugin")$estimate, scale$back(linear$estimate))
+    calibrated <- lapply(list(fit, plain), mse, interval = "bootstrap", seed = 1)
+    expect_close(calibrated[[1]]$upper, scale$back(calibrated[[2]]$upper))
+    expect_equal(mse(bootstrap(fit, seed = 1), interval = "bootstrap")$upper, calibrated[[1]]$upper)
+    expect_close(
+      bootstrap(fit, B = 5, seed = 1)$truths, scale$back(bootstrap(plain, B = 5, seed = 1)$truths),
+      floor = 1
+    )
+  }
+})
+
+test_that("a wide logit-normal is integrated as well", {
+  logit <- replace(no_transform, "name", "logit")
+  for (variance in c(1e-6, 4, 400)) {
+    expected <- moment_by_integration(function(t) plogis(t)^2, 0, variance) - 0.25
+    expect_close(.Call(ffi_back_variance, logit, 0, variance), expected, 1e-7)
+  }
+})
+
+test_that("proportions of 0 and 1 work under the arcsine, and stay in range", {
+  shares$p[1:3] <- c(0, 1, 0)
+  fit <- sae_fh(p ~ x, shares, area = ~code, transform = "arcsine", n_eff = ~n)
+  expect_equal(varcomp(fit), varcomp(sae_fh(asin(sqrt(p)) ~ x, shares, ~ 1 / (4 * n))))
+  for (method in c("analytic", "bootstrap")) {
+    table <- mse(fit, method = method, seed = 1)
+    expect_true(
+      all(
+        table$estimate > 0 & table$estimate < 1 & table$lower >= 0 & table$upper <= 1 &
+          table$mse > 0
+      )
+    )
+  }
+  expect_refused(sae_fh(p ~ x, shares, ~v, transform = "logit"), "3 rows: 1, 2 and 3.*n_eff")
+  expect_refused(sae_fh(p ~ x, shares, ~v, transform = "log"), "2 rows: 1 and 3")
+  expect_refused(sae_fh(100 * p ~ x, shares, transform = "arcsine", n_eff = ~n), "percentages")
+  expect_refused(sae_fh(p ~ x, shares, ~v, n_eff = ~n), "arcsine")
+  expect_refused(sae_fh(p ~ x, shares), "vardir")
+})
+
+test_that("totals scale with the size, and groups of areas take the bootstrap", {
+  fit <- sae_fh(p ~ x, shares, ~v, ~code, transform = "logit")
+  population <- area_means(shares, ~size)
+  both <- mse(fit, population, c("mean", "total"))
+  columns <- c("estimate", "lower", "upper")
+  expect_close(both[both$indicator == "total", columns], mse(fit)[columns] * shares$size)
+  expect_close(both$cv, rep(mse(fit)$cv, each = 2))
+  halves <- mse(fit, population, "total", by = ~ code > 15, seed = 1)
+  expect_close(halves$estimate, tapply(mse(fit)$estimate * shares$size, shares$code > 15, sum))
+  expect_equal(attr(halves, "details")$method, "bootstrap")
+})
