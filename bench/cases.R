@@ -78,8 +78,8 @@ bench_million <- function() {
   compare("Mean and poverty rate, 1 million rows", ours, "stats::rnorm loop", 3, loop)
 }
 
-# saeMSPE is no longer on CRAN, so the peer is a plain loop over sae::eblupFH. The loops only refit,
-# which is nearly all of their work.
+# saeMSPE does not install from CRAN, so the peer is a plain loop over sae::eblupFH. The loops only
+# refit, which is nearly all of their work.
 bench_resampling <- function() {
   areas <- simulated_areas(200)
   refit <- function(data) do.call(sae::eblupFH, list(area_formula, quote(variance), data = data))

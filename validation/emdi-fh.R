@@ -43,12 +43,20 @@ rows$log <- compare(
 )
 
 fit <- sae_fh(share ~ group, milk, area = ~SmallArea, transform = "arcsine", n_eff = ~n_eff)
+arcsine <- function(label, ours, ...) {
+  compare(
+    label, fit, ours, fixed = share ~ group, vardir = "share_variance", transformation = "arcsin",
+    eff_smpsize = "n_eff", interval = c(0, 0.01), ...
+  )
+}
+rows$bootstrap <- arcsine(
+  "arcsine, bootstrap", mse(fit, method = "bootstrap", B = 20000, seed = 1),
+  backtransformation = "bc", mse_type = "boot", B = c(1000, 0)
+)
 for (method in c("jackknife", "weighted_jackknife")) {
-  rows[[method]] <- compare(
-    paste("arcsine,", method), fit, mse(fit, method = method), fixed = share ~ group,
-    vardir = "share_variance",
-    transformation = "arcsin", backtransformation = "bc", eff_smpsize = "n_eff", mse_type = method,
-    interval = c(0, 0.01)
+  rows[[method]] <- arcsine(
+    paste("arcsine,", method), mse(fit, method = method), backtransformation = "naive",
+    mse_type = method
   )
 }
 print(do.call(rbind, rows), row.names = FALSE)
