@@ -1,20 +1,22 @@
 #' Look into a fitted model
 #'
-#' Every fit answers the usual generics, and `update()`. All but `logLik()` and `simulate()` speak
-#' of the scale on which the model is normal, that is, after any `transform`.
+#' Every fit answers the generics below, and `update()`, `terms()` and `model.matrix()`. All but
+#' `logLik()` and `simulate()` speak of the scale after any `transform`. In a generalised model,
+#' fitted values are means and effects are posterior modes.
 #'
 #' @param object,obj,x,formula A fitted model.
 #' @param parm The coefficients' names or numbers. By default, all.
 #' @param level For `confint()`, the level of the Wald intervals. For `fitted()` and `residuals()`,
 #'   1 to include the predicted area effects and 0 to leave them out.
+#' @param type For a generalised model: `"deviance"`, `"pearson"` or `"response"`.
 #' @param nsim The number of responses to draw.
 #' @param seed A whole number. By default it is drawn from R's generator, so [set.seed()] works.
-#' @param ... Must be empty for `varcomp()`, `confint()`, `fitted()`, `residuals()` and
-#'   `simulate()`.
+#' @param ... Not used. Methods for which an argument could matter refuse it.
 #' @return
 #' * `coef()`, `fixef()`: the fixed effects, named as by [lm()]. `vcov()`: their covariance matrix.
-#' * `varcomp()`: the variances `area` and, for a unit-level model, `residual`. `getVarCov()`: the
-#'   first as a matrix. `sigma()`: the root of the second, or 1 where sampling variances are known.
+#' * `varcomp()`: the variance `area`, and the `residual` variance or gamma `shape` of a model that
+#'   has one. `getVarCov()`: the first as a matrix. `sigma()`: the root of the residual variance or
+#'   of one over the shape, and otherwise 1.
 #' * `ranef()`: a data frame of the sampled areas' predicted effects, with their codes as row names
 #'   and their conditional variances in the attribute `variance`.
 #' * `logLik()`: the log-likelihood, restricted under REML. For [sae_ner()] it
@@ -22,6 +24,7 @@
 #' * `fitted()`, `residuals()`, `model.frame()`: one value or row for each row of the data that took
 #'   part in the fit, in the data's order. `nobs()` counts those.
 #' * `simulate()`: a data frame of such rows and `nsim` columns, each with new area effects.
+#'   For `cbind(successes, failures)` it has the successes.
 #' * `summary()`: a list with the table of `coefficients` and the `variances`.
 #' @examples
 #' fit <- sae_ner(corn ~ corn_pixels + soybean_pixels, iowa_segments, area = ~county)
@@ -120,12 +123,13 @@ getVarCov.sae_fit <- function(obj, ...) {
 #' @export
 sigma.sae_fit <- function(object, ...) {
   variances <- varcomp(object)
-  if ("residual" %in% names(variances)) sqrt(variances[["residual"]]) else 1
+  unname(sqrt(stats::na.omit(c(variances["residual"], 1 / variances["shape"], 1))[1]))
 }
 
 #' @rdname sae_fit
 #' @export
 logLik.sae_fit <- function(object, ...) {
+  check_dots(...)
   structure(
     object$log_likelihood, df = ncol(public_params(object)), nobs = nobs(object), class = "logLik"
   )
@@ -147,9 +151,13 @@ in_data_order <- function(fit, values) {
 #' @export
 fitted.sae_fit <- function(object, level = 1, ...) {
   check_dots(...)
+  in_data_order(object, fitted_predictor(object, level))
+}
+
+fitted_predictor <- function(fit, level) {
   if (!is_number(level) || !level %in% 0:1) stop_input("{.arg level} must be 0 or 1.")
-  effects <- object$beliefs[1, unit_areas(object$survey)]
-  in_data_order(object, drop(object$survey$x %*% coef(object)) + level * effects)
+  effects <- fit$beliefs[1, unit_areas(fit$survey)]
+  drop(product(fit$survey$x, coef(fit))) + (fit$survey$offset %||% 0) + level * effects
 }
 
 #' @rdname sae_fit
@@ -168,6 +176,7 @@ simulate.sae_fit <- function(object, nsim = 1, seed = NULL, ...) {
   worlds <- list(seed = resolve_seed(seed), number = seq_len(nsim), params = object$params)
   draws <- .Call(ffi_draw_survey, core_spec(check_fit(object)), worlds)
   if (!is.null(object$survey$direct)) draws <- to_response_scale(object$transform, draws)
+  if (!is.null(object$survey$count)) draws <- round(draws * object$survey$count)
   rows <- in_data_order(object, seq_len(nobs(object)))
   draws <- draws[rows, , drop = FALSE]
   dimnames(draws) <- list(names(rows), paste0("sim_", worlds$number))
@@ -198,4 +207,39 @@ model.frame.sae_fit <- function(formula, ...) {
     columns, class = "data.frame", row.names = names(rows),
     terms = stats::terms(stats::formula(formula))
   )
+}
+
+#' @export
+terms.sae_fit <- function(x, ...) {
+  stats::terms(formula(x))
+}
+
+#' @export
+model.matrix.sae_fit <- function(object, ...) {
+  rows <- in_data_order(object, seq_len(nobs(object)))
+  x <- object$survey$x[rows, , drop = FALSE]
+  rownames(x) <- names(rows)
+  structure(x, assign = object$survey$design$assign)
+}
+
+# A fit made inside a function, or read from a file, has outlived the name of its data, and then
+# uses its own copy.
+#' @export
+update.sae_fit <- function(object, ..., evaluate = TRUE) {
+  request <- match.call(stats::update.default, expand.dots = TRUE)
+  request[[1]] <- stats::update.default
+  request$object <- object
+  request$evaluate <- FALSE
+  frame <- parent.frame()
+  call <- eval(request, frame)
+  if (!evaluate) {
+    return(call)
+  }
+  if (identical(call$data, object$call$data) && is.name(call$data)) {
+    name <- as.character(call$data)
+    if (!is.data.frame(get0(name, frame))) {
+      frame <- list2env(stats::setNames(list(object$data), name), parent = frame)
+    }
+  }
+  eval(call, frame)
 }

@@ -53,9 +53,10 @@ describe_bootstrap <- function(boot) {
     paste0(boot$B, " replicates, seed ", number_keys(boot$seed)),
     count(boot$B - length(boot$replicates), "the fit failed"),
     count(sum(has_flag(boot$flags, flag_zero_variance)), "the area variance is zero"),
+    count(sum(has_flag(boot$flags, flag_separated)), "the data are separated"),
     count(
       sum(has_flag(boot$flags, flag_transform_at_bound)),
-      "the transformation is at the end of its range"
+      paste(boot$fit$estimated, "is at the end of its range")
     )
   )
 }

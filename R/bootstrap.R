@@ -63,6 +63,12 @@ bootstrap.sae_fit <- function(fit, newdata = NULL, ..., B = 200, type = "paramet
     )
   }
   type <- check_choice(type, c("parametric", "residual", "wild", "cases"))
+  if (type %in% c("residual", "wild") && !model_traits(check_fit(fit))$linear) {
+    stop_input(
+      "A generalised model has no residuals to draw from.",
+      i = "Here {.arg type} can be {.val parametric} or {.val cases}."
+    )
+  }
   target <- new_target(check_fit(fit), ..., type = check_choice(predictor, prediction_types))
   target$with_truth <- TRUE
   B <- check_count(B, 2, limits$B)

@@ -27,7 +27,8 @@ census_population <- function(fit, newdata, target) {
   source <- list(
     fit = fit, newdata = newdata, layout = layout, covariates = covariates,
     rows = order(layout$row_segment, method = "radix"), row_start = c(0L, cumsum(row_counts)),
-    observes = target$type != "synthetic", infinite = !has_units
+    observes = target$type != "synthetic", infinite = !has_units,
+    pooled = !model_traits(fit)$linear && all(target$indicators$kind == "mean")
   )
   chunks <- split_segments(layout, row_counts, whole_domains = !all(target$indicators$additive))
   list(
@@ -40,7 +41,7 @@ census_population <- function(fit, newdata, target) {
 
 check_census_sizes <- function(fit, newdata, target, layout, size) {
   if (newdata$sample == "excluded") {
-    size <- size + tabulate(layout$link$segment, length(size))
+    size <- size + count_units(fit$survey, layout$link$segment, length(size))
   } else if (model_traits(fit)$units) {
     remedy <- if (nrow(newdata$data) == length(size) && is.null(newdata$size)) {
       "If each row holds an area's means, pass {.code area_means(data, size)}."
@@ -80,6 +81,7 @@ split_segments <- function(layout, row_counts, whole_domains) {
 }
 
 read_chunk <- function(source, segments) {
+  survey <- source$fit$survey
   first <- segments[1]
   last <- segments[length(segments)]
   before <- source$row_start[first]
@@ -98,19 +100,21 @@ read_chunk <- function(source, segments) {
     known <- list(count = cells$count, weight = link$weight[units])
     if (!is.null(link$row)) {
       own_cells <- cells$group[match(link$row[units], rows)]
-      known$count <- cells$count - tabulate(own_cells, length(cells$count))
+      known$count <- cells$count - count_units(survey, own_cells, length(cells$count), units)
     } else if (source$newdata$sample == "included") {
       known <- remove_by_covariates(source$fit, link, units, cells)
     }
     cells$count <- known$count
-    observed <- chunk_observed(segments, units, link$segment[units], known$weight)
+    observed <- chunk_observed(
+      segments, units, link$segment[units], known$weight, unit_counts(survey, units)
+    )
   } else if (source$newdata$sample == "excluded") {
-    cells <- append_units(cells, source$fit$survey, link, units)
+    cells <- append_units(cells, survey, link, units)
   }
   with_totals(c(
     in_users_rows(sorted_cells(source, cells, segments)), observed,
     chunk_segments(source$layout, segments),
-    infinite = source$infinite
+    infinite = source$infinite, pooled = source$pooled
   ))
 }
 
@@ -142,7 +146,7 @@ append_units <- function(cells, survey, link, units) {
   list(
     segment = c(cells$segment, link$segment[units]),
     covariates = Map(c, cells$covariates, take_rows(survey$covariates, units)),
-    weight = c(cells$weight, link$weight[units]), count = c(cells$count, rep(1, length(units)))
+    weight = c(cells$weight, link$weight[units]), count = c(cells$count, unit_counts(survey, units))
   )
 }
 
@@ -150,15 +154,16 @@ sorted_cells <- function(source, cells, segments) {
   survey <- source$fit$survey
   sorted <- canonical_order(cells$segment, cells$covariates, cells$weight)
   sorted <- sorted[cells$count[sorted] > 0]
-  list(
-    x = if (length(sorted) == 0) {
-      survey$x[0, , drop = FALSE]
-    } else {
-      design_matrix(survey$design, take_rows(cells$covariates, sorted), length(sorted), "newdata")
-    },
+  chunk <- list(
     count = cells$count[sorted], weight = cells$weight[sorted],
     cell_start = group_starts(cells$segment[sorted] - segments[1] + 1L, length(segments))
   )
+  if (length(sorted) == 0) {
+    return(c(chunk, list(x = survey$x[0, , drop = FALSE])))
+  }
+  covariates <- take_rows(cells$covariates, sorted)
+  chunk$x <- design_matrix(survey$design, covariates, length(sorted), "newdata")
+  c(chunk, design_constants(survey$design, covariates, length(sorted), "newdata"))
 }
 
 check_whole_census <- function(source) {
@@ -170,7 +175,9 @@ check_whole_census <- function(source) {
     which(source$newdata$size > 0)
   }
   area <- source$layout$area_key[source$layout$row_segment[rows]]
-  design_matrix(design, take_rows(covariates, rows), length(rows), "newdata", area, rows)
+  covariates <- take_rows(covariates, rows)
+  design_matrix(design, covariates, length(rows), "newdata", area, rows)
+  design_constants(design, covariates, length(rows), "newdata", rows)
 }
 
 # Sums by segment of values that are sorted by segment, with the given starts.
@@ -183,7 +190,8 @@ segment_sums <- function(values, start) {
 }
 
 with_totals <- function(chunk) {
-  chunk$size <- segment_sums(chunk$count, chunk$cell_start) + diff(chunk$observed_start)
+  chunk$size <- segment_sums(chunk$count, chunk$cell_start) +
+    segment_sums(chunk$observed_count, chunk$observed_start)
   chunk$mass <- segment_sums(chunk$count * chunk$weight, chunk$cell_start) +
     segment_sums(chunk$observed_weight, chunk$observed_start)
   chunk

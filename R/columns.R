@@ -232,7 +232,11 @@ refuse_rows <- function(bad, problem, label, where, remedy, rows = seq_along(bad
 # Sizes, weights and variances: finite and not negative, or, unless `zero`, positive.
 read_amounts <- function(column, data, where, rows = NULL, zero = TRUE) {
   values <- check_numeric(read_column(column, data, where), column$label, where)
-  if (!is.null(rows)) values <- values[rows]
+  check_amounts(if (is.null(rows)) values else values[rows], column, where, rows, zero)
+}
+
+check_amounts <- function(values, column, where, rows, zero) {
+  values <- check_numeric(values, column$label, where)
   if (length(values) > 0 && !isTRUE(min(values) > 0 && max(values) < Inf)) {
     refuse <- function(bad, problem) {
       remedy <- sprintf(

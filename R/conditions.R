@@ -88,12 +88,18 @@ stop_core <- function(reason, detail) {
       i = "Check that the response is not among the covariates. If it is one figure for each area,
            use {.fn sae_fh}."
     ),
+    no_convergence = stop_fit(
+      "The fit did not converge.",
+      i = "Look for covariates that nearly determine the response, or areas that nearly all have
+           only successes or only failures. For a gamma model, try the log link."
+    ),
     not_finite = stop_fit(
       "The likelihood cannot be computed: the numbers overflow.",
-      i = "Express the response in a unit that brings it nearer to 1."
+      i = "Express the response in a unit that brings it nearer to 1. Under the inverse or identity
+           link, give the model an intercept."
     ),
     range_too_wide = stop_limit(
-      "The predictions for {.arg newdata} lie more than 40,000 residual standard deviations apart.",
+      "The predictions for {.arg newdata} lie too far apart to integrate this indicator over.",
       i = "Look for a covariate with a code for missing values, or in another unit than the
            survey's."
     ),

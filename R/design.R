@@ -1,6 +1,6 @@
 # From a formula and covariates to a design matrix, with the same meaning in survey and census.
 
-check_formula <- function(formula, data) {
+check_formula <- function(formula, data, offsets) {
   if (!inherits(formula, "formula") || length(formula) != 3) {
     stop_input(
       "{.arg formula} must have a response and covariates, as in {.code y ~ x} or {.code y ~ 1}."
@@ -18,7 +18,7 @@ check_formula <- function(formula, data) {
     fixed <- stats::update(formula, substitute(. ~ . - (bar), list(bar = bars[[1]])))
     stop_random_term(deparse1(fixed), deparse1(bars[[1]][[3]]))
   }
-  if (!is.null(attr(terms, "offset"))) {
+  if (!offsets && !is.null(attr(terms, "offset"))) {
     stop_input("This model takes no {.fn offset}.", i = "Make it a covariate instead.")
   }
   environment(terms) <- bind_names(variables, data, environment(formula), "data")$env
@@ -222,33 +222,21 @@ with_survey_levels <- function(values, levels, label, where, area, rows) {
   structure(index, levels = levels, class = "factor")
 }
 
-# A term such as I(x - mean(x)) or cut(x, 3) would mean something else in the census. Such a term
-# shows itself by changing when it is evaluated on a few of the survey's rows.
-check_row_wise <- function(design, covariates, x) {
-  variables <- as.list(attr(design$terms, "variables"))[-1]
-  computed <- vapply(Filter(is.call, variables), deparse1, "")
-  if (length(computed) == 0) {
-    return(invisible())
-  }
-  n <- nrow(x)
-  tolerance <- 1e-7 * apply(abs(x), 2, max)
-  for (rows in list(seq_len(min(3, n)), seq(n, max(1, n - 2)), seq(1, n, by = 2))) {
-    again <- tryCatch(
-      design_matrix(design, take_rows(covariates, rows), length(rows), "data"),
-      saekit_error = function(error) NULL
+# The `offset` and `scale` of n rows of conformed covariates, as far as the model has them.
+design_constants <- function(design, columns, n, where, rows = seq_len(n)) {
+  table <- as_frame(columns, n)
+  offsets <- lapply(design$offsets, function(column) {
+    values <- check_numeric(read_column(column, table, where), column$label, where)
+    refuse_rows(
+      !is.finite(values), "is not finite", column$label, where, "Correct or remove those rows.",
+      rows
     )
-    if (!is.null(again)) {
-      changed <- colSums(
-        abs(again - x[rows, , drop = FALSE]) > rep(tolerance, each = length(rows))
-      ) > 0
-      if (!any(changed)) next
-      computed <- unique(attr(design$terms, "term.labels")[design$assign[changed]])
+    values
+  })
+  list(
+    offset = Reduce(`+`, offsets),
+    scale = if (!is.null(design$scale)) {
+      check_amounts(read_column(design$scale, table, where), design$scale, where, rows, FALSE)
     }
-    stop_input(
-      "A term of the formula depends on which other rows are present, so it would mean something
-       else in the population.",
-      x = "Look at {.code {computed}}.",
-      i = "Compute it as a column of both tables, with the same constants, then fit again."
-    )
-  }
+  )
 }

@@ -21,7 +21,8 @@ refit_worlds <- function(fit, target, worlds, control) {
     if (from_survey) line_share * medians[kept] else rep(target[["line"]] %||% 0, length(kept))
   }
   list(
-    params = core$params[, kept, drop = FALSE], beliefs = core$beliefs[, kept, drop = FALSE],
+    params = core$params[, kept, drop = FALSE],
+    beliefs = if (length(kept) == count) core$beliefs else core$beliefs[, kept, drop = FALSE],
     line = line(core$sample_median), true_line = line(core$true_median), worlds = worlds,
     flags = core$flags[kept]
   )

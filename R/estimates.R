@@ -16,7 +16,7 @@
 #' | `lower`, `upper` | the interval, kept within the values that the indicator can take |
 #'
 #' The last four come from [mse()]. `N` is `NA` when the population's size was not given. `n` is
-#' `NA` when `by` cuts across areas and the survey lacks that column.
+#' `NA` when `by` cuts across areas and the survey does not tell each unit's group.
 #'
 #' Printing shows how the figures were made. The attribute `details` holds the same facts: `type`,
 #' `poverty_line`, `L`, `seed`, `method`, `B`, `C`, `level`, `interval`, and the areas whose MSE was
@@ -111,7 +111,9 @@ new_estimates <- function(fit, population, target, walked, seed) {
     poverty_line = target[["line"]], from_survey = target$from_survey,
     L = if (target$simulates) target$L,
     seed = seed,
-    ranges = indicator_ranges(target$indicators, response_range(fit$transform), walked$mass)
+    ranges = indicator_ranges(
+      target$indicators, model_traits(fit)$range %||% response_range(fit$transform), walked$mass
+    )
   )
   columns$estimate <- defined_or_na(columns, columns$estimate, "estimate")
   as_estimates(columns, details)

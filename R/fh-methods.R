@@ -41,9 +41,10 @@ conditional_mse <- function(job) {
   diagonal <- w - rowSums((weighted %*% fit$q_covariance) * weighted)
   slope <- -known * diagonal + known * project(py) * variance_gradient(fit, w, py, project)
   mse <- of_effects(problem, known + 2 * known * slope + (known * py)^2, others = -1)
+  mse[rowSums(problem$cells$x != matrix_rows(problem$x_mean, problem$area)) > 0] <- -1
   with_fallback(
     as_rows(problem, mse), analytic_mse(job)$mse, "the analytic MSE",
-    "negative, or undefined for lack of a sample"
+    problem = "negative, or undefined for lack of a direct estimate at those covariates"
   )
 }
 
@@ -68,3 +69,9 @@ variance_gradient <- function(fit, w, py, project) {
   if (fit$method %in% c("ADM", "AML")) curvature <- curvature + 2 / other_params(fit)[[1]]^2
   2 * project(py) / curvature
 }
+
+fh_traits <- c(linear_traits, list(
+  title = "Fay-Herriot model", variances = "area", units = FALSE,
+  zero_advice = "{.code method = \"ADM\"} always gives a positive variance.",
+  area_summaries = fh_area_summaries, variance_moments = fh_variance_moments
+))

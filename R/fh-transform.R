@@ -28,6 +28,7 @@ transform_direct <- function(survey, name, vardir, n_eff, data) {
       )
   }
   survey$known_var <- known
+  survey$floor <- variance_floor(known)
   survey$direct <- y
   survey$y <- switch(
     name, none = y, log = log(y), logit = stats::qlogis(y), arcsine = asin(sqrt(y))

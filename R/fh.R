@@ -113,7 +113,7 @@ stop_repeated_areas <- function(areas, twice, where, remedy) {
 read_sampling_variances <- function(vardir, data, survey) {
   if (is.null(vardir)) stop_input("{.arg vardir} must be given.")
   variances <- read_amounts(vardir, data, "data", survey$rows)
-  exact <- variances <= 1e-20 * max(variances)
+  exact <- is_exact(variances)
   if (all(exact)) stop_input("{.var {vardir$label}} is zero in every row of {.arg data}.")
   if (any(exact)) {
     warn(
@@ -126,6 +126,24 @@ read_sampling_variances <- function(vardir, data, survey) {
   variances
 }
 
+# Zero, or what rounding leaves of it. A few huge variances must not set the scale.
+is_exact <- function(variances) {
+  if (min(variances) > 1e-20 * max(variances)) {
+    FALSE
+  } else {
+    variances <= 1e-20 * stats::quantile(variances, 0.9, type = 1, names = FALSE)
+  }
+}
+
+# The least that the core lets an area's total variance be.
+variance_floor <- function(variances) {
+  if (min(variances) > 1e-8 * max(variances)) {
+    0
+  } else {
+    1e-8 * stats::median(variances[!is_exact(variances)])
+  }
+}
+
 unsampled_areas <- function(input, rows, survey) {
   if (length(rows) == 0) {
     return(NULL)
@@ -136,12 +154,4 @@ unsampled_areas <- function(input, rows, survey) {
   covariates <- take_rows(input$covariates, rows)
   x <- design_matrix(survey$design, covariates, length(rows), "data", keys, rows)
   list(rows = rows, keys = keys, codes = input$areas$codes[index], x = bare_matrix(x))
-}
-
-fh_traits <- function() {
-  list(
-    title = "Fay-Herriot model", variances = "area", units = FALSE,
-    zero_advice = "{.code method = \"ADM\"} always gives a positive variance.",
-    area_summaries = fh_area_summaries, variance_moments = fh_variance_moments
-  )
 }

@@ -6,6 +6,7 @@ format_version <- 1L
 # Bits of the core's `flags`.
 flag_zero_variance <- 1L
 flag_transform_at_bound <- 2L
+flag_separated <- 4L
 
 # Runs the core's fit. `model` is the model's name in the core, and the fit's class after "sae_".
 # `...` are the model's own fields.
@@ -15,25 +16,35 @@ new_fit <- function(model, call, data, survey, method, transform, ...) {
     method = method, given_transform = transform, ...
   )
   class(fit) <- c(paste0("sae_", model), "sae_fit")
+  fit <- run_fit(fit)
+  warn_at_bounds(fit)
+  fit
+}
+
+run_fit <- function(fit) {
   core <- .Call(ffi_fit, core_spec(fit))
   fit$params <- as.vector(core$params)
   fit$beliefs <- core$beliefs
   fit$log_likelihood <- core$log_likelihood
   fit$flags <- core$flags
   fit$q_covariance <- core$covariance
-  fit$transform <- fitted_transform(transform, other_params(fit))
-  warn_at_bounds(fit)
-  fit
+  fit$transform <- fit$given_transform
+  model_traits(fit)$finish(fit, core$details)
 }
 
 core_spec <- function(fit) {
-  c(fit$survey, list(model = fit$model, method = fit$method, transform = fit$given_transform))
+  c(
+    fit$survey,
+    list(
+      model = fit$model, method = fit$refit_method %||% fit$method, transform = fit$given_transform
+    )
+  )
 }
 
-# The parameters that follow the coefficients, one column for each column of `params`.
+# The named parameters that follow the coefficients, one column for each column of `params`.
 other_params <- function(fit, params = fit$params) {
-  names <- c("area", "residual", "lambda", "shift")
-  is_other <- c(logical(ncol(fit$survey$x)), rep(TRUE, length(names)))
+  names <- model_traits(fit)$params
+  is_other <- replace(logical(length(fit$params)), ncol(fit$survey$x) + seq_along(names), TRUE)
   matrix(params[is_other], length(names), dimnames = list(names, NULL))
 }
 
@@ -41,7 +52,7 @@ other_params <- function(fit, params = fit$params) {
 public_params <- function(fit, params = fit$params) {
   coefficients <- as.matrix(params)[seq_len(ncol(fit$survey$x)), , drop = FALSE]
   rownames(coefficients) <- colnames(fit$survey$x)
-  shown <- c(model_traits(fit)$variances, fit$transform$estimated)
+  shown <- c(model_traits(fit)$variances, fit$estimated)
   t(rbind(coefficients, other_params(fit, params)[shown, , drop = FALSE]))
 }
 
@@ -50,11 +61,19 @@ covariance_root <- function(fit, q_covariance = fit$q_covariance) {
   tcrossprod(fit$survey$basis, chol(q_covariance))
 }
 
-# What the shared code must know of a model: its `title`, the names of its `variances`, whether it
-# has `units` or only areas, the `zero_advice` for a variance of zero, and what mse-analytic.R asks
-# for.
+# What the shared code must know of a model:
+#   title, zero_advice      for prints, and for the warning that the area variance is zero;
+#   params, variances       the names of the parameters after the coefficients, and of varcomp();
+#   units, linear, range    whether it has units, is linear, and the response's range if that is
+#   fixed; finish()                completes the fit from the core's details;
+#   variance_moments()      the `covariance` of the variances;
+#   error_methods()         the MSE estimators that serve a target, the default first;
+#   check_predictions()     if there is one, looks at a job before its estimates are given out.
 model_traits <- function(fit) {
-  switch(fit$model, fh = fh_traits(), ner = ner_traits(), stop_core("invalid", "model"))
+  switch(
+    fit$model, fh = fh_traits, ner = ner_traits, glmm = glmm_traits(fit),
+    stop_core("invalid", "model")
+  )
 }
 
 warn_at_bounds <- function(fit) {
@@ -69,9 +88,9 @@ warn_at_bounds <- function(fit) {
   if (has_flag(fit$flags, flag_transform_at_bound)) {
     warn(
       "transform",
-      "The transformation is estimated at the end of its range:
-       {describe_transform(fit$transform)}.",
-      i = "This family of transformations may not suit the response. Check the residuals."
+      "{.arg {fit$estimated}} is estimated at {signif(other_params(fit)[fit$estimated, ], 4)},
+       the end of its range.",
+      i = "This family of models may not suit the response. Check the residuals."
     )
   }
 }

@@ -51,7 +51,7 @@ additive <- function(fn) {
 # In the order of sae_indicator_kind in src/engine/indicators.h.
 indicator_kinds <- c(
   "mean", "poverty_rate", "poverty_gap", "poverty_severity", "user_additive",
-  "quantile", "gini", "qsr", "user_function"
+  "unit_variance", "unit_rate_variance", "at_floor", "quantile", "gini", "qsr", "user_function"
 )
 poverty_kinds <- indicator_kinds[2:4]
 indicator_names <- c("mean", "total", poverty_kinds, "median", "gini", "qsr")
@@ -79,6 +79,15 @@ parse_indicators <- function(indicators) {
   }
   out$additive <- out$kind %in% indicator_kinds[1:5]
   out
+}
+
+# Additive indicators of the given kinds, in the same form, for the package's own use.
+internal_indicators <- function(kind, total) {
+  each <- function(value) rep(value, length(kind))
+  list(
+    label = kind, kind = kind, total = each(total), probability = each(0), fn = each(list(NULL)),
+    additive = each(TRUE)
+  )
 }
 
 # A list of indicators, since an unnamed element may hold several names.

@@ -17,25 +17,39 @@ cox_interval <- function(job, mse, level) {
 # An indicator without those terms has the scale 1.
 bootstrap_interval <- function(job, mse, level) {
   errors <- job$boot$truths - job$boot$predictions
-  scale <- 1
-  if (job$target$linear && job$target$type != "synthetic") {
-    problem <- linear_problem(job)
-    scale <- sqrt(as_rows(problem, naive_term(problem)))
-    fits <- conditioned_fits(job$fit, job$boot$params, TRUE, job$control$stage(1, 1))
-    scales <- sqrt(leading_terms(problem, fits))
-    errors <- errors / replace(scales, scales == 0, Inf)
-  }
   if ((ncol(errors) + 1) * (1 - level) / 2 < 1 - 1e-9) {
     stop_input(
       "{ncol(errors)} replicates are too few for a {100 * level} % bootstrap interval.",
       i = "Raise {.arg B} to at least {ceiling(2 / (1 - level) - 1 - 1e-9)}."
     )
   }
+  scale <- 1
+  if (job$target$linear && job$target$type != "synthetic") {
+    problem <- linear_problem(job)
+    scale <- sqrt(as_rows(problem, naive_term(problem)))
+    fits <- conditioned_fits(job$fit, job$boot$params, TRUE, job$control$stage(1, 1))
+    scales <- sqrt(leading_terms(problem, fits))
+    warn_if_unscaled(job$boot, level)
+    errors <- errors / replace(scales, scales == 0, Inf)
+  }
   quantiles <- row_quantiles(errors, tail_areas(level))
   list(
     lower = job$table$estimate + scale * quantiles[[1]],
     upper = job$table$estimate + scale * quantiles[[2]]
   )
+}
+
+# Where the area variance is zero the scale can be tiny, and enough such replicates set the limits.
+warn_if_unscaled <- function(boot, level) {
+  share <- mean(has_flag(boot$flags, flag_zero_variance))
+  if (share > (1 - level) / 2) {
+    warn(
+      "unstable",
+      "The area variance is zero in {round(100 * share)} % of the replicates, which can make the
+       bootstrap intervals far too long.",
+      i = model_traits(boot$fit)$zero_advice
+    )
+  }
 }
 
 # Each row's quantiles of type 6, which give a pivot its exact coverage. NA if the row has any.

@@ -65,9 +65,9 @@ new_layout <- function(fit, areas, groups = NULL, unit_groups = NULL, add_units 
   layout$units_key[split] <- paste(
     layout$area_key[split], layout$keys[layout$domain[split]], sep = "\n"
   )
-  layout$n[split] <- tabulate(layout$unit_segment, length(area))[split]
+  layout$n[split] <- count_units(survey, layout$unit_segment, length(area))[split]
   layout$lost <- which(!is.na(unit_area) & is.na(layout$unit_segment))
-  if (is.null(unit_groups)) layout$n[split & area %in% unit_area] <- NA
+  layout$n[split & area %in% unit_area[layout$lost]] <- NA
   layout
 }
 
@@ -116,9 +116,10 @@ chunk_segments <- function(layout, segments) {
 }
 
 # The fields of a chunk for observed units, given by their rows in the survey and sorted by segment.
-chunk_observed <- function(segments, unit = integer(), segment = integer(), weight = numeric()) {
+chunk_observed <- function(segments, unit = integer(), segment = integer(), weight = numeric(),
+                           count = rep(1, length(unit))) {
   list(
-    observed_unit = unit - 1L, observed_weight = weight,
+    observed_unit = unit - 1L, observed_weight = weight * count, observed_count = count,
     observed_start = group_starts(segment - segments[1] + 1L, length(segments))
   )
 }
@@ -126,7 +127,7 @@ chunk_observed <- function(segments, unit = integer(), segment = integer(), weig
 # Refuses areas with more sampled units than `size`, which is given for each segment.
 check_population_covers <- function(fit, layout, size, remedy) {
   sampled <- which(!is.na(layout$area))
-  n <- fit$survey$n
+  n <- if (is.null(fit$survey$count)) fit$survey$n else fit$survey$sample_size
   total <- group_sums(as.double(size[sampled]), layout$area[sampled], length(n))
   short <- which(total < n & seq_along(n) %in% layout$area)
   if (length(short) > 0) {

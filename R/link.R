@@ -9,7 +9,7 @@ linked_layout <- function(fit, newdata, target) {
   groups <- if (!is.null(by)) read_codes(by, newdata$data, "newdata")
   row <- if (!is.null(newdata$id)) find_by_id(fit, newdata, areas$found[areas$index], areas$found)
   unit_groups <- if (!is.null(by)) {
-    if (is.null(row)) survey_groups(fit, by, groups) else groups$keys[groups$index[row]]
+    if (is.null(row)) survey_groups(fit, newdata, by, groups) else groups$keys[groups$index[row]]
   }
   layout <- new_layout(fit, areas, groups, unit_groups, newdata$sample == "excluded")
   if (newdata$sample == "unlinked") {
@@ -19,7 +19,7 @@ linked_layout <- function(fit, newdata, target) {
     stop_input(
       "The {.var {by$label}} of some sampled units is unknown, or not in {.arg newdata}.",
       x = "In the survey's {list_rows(fit$survey$rows[layout$lost])}.",
-      i = "Give the survey that column too, with the same codes, or link the tables by {.arg id}."
+      i = "Give both tables that column, with the same codes, or link them by {.arg id}."
     )
   }
   if (newdata$sample == "excluded") warn_dropped_units(fit)
@@ -39,26 +39,44 @@ linked_layout <- function(fit, newdata, target) {
   layout
 }
 
-survey_groups <- function(fit, by, groups) {
-  if (!has_column(by, fit$data)) {
+# The survey's columns behind a column of the census, with the census's levels. NULL if it lacks
+# them, or if the expression would mean something else there, as w / sum(w) would.
+in_survey <- function(fit, newdata, column) {
+  if (!has_column(column, fit$data) || !is_row_wise(column, newdata$data)) {
     return(NULL)
   }
-  own <- index_codes(read_column(by, fit$data, "data")[fit$survey$rows], by$label, "data")
+  ours <- take_columns(fit$data, column$columns, "data")
+  theirs <- take_columns(newdata$data, column$columns, "newdata")
+  for (name in if (is.call(column$expression)) names(Filter(is.factor, theirs))) {
+    ours[[name]] <- conform_covariate(
+      ours[[name]], clean_covariate(theirs[[name]][0], name, "newdata"), name, "data"
+    )
+  }
+  as_frame(ours, nrow(fit$data))
+}
+
+survey_groups <- function(fit, newdata, by, groups) {
+  data <- in_survey(fit, newdata, by)
+  if (is.null(data)) {
+    return(NULL)
+  }
+  own <- index_codes(read_column(by, data, "data")[fit$survey$rows], by$label, "data")
   groups$keys[match_keys(own$keys, groups$keys, by$label)][own$index]
 }
 
 survey_weights <- function(fit, newdata, needed) {
-  if (!has_column(newdata$weights, fit$data)) {
+  data <- in_survey(fit, newdata, newdata$weights)
+  if (is.null(data)) {
     if (newdata$sample == "included") {
       return(NULL)
     }
     stop_input(
       "The sampled units join the population, so they need {.arg weights} too.",
-      i = "Add {.var {newdata$weights$columns}} to the survey, then fit again."
+      i = "Give both tables {.code {newdata$weights$label}} as a plain column, then fit again."
     )
   }
   weight <- rep(NA_real_, length(needed))
-  weight[needed] <- read_amounts(newdata$weights, fit$data, "data", fit$survey$rows[needed], FALSE)
+  weight[needed] <- read_amounts(newdata$weights, data, "data", fit$survey$rows[needed], FALSE)
   weight
 }
 
@@ -104,9 +122,10 @@ find_by_id <- function(fit, newdata, row_area, found) {
     is.na(row), "is not found in the same area of `newdata`",
     "If the census lacks sampled units, use `sample = \"unlinked\"`."
   )
-  if (!is.null(newdata$size)) {
+  if (!is.null(newdata$size) || !is.null(survey$count)) {
     refuse(
-      newdata$size[row] < 1, "points to an empty row of `newdata`", "Give that row a size of 1."
+      (newdata$size[row] %||% 1) < unit_counts(survey, seq_along(row)),
+      "points to a row of `newdata` with too few units", "Raise that row's size."
     )
   }
   row
@@ -115,7 +134,12 @@ find_by_id <- function(fit, newdata, row_area, found) {
 # Units with the same area, covariates and response are in the survey's row order, and each has its
 # own random numbers. Sorting their links makes results independent of that order.
 settle_ties <- function(survey, link) {
-  tie <- distinct_rows(c(list(unit_areas(survey), survey$y), survey$covariates))$group
+  tie <- distinct_rows(
+    c(
+      list(unit_areas(survey), survey$y, unit_counts(survey, seq_along(survey$y))),
+      survey$covariates
+    )
+  )$group
   settled <- order(tie, link$segment, link$weight %||% tie)
   lapply(link, function(values) values[settled][positions(order(tie))])
 }
@@ -135,7 +159,7 @@ remove_by_covariates <- function(fit, link, units, cells) {
   groups <- length(distinct$first)
   cell_group <- distinct$group[seq_len(n_cells)]
   unit_group <- distinct$group[-seq_len(n_cells)]
-  wanted <- tabulate(unit_group, groups)
+  wanted <- count_units(survey, unit_group, groups, units)
   left <- group_sums(cells$count, cell_group, groups) - wanted
   if (any(left < 0)) {
     stop_input(

@@ -45,7 +45,7 @@ means_population <- function(fit, newdata, target) {
   has_units <- model_traits(fit)$units
   if (has_units && !target$linear) {
     stop_input(
-      "Area means give only the mean and the total of an untransformed response.",
+      "Area means give only the mean and the total of an untransformed response in a linear model.",
       i = "For anything else, describe the units with {.fn census}."
     )
   }
@@ -97,7 +97,10 @@ own_population <- function(fit, target) {
   areas$index <- seq_along(rows)
   layout <- new_layout(fit, areas)
   rows <- rows[positions(layout$row_segment)]
-  summary_population(layout, matrix_rows(x, rows), rep(1, length(rows)), NULL, NULL)
+  population <- summary_population(layout, matrix_rows(x, rows), rep(1, length(rows)), NULL, NULL)
+  population$cells$offset <- survey$offset[rows]
+  if (is.null(survey$count)) population$cells$scale <- survey$scale[rows]
+  population
 }
 
 is_area_level <- function(survey) {
@@ -132,7 +135,9 @@ mean_design <- function(survey, data) {
   columns <- take_columns(data, given[is_given], "newdata")
   for (k in seq_along(columns)) {
     name <- names(columns)[k]
-    values <- check_numeric(columns[[k]], name, "newdata")
+    is_date <- inherits(columns[[k]], c("Date", "POSIXct")) &&
+      identical(class(columns[[k]]), class(survey$covariates[[name]]))
+    values <- if (is_date) as.double(columns[[k]]) else check_numeric(columns[[k]], name, "newdata")
     refuse_rows(
       !is.finite(values), "is missing or not finite", name, "newdata", "Give every area's mean."
     )

@@ -26,7 +26,7 @@ linear_problem <- function(job) {
 # For each sampled area: the `noise` and `total` variance of its mean residual, and `gamma`.
 shrinkage_at <- function(areas, variances) {
   noise <- areas$known + areas$share * variances[[2]]
-  total <- noise + variances[[1]]
+  total <- noise + max(variances[[1]], 1e-300)
   list(noise = noise, total = total, gamma = variances[[1]] / total)
 }
 
@@ -117,9 +117,13 @@ analytic_mse <- function(job, area_specific = FALSE) {
       g3_term(problem, moments$covariance, spread, at)
     bias <- bias_term(problem, moments$bias, at)
   }
+  uncorrected <- as_rows(problem, uncorrected)
+  if (identical(bias, 0)) {
+    return(list(mse = uncorrected))
+  }
   with_fallback(
-    as_rows(problem, uncorrected - bias), as_rows(problem, uncorrected),
-    "the same without its bias term"
+    uncorrected - as_rows(problem, bias), uncorrected, "the same without its bias term",
+    naive_mse(job)$mse
   )
 }
 

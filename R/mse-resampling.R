@@ -29,8 +29,8 @@ double_bootstrap_mse <- function(job) {
   )
 }
 
-# Jiang, Lahiri and Wan (2002), or, if `weighted`, Chen and Lahiri (2003).
-jackknife_mse <- function(job, weighted = FALSE) {
+# The parameters without each area in turn.
+jackknife_params <- function(job) {
   survey <- job$fit$survey
   core <- .Call(ffi_resample, core_spec(job$fit), NULL, job$control$stage(0, 0.6))
   if (any(core$status != 0)) {
@@ -40,13 +40,19 @@ jackknife_mse <- function(job, weighted = FALSE) {
       i = "Remove covariates or levels that rest on one area, or use another {.arg method}."
     )
   }
+  core$params
+}
+
+# Jiang, Lahiri and Wan (2002), or, if `weighted`, Chen and Lahiri (2003).
+jackknife_mse <- function(job, weighted = FALSE) {
+  survey <- job$fit$survey
   m <- length(survey$keys)
   weight <- if (weighted) {
     1 - survey$n * rowSums(area_averages(survey, survey$q)^2)
   } else {
     rep((m - 1) / m, m)
   }
-  corrected_mse(job, core$params, weight, regress = weighted)
+  corrected_mse(job, jackknife_params(job), weight, regress = weighted)
 }
 
 # Butar and Lahiri (2003).
@@ -62,30 +68,43 @@ corrected_bootstrap_mse <- function(job) {
 corrected_mse <- function(job, params, weight, regress) {
   problem <- linear_problem(job)
   leading <- as_rows(problem, if (regress) naive_term(problem) else g1_term(problem))
-  mse <- leading
-  # In blocks, so that memory does not grow with the square of the number of areas.
+  changes <- resampled_changes(
+    job, params, weight, regress, function(fits) leading_terms(problem, fits) - leading
+  )
+  with_fallback(
+    leading - changes$leading + changes$squares, linearised_mse(problem, params, weight),
+    "the linearised form of Chen and Lahiri", leading
+  )
+}
+
+# The weighted sums of the `squares` of the predictions' changes, and of the changes in the
+# `leading` term. In blocks, so that memory does not grow with the square of the number of areas.
+resampled_changes <- function(job, params, weight, regress, leading_change = NULL) {
+  squares <- leading <- 0
   blocks <- split(seq_along(weight), (seq_along(weight) - 1L) %/% 100L)
   for (index in seq_along(blocks)) {
     block <- blocks[[index]]
     control <- job$control$part(
       0.6 + 0.4 * (index - 1) / length(blocks), 0.6 + 0.4 * index / length(blocks)
     )
-    fits <- conditioned_fits(job$fit, params[, block, drop = FALSE], regress, control$stage(0, 0))
+    fits <- conditioned_fits(
+      job$fit, params[, block, drop = FALSE], regress, control$stage(0, 0), job$target[["line"]]
+    )
     predicted <- walk_population(
       job$fit, job$population, job$target, list(fits), job$seed, control
     )$sets[[1]]$predicted
-    change <- (predicted - job$table$estimate)^2 - (leading_terms(problem, fits) - leading)
-    mse <- mse + drop(product(change, weight[block]))
+    squares <- squares + drop(product((predicted - job$table$estimate)^2, weight[block]))
+    if (!is.null(leading_change)) {
+      leading <- leading + drop(product(leading_change(fits), weight[block]))
+    }
   }
-  with_fallback(
-    mse, linearised_mse(problem, params, weight), "the linearised form of Chen and Lahiri"
-  )
+  list(squares = squares, leading = leading)
 }
 
 # The set of fits that the observed survey gives under each column of `params`.
-conditioned_fits <- function(fit, params, regress, control) {
+conditioned_fits <- function(fit, params, regress, control, line = NULL) {
   core <- .Call(ffi_condition, core_spec(fit), params, regress, control)
-  c(core, list(line = numeric(ncol(params)), true_line = numeric(ncol(params))))
+  c(core, list(line = rep(line %||% 0, ncol(params)), true_line = numeric(ncol(params))))
 }
 
 # g1 under each of the fits, plus g2 if they have a covariance: one column for each.

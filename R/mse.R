@@ -32,12 +32,28 @@
 #' bootstrap work on the original scale. The others work on the model's scale, and the result is the
 #' variance of the back-transformed value of a normal with that estimate and MSE.
 #'
+#' @section Generalised models:
+#' The default for [sae_glmm()] is the bootstrap. For the best predictor of means, totals, and the
+#' poverty rate at a given line, and unless the shape is a `shape_power()`, there are also these.
+#' Let \eqn{v} be the target's variance given the sample, and \eqn{b} its mean over samples.
+#'
+#' * `"naive"`: \eqn{b}.
+#' * `"analytic"`: \eqn{b} with the second-order Taylor terms of Jiang (2003). Not for PQL.
+#' * `"jackknife"`: \eqn{b}, corrected as by Jiang, Lahiri and Wan (2002).
+#' * `"area_specific"`: the jackknife with \eqn{v} in place of \eqn{b} (Rao 2003), so that an area's
+#'   error follows its own sample.
+#'
+#' \eqn{b} has no closed form, and is averaged over `B` simulated samples without refitting. That
+#' leaves an error of a few per cent, and uses a fixed seed unless one is given.
+#'
 #' @section No MSE is negative:
 #' Where a correction overshoots, a warning names the areas, and they get: for the analytic forms,
 #' the same without the bias term; for the jackknives and the corrected bootstrap, the linearised
 #' form of Chen and Lahiri (2005); for `"conditional"`, the analytic MSE, as do areas without
 #' sample. The double bootstrap always uses the positive form of Hall and Maiti, and warns where the
 #' plain one would be negative.
+#' Generalised models drop the bias term. A correction that leaves less than a fifth of the leading
+#' term is kept, with a warning.
 #'
 #' @section Intervals:
 #' * `"normal"`: the estimate plus and minus a normal quantile times the root MSE.
@@ -83,7 +99,7 @@ mse.default <- function(fit, ...) {
 mse.sae_fit <- function(fit, newdata = NULL, ..., method = NULL, B = 200, C = 5, level = 0.95,
                         interval = "normal", seed = NULL, threads = NULL, progress = NULL) {
   target <- new_target(check_fit(fit), ...)
-  method <- check_usable(method, names(mse_methods), usable_methods(fit, target), "method")
+  method <- check_usable(method, mse_methods, names(error_methods(fit, target)), "method")
   interval <- check_usable(
     interval, names(interval_methods), usable_intervals(fit, target), "interval"
   )
@@ -91,7 +107,9 @@ mse.sae_fit <- function(fit, newdata = NULL, ..., method = NULL, B = 200, C = 5,
   B <- check_count(B, 2, limits$B)
   C <- check_count(C, 1, limits$C)
   target$with_truth <- interval == "bootstrap" || endsWith(method, "bootstrap")
-  seed <- resolve_seed(seed, needed = target$with_truth)
+  seed <- resolve_seed(
+    seed, needed = target$with_truth || (!is.null(seed) && !model_traits(fit)$linear)
+  )
   control <- new_control(threads, progress)
   job <- new_job(fit, newdata, target, seed, control, B = B, C = C, type = "parametric")
   # The progress bar's share of the first walk.
@@ -119,45 +137,27 @@ mse.sae_bootstrap <- function(fit, ..., level = 0.95, interval = "normal") {
   )
 }
 
-# Each takes a job with its estimates, and returns the rows' `mse` and any facts for the details.
-mse_methods <- list(
-  naive = function(job) naive_mse(job),
-  analytic = function(job) analytic_mse(job),
-  area_specific = function(job) analytic_mse(job, area_specific = TRUE),
-  jackknife = function(job) jackknife_mse(job),
-  weighted_jackknife = function(job) jackknife_mse(job, weighted = TRUE),
-  bootstrap = function(job) bootstrap_mse(job),
-  corrected_bootstrap = function(job) corrected_bootstrap_mse(job),
-  double_bootstrap = function(job) double_bootstrap_mse(job),
-  conditional = function(job) conditional_mse(job)
+# An estimator takes a job with its estimates, and returns the rows' `mse` and facts for the
+# details.
+mse_methods <- c(
+  "naive", "analytic", "area_specific", "jackknife", "weighted_jackknife", "bootstrap",
+  "corrected_bootstrap", "double_bootstrap", "conditional"
 )
+
+# Those that serve every prediction.
+simulated_methods <- function() {
+  list(bootstrap = bootstrap_mse, double_bootstrap = double_bootstrap_mse)
+}
+
+error_methods <- function(fit, target) {
+  model_traits(fit)$error_methods(fit, target)
+}
 
 interval_methods <- list(
   normal = function(...) normal_interval(...),
   cox = function(...) cox_interval(...),
   bootstrap = function(...) bootstrap_interval(...)
 )
-
-# Whether each row is a rising function of one linear prediction of the model.
-is_transformed_linear <- function(fit, target) {
-  !target$linear && !model_traits(fit)$units && is.null(target$by) && target$type == "ebp"
-}
-
-# The first is the default.
-usable_methods <- function(fit, target) {
-  simulated <- c("bootstrap", "double_bootstrap")
-  if (!target$linear && !is_transformed_linear(fit, target)) {
-    return(simulated)
-  }
-  if (target$type == "synthetic") {
-    return(c("analytic", "naive", simulated))
-  }
-  c(
-    "analytic", "naive", "area_specific", "jackknife", "weighted_jackknife", "corrected_bootstrap",
-    simulated,
-    if (fit$model == "fh" && target$linear && is.null(target$by)) "conditional"
-  )
-}
 
 usable_intervals <- function(fit, target) {
   has_g1 <- (target$linear && target$type != "synthetic") || is_transformed_linear(fit, target)
@@ -180,14 +180,14 @@ add_errors <- function(job, method, interval, level) {
   mse_moves <- transformed && !method %in% c("bootstrap", "double_bootstrap")
   limits_move <- mse_moves || (transformed && interval != "normal")
   linear <- if (limits_move) on_model_scale(job)
-  result <- mse_methods[[method]](if (mse_moves) linear else job)
+  result <- error_methods(job$fit, job$target)[[method]](if (mse_moves) linear else job)
   limits <- interval_methods[[interval]](linear %||% job, result$mse, level)
   if (limits_move) limits <- back_transformed_limits(job, limits)
   mse <- if (mse_moves) back_transformed_mse(job, linear$table$estimate, result$mse) else result$mse
 
   facts <- list(
     method = method, level = level, interval = interval, bootstrap = job$boot$type,
-    B = if (!is.null(job$boot)) length(job$boot$replicates), C = result$C
+    B = if (!is.null(job$boot)) length(job$boot$replicates) else result$B, C = result$C
   )
   if (length(result$replaced) > 0) {
     facts$replaced <- code_keys(unique(job$table$area[result$replaced]), "area", "newdata")
@@ -198,14 +198,24 @@ add_errors <- function(job, method, interval, level) {
       i = "It is replaced there by {result$fallback}."
     )
   }
+  if (length(result$hollow) > 0) {
+    warn(
+      "unstable",
+      "The bias correction of the {method} MSE takes away over four fifths of it for
+       {list_areas(code_keys(unique(job$table$area[result$hollow]), 'area', 'newdata'))}.",
+      i = "Those errors are too small to trust. Use {.code method = \"bootstrap\"}."
+    )
+  }
   with_errors(job$table, mse, limits, facts)
 }
 
-# `other` is computed only if it is needed.
-with_fallback <- function(mse, other, fallback, problem = NULL) {
+# Replaces negative values by `other`, which is computed only if it is needed, and notes those that
+# are a small rest of the `leading` term.
+with_fallback <- function(mse, other, fallback, leading = 0, problem = NULL) {
   replaced <- which(mse < 0)
+  hollow <- which(mse >= 0 & mse < leading / 5)
   if (length(replaced) > 0) mse[replaced] <- other[replaced]
-  list(mse = mse, replaced = replaced, fallback = fallback, problem = problem)
+  list(mse = mse, replaced = replaced, hollow = hollow, fallback = fallback, problem = problem)
 }
 
 stop_not_a_fit <- function(fit) {

@@ -78,3 +78,8 @@ area_level_columns <- function(survey) {
   between <- crossprod(area_averages(survey, survey$q) * sqrt(survey$n))
   sum(eigen(between, symmetric = TRUE, only.values = TRUE)$values > 1 - 1e-9)
 }
+
+ner_traits <- c(linear_traits, list(
+  title = "Nested-error model", variances = c("area", "residual"), units = TRUE,
+  area_summaries = ner_area_summaries, variance_moments = ner_variance_moments
+))

@@ -81,19 +81,14 @@ check_both_levels <- function(survey) {
       i = "For one row for each area, use {.fn sae_fh}."
     )
   }
-  if (length(sizes) <= area_level) {
-    stop_input(
-      "The covariates tell all {length(sizes)} areas apart, which leaves nothing to the area
-       effects.",
-      i = "Keep {.var {survey$area$label}} out of the formula, and use fewer covariates that are
-           constant within areas."
-    )
-  }
+  if (length(sizes) <= area_level) stop_areas_told_apart(survey)
 }
 
-ner_traits <- function() {
-  list(
-    title = "Nested-error model", variances = c("area", "residual"), units = TRUE,
-    area_summaries = ner_area_summaries, variance_moments = ner_variance_moments
+stop_areas_told_apart <- function(survey) {
+  stop_input(
+    "The covariates tell all {length(survey$keys)} areas apart, which leaves nothing to the area
+     effects.",
+    i = "Keep {.var {survey$area$label}} out of the formula, and use fewer covariates that are
+         constant within areas."
   )
 }

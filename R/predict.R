@@ -59,7 +59,7 @@ new_job <- function(fit, newdata, target, seed, control, ...) {
 
 # Adds the `table` of estimates and each domain's `mass`. With `replicates`, also adds `boot`, the
 # job's bootstrap, from the same walk over the population.
-with_estimates <- function(job, replicates = FALSE) {
+with_estimates <- function(job, replicates = FALSE, checks = TRUE) {
   sets <- list(observed = observed_fits(job$fit, job$target))
   share <- 0 # of the progress bar, taken by the refits
   if (replicates) {
@@ -69,6 +69,8 @@ with_estimates <- function(job, replicates = FALSE) {
   walked <- walk_population(job$fit, job$population, job$target, sets, job$seed, job$control, share)
   job$table <- new_estimates(job$fit, job$population, job$target, walked, job$seed)
   job$mass <- walked$mass
+  check <- model_traits(job$fit)$check_predictions
+  if (checks && !is.null(check)) check(job)
   if (replicates) job$boot <- new_bootstrap(job, sets$replicates, walked$sets$replicates)
   job
 }

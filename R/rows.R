@@ -51,9 +51,9 @@ group_starts <- function(group, groups) {
 
 # An order of rows that depends only on their content: not on the order of rows, levels or terms,
 # nor on the locale. It gives each unit its random numbers, and each sum its order.
-canonical_order <- function(first, covariates, last = NULL) {
+canonical_order <- function(first, covariates, ...) {
   keys <- lapply(covariates[sort(as.character(names(covariates)), method = "radix")], function(v) {
     if (is.factor(v)) order(order(levels(v), method = "radix"))[v] else unclass(v)
   })
-  do.call(order, c(list(first), unname(keys), if (!is.null(last)) list(last), method = "radix"))
+  do.call(order, c(list(first), unname(keys), Filter(length, list(...)), method = "radix"))
 }

@@ -28,7 +28,7 @@
 #' @keywords internal
 #' @useDynLib saekit, .registration = TRUE
 #' @importFrom stats coef confint fitted formula logLik model.frame nobs predict residuals sigma
-#' @importFrom stats simulate vcov
+#' @importFrom stats model.matrix simulate terms update vcov
 "_PACKAGE"
 
 process <- new.env(parent = emptyenv())

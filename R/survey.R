@@ -1,16 +1,22 @@
 # The input gate for a survey: from a formula and a data frame to sorted, checked matrices.
 
 # Reads the columns that every model needs, for all rows. Missing values are still there.
-read_survey <- function(formula, data, area) {
-  terms <- check_formula(formula, data)
+# `scale` is a column of known constants, which joins the covariates.
+read_survey <- function(formula, data, area, read_response = read_numeric_response, offsets = FALSE,
+                        scale = NULL) {
+  terms <- check_formula(formula, data, offsets)
   response <- bind_column(formula[[2]], data, environment(formula), "data", "formula")
+  offsets <- lapply(attr(terms, "offset"), function(k) {
+    bind_column(attr(terms, "variables")[[k + 1]][[2]], data, environment(terms), "data", "offset")
+  })
   terms <- stats::delete.response(terms)
   variables <- all.vars(terms)
+  if (!is.null(scale)) variables <- union(variables, scale$columns)
   covariates <- take_columns(data, variables[variables %in% names(data)], "data")
+  values <- read_response(response, data)
   list(
-    terms = terms,
-    response = response,
-    y = check_numeric(read_column(response, data, "data"), response$label, "data"),
+    terms = terms, offsets = offsets, scale = scale,
+    response = response, y = values$y, count = values$count,
     covariates = Map(clean_covariate, covariates, names(covariates), "data"),
     area = area,
     areas = if (is.null(area)) {
@@ -19,6 +25,10 @@ read_survey <- function(formula, data, area) {
       index_codes(read_column(area, data, "data"), area$label, "data")
     }
   )
+}
+
+read_numeric_response <- function(response, data) {
+  list(y = check_numeric(read_column(response, data, "data"), response$label, "data"))
 }
 
 # Whether each row lacks each column, named as the user knows it. A response that is NaN only after
@@ -54,7 +64,7 @@ new_survey <- function(input, rows) {
   sorted <- if (max(sizes) == 1) {
     order(area)
   } else {
-    canonical_order(area, take_rows(input$covariates, rows), y)
+    canonical_order(area, take_rows(input$covariates, rows), y, input$count[rows])
   }
   rows <- rows[sorted]
   sampled <- which(sizes > 0)
@@ -71,6 +81,14 @@ new_survey <- function(input, rows) {
   }
   covariates <- take_rows(input$covariates, rows)
   built <- orthonormalise(new_design(input$terms, covariates, rows))
+  if (length(input$offsets) > 0 || !is.null(input$scale)) {
+    built$design[c("offsets", "scale")] <- input[c("offsets", "scale")]
+    built <- c(built, design_constants(built$design, covariates, length(rows), "data", rows))
+  }
+  if (!is.null(input$count)) {
+    built$count <- built$scale <- input$count[rows]
+    built$sample_size <- group_sums(built$count, area[sorted], length(sizes))[sampled]
+  }
   c(built, list(
     response = input$response, area = input$area, rows = rows, y = y[sorted],
     covariates = covariates, keys = pick(input$areas$keys, sampled),
@@ -119,6 +137,21 @@ unit_areas <- function(survey) {
     seq_along(survey$n)
   } else {
     rep.int(seq_along(survey$n), survey$n)
+  }
+}
+
+# How many units of the population each of the given rows is.
+unit_counts <- function(survey, units) {
+  if (is.null(survey$count)) rep(1, length(units)) else survey$count[units]
+}
+
+# The sampled units in each of the groups 1, ..., `groups`, given each row's group or NA.
+count_units <- function(survey, group, groups, units = seq_along(group)) {
+  known <- !is.na(group)
+  if (is.null(survey$count)) {
+    tabulate(group, groups)
+  } else {
+    group_sums(survey$count[units[known]], group[known], groups)
   }
 }
 

@@ -17,10 +17,17 @@ new_target <- function(fit, indicators = "mean", poverty_line = NULL, type = "eb
       i = "Fit it to direct estimates of that indicator, or fit {.fn sae_ner} to the units."
     )
   }
+  if (!is.null(fit$survey$count) && !all(is_mean)) {
+    stop_input(
+      "Counts of successes give only the proportion, as the {.val mean}, and the {.val total}.",
+      x = "They cannot give {list_some(indicators$label[!is_mean])}."
+    )
+  }
   target <- list(
     indicators = indicators, type = check_choice(type, prediction_types),
     by = force_column(by, "by"), L = check_count(L, 1, limits$L),
-    linear = all(is_mean) && fit$transform$name == "none", with_truth = FALSE
+    linear = all(is_mean) && model_traits(fit)$linear && fit$transform$name == "none",
+    with_truth = FALSE
   )
   target$simulates <- !all(indicators$additive) && target$type != "plugin"
   if (target$type == "plugin" && !all(is_mean)) {

@@ -39,11 +39,11 @@ check_positive_response <- function(survey, shift, name) {
   )
 }
 
-fitted_transform <- function(given, params) {
-  given$estimated <- c("lambda", "shift")[is.na(c(given$lambda, given$shift))]
-  given$lambda <- params[["lambda", 1]]
-  given$shift <- params[["shift", 1]]
-  given
+with_fitted_transform <- function(fit) {
+  estimated <- c("lambda", "shift")[is.na(c(fit$transform$lambda, fit$transform$shift))]
+  if (length(estimated) > 0) fit$transform[[estimated]] <- other_params(fit)[[estimated, 1]]
+  fit$transform$estimated <- fit$estimated <- estimated
+  fit
 }
 
 to_model_scale <- function(transform, y) {

@@ -103,3 +103,34 @@ bench_resampling <- function() {
     )
   )
 }
+
+bench_generalised <- function() {
+  survey <- peer_data("incomedata", "sae")
+  survey$poor <- as.integer(survey$income < 6477.486)
+  set.seed(1)
+  survey$noise <- stats::rnorm(nrow(survey))
+  positive <- survey[survey$income > 0, ]
+  rest <- peer_data("Xoutsamp", "sae")
+  names(rest)[1] <- "prov"
+  logistic <- stats::update(spanish_formula, poor ~ .)
+  distinct <- stats::update(logistic, . ~ . + noise)
+  peer <- function(formula, data, family) {
+    seconds(glmmTMB::glmmTMB(stats::update(formula, . ~ . + (1 | prov)), data, family))
+  }
+  ours <- function(formula, data, family) seconds(sae_glmm(formula, data, ~prov, family))
+  both <- function(work, target, ...) {
+    compare(work, ours(...), "glmmTMB::glmmTMB", target, peer(...))
+  }
+  resampled <- seconds(
+    mse(sae_glmm(logistic, survey, ~prov, stats::binomial()), census(rest, sample = "excluded"))
+  )
+  rbind(
+    both("Logistic fit, incomedata", 30, logistic, survey, stats::binomial()),
+    both("The same with a continuous covariate", 15, distinct, survey, stats::binomial()),
+    both("Gamma fit, log link", 15, spanish_formula, positive, stats::Gamma("log")),
+    compare(
+      "Logistic EBP with bootstrap, Xoutsamp", resampled, "glmmTMB::glmmTMB, 3 fits", 1,
+      3 * peer(logistic, survey, stats::binomial())
+    )
+  )
+}

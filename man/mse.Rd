@@ -89,6 +89,23 @@ bootstrap work on the original scale. The others work on the model's scale, and 
 variance of the back-transformed value of a normal with that estimate and MSE.
 }
 
+\section{Generalised models}{
+
+The default for \code{\link[=sae_glmm]{sae_glmm()}} is the bootstrap. For the best predictor of means, totals, and the
+poverty rate at a given line, and unless the shape is a \code{shape_power()}, there are also these.
+Let \eqn{v} be the target's variance given the sample, and \eqn{b} its mean over samples.
+\itemize{
+\item \code{"naive"}: \eqn{b}.
+\item \code{"analytic"}: \eqn{b} with the second-order Taylor terms of Jiang (2003). Not for PQL.
+\item \code{"jackknife"}: \eqn{b}, corrected as by Jiang, Lahiri and Wan (2002).
+\item \code{"area_specific"}: the jackknife with \eqn{v} in place of \eqn{b} (Rao 2003), so that an area's
+error follows its own sample.
+}
+
+\eqn{b} has no closed form, and is averaged over \code{B} simulated samples without refitting. That
+leaves an error of a few per cent, and uses a fixed seed unless one is given.
+}
+
 \section{No MSE is negative}{
 
 Where a correction overshoots, a warning names the areas, and they get: for the analytic forms,
@@ -96,6 +113,8 @@ the same without the bias term; for the jackknives and the corrected bootstrap, 
 form of Chen and Lahiri (2005); for \code{"conditional"}, the analytic MSE, as do areas without
 sample. The double bootstrap always uses the positive form of Hall and Maiti, and warns where the
 plain one would be negative.
+Generalised models drop the bias term. A correction that leaves less than a fifth of the leading
+term is kept, with a warning.
 }
 
 \section{Intervals}{

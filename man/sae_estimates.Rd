@@ -37,7 +37,7 @@ as in the C locale. Join the table to others on \code{area}, not by position.
 
 
 The last four come from \code{\link[=mse]{mse()}}. \code{N} is \code{NA} when the population's size was not given. \code{n} is
-\code{NA} when \code{by} cuts across areas and the survey lacks that column.
+\code{NA} when \code{by} cuts across areas and the survey does not tell each unit's group.
 
 Printing shows how the figures were made. The attribute \code{details} holds the same facts: \code{type},
 \code{poverty_line}, \code{L}, \code{seed}, \code{method}, \code{B}, \code{C}, \code{level}, \code{interval}, and the areas whose MSE was

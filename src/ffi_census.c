@@ -29,6 +29,8 @@ static sae_census read_census(SEXP chunk, const sae_survey *survey) {
   c.x = ffi_doubles(chunk, "x", c.cells * survey->p);
   c.count = ffi_doubles(chunk, "count", c.cells);
   c.weight = ffi_doubles(chunk, "weight", c.cells);
+  c.pooled = Rf_asLogical(ffi_element(chunk, "pooled")) == TRUE;
+  c.offset = ffi_doubles_or_null(chunk, "offset", c.cells);
   c.scale = ffi_doubles_or_null(chunk, "scale", c.cells);
   c.domain_start = ffi_offsets(chunk, "domain_start", c.domains, c.segments, 1);
   c.cell_start = ffi_offsets(chunk, "cell_start", c.segments, c.cells, 0);
@@ -59,7 +61,9 @@ static sae_fits read_fits(SEXP fits, const sae_model *model) {
   sae_fits out = {.count = ffi_length(fits, "line")};
   ffi_require(out.count > 0, "line");
   out.params = ffi_doubles(fits, "params", model->n_params * out.count);
-  out.beliefs = ffi_doubles(fits, "beliefs", model->belief_size * model->survey.m * out.count);
+  out.effects = ffi_doubles_or_null(fits, "effects", model->effect_size * out.count);
+  if (!out.effects)
+    out.beliefs = ffi_doubles(fits, "beliefs", model->belief_size * model->survey.m * out.count);
   out.line = ffi_doubles(fits, "line", out.count);
   out.true_line = ffi_doubles(fits, "true_line", out.count);
   return out;

@@ -112,6 +112,7 @@ void ffi_check(sae_status status) {
                                         [SAE_TOO_FEW_AREAS] = "too_few_areas",
                                         [SAE_SINGULAR] = "singular",
                                         [SAE_NO_RESIDUAL] = "no_residual",
+                                        [SAE_NO_CONVERGENCE] = "no_convergence",
                                         [SAE_NOT_FINITE] = "not_finite",
                                         [SAE_RANGE_TOO_WIDE] = "range_too_wide"};
   if (status != SAE_OK)

@@ -12,6 +12,8 @@ static sae_survey read_survey(SEXP spec) {
   }
   survey.y = ffi_doubles(spec, "y", survey.n);
   survey.known_var = ffi_doubles_or_null(spec, "known_var", survey.n);
+  survey.offset = ffi_doubles_or_null(spec, "offset", survey.n);
+  survey.scale = ffi_doubles_or_null(spec, "scale", survey.n);
   survey.x = ffi_doubles(spec, "x", survey.n * survey.p);
   survey.q = ffi_doubles(spec, "q", survey.n * survey.p);
   survey.basis = ffi_doubles(spec, "basis", survey.p * survey.p);
@@ -27,6 +29,15 @@ sae_transform ffi_read_transform(SEXP transform) {
                          .ceiling = *ffi_doubles(transform, "ceiling", 1)};
 }
 
+static void read_generalised(SEXP options, sae_settings *settings) {
+  settings->family = sae_family_named(ffi_string(options, "family"));
+  settings->nodes = (size_t)ffi_whole(ffi_element(options, "nodes"), "nodes", 1e4);
+  settings->seed = ffi_seed(ffi_element(options, "seed"));
+  const double *power = ffi_doubles_or_null(options, "power", 1);
+  settings->has_power = power != NULL;
+  settings->power = power ? *power : 0;
+}
+
 sae_model ffi_read_model(SEXP spec) {
   sae_model model = {.type = sae_model_named(ffi_string(spec, "model"))};
   if (model.type == NULL)
@@ -34,6 +45,10 @@ sae_model ffi_read_model(SEXP spec) {
   model.survey = read_survey(spec);
   model.settings.method = ffi_string(spec, "method");
   model.settings.transform = ffi_read_transform(ffi_element(spec, "transform"));
+  const double *floor = ffi_doubles_or_null(spec, "floor", 1);
+  model.settings.floor = floor ? *floor : 0;
+  if (!Rf_isNull(ffi_element(spec, "options")))
+    read_generalised(ffi_element(spec, "options"), &model.settings);
   ffi_check(model.type->configure(&model));
   return model;
 }

@@ -11,11 +11,13 @@
 SEXP ffi_fit(SEXP spec) {
   sae_model model = ffi_read_model(spec);
   ffi_prepare_model(&model);
-  const char *names[] = {"params", "beliefs", "covariance", "log_likelihood", "flags", ""};
+  const char *names[] = {"params",  "beliefs", "covariance", "log_likelihood", "flags",
+                         "details", ""};
   SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
   double *params = ffi_new_doubles(out, 0, model.n_params, 1);
   double *beliefs = ffi_new_doubles(out, 1, model.belief_size, model.survey.m);
   sae_report report = {.covariance = ffi_new_doubles(out, 2, model.survey.p, model.survey.p)};
+  report.details = ffi_new_doubles(out, 5, model.details_size, 1);
   ffi_session session;
   ffi_open_session(R_NilValue, &session);
   ffi_close_session(&session, sae_fit_survey(&model, &session.host, params, beliefs, &report));
@@ -80,6 +82,7 @@ SEXP ffi_condition(SEXP spec, SEXP params, SEXP regress, SEXP control) {
   double *own = REAL(SET_VECTOR_ELT(out, 0, Rf_duplicate(params)));
   double *beliefs = ffi_new_doubles(out, 1, model.belief_size * model.survey.m, count);
   double *covariance = Rf_asLogical(regress) == TRUE ? ffi_new_doubles(out, 2, p * p, count) : NULL;
+  ffi_require(!covariance || model.type->regress, "regress");
   ffi_session session;
   ffi_open_session(control, &session);
   ffi_close_session(

@@ -16,6 +16,7 @@ void R_init_saekit(DllInfo *dll) {
       ENTRY(ffi_back_variance, 3),
       ENTRY(ffi_census_pass, 5),
       ENTRY(ffi_condition, 4),
+      ENTRY(ffi_curve_moments, 4),
       ENTRY(ffi_distinct_rows, 2),
       ENTRY(ffi_draw_survey, 2),
       ENTRY(ffi_fit, 1),

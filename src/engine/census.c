@@ -7,7 +7,9 @@ void sae_segment_belief(const sae_pass *pass, size_t fit, size_t segment, sae_ar
   const sae_model *model = pass->model;
   const sae_law *law = model->type->law;
   const int area = pass->census.area[segment];
-  if (area < 0 || pass->type == SAE_SYNTHETIC)
+  if (pass->fits.effects)
+    law->point_mass(model, pass->fits.effects + fit * model->effect_size, belief);
+  else if (area < 0 || pass->type == SAE_SYNTHETIC)
     law->prior(model, pass->fits.params + fit * model->n_params, belief);
   else
     memcpy(belief, pass->fits.beliefs + (fit * model->survey.m + (size_t)area) * model->belief_size,
@@ -54,7 +56,7 @@ bool sae_next_units(const sae_census *census, sae_units *units) {
   size_t n = 0;
   uint16_t cells = 0;
   for (; n < SAE_TILE && units->next_cell < units->end_cell; cells++) {
-    const double left = census->count[units->next_cell] - units->used;
+    const double left = census->pooled ? 1 : census->count[units->next_cell] - units->used;
     const bool all_fit = left <= (double)(SAE_TILE - n);
     const size_t taken = all_fit ? (size_t)left : SAE_TILE - n;
     for (size_t i = 0; i < taken; i++)
@@ -77,11 +79,28 @@ void sae_unit_values(const sae_units *units, const double *by_cell, double *out)
   repeat_for_units(units, by_cell + units->first_cell, out);
 }
 
-void sae_unit_eta(const sae_pass *pass, const sae_units *units, const double *beta, double *out) {
-  double by_cell[SAE_TILE];
-  sae_vec->linear(units->n_cells, pass->model->survey.p, pass->census.x + units->first_cell,
-                  pass->census.cells, beta, by_cell);
-  repeat_for_units(units, by_cell, out);
+const double *sae_describe_cells(const sae_pass *pass, size_t segment, size_t first, size_t n,
+                                 const double *params, double *eta, double *scale) {
+  const sae_census *census = &pass->census;
+  const sae_covariates rows = {.n = n,
+                               .stride = census->cells,
+                               .x = census->x + first,
+                               .offset = census->offset ? census->offset + first : NULL,
+                               .scale = census->scale ? census->scale + first : NULL,
+                               .area = census->area[segment]};
+  return pass->model->type->law->describe(pass->model, params, &rows, eta, scale);
+}
+
+const double *sae_describe_units(const sae_pass *pass, size_t segment, const sae_units *units,
+                                 const double *params, double *eta, double *scale) {
+  double cell_eta[SAE_TILE];
+  double buffer[SAE_TILE];
+  const double *cell_scale = sae_describe_cells(pass, segment, units->first_cell, units->n_cells,
+                                                params, cell_eta, buffer);
+  repeat_for_units(units, cell_eta, eta);
+  if (cell_scale)
+    repeat_for_units(units, cell_scale, scale);
+  return cell_scale ? scale : NULL;
 }
 
 void sae_store_row(const sae_pass *pass, size_t rows, size_t row, size_t fit, const double *sums,

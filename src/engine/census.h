@@ -12,6 +12,7 @@ typedef struct {
   const double *x;      /* cells x p */
   const double *count;  /* cells: the units to predict; whole numbers if they are ever drawn */
   const double *weight; /* cells: the weight of each of those units */
+  const double *offset; /* cells, or NULL */
   const double *scale;  /* cells, or NULL: see sae_tile */
 
   const int *domain_start;     /* domains + 1: each domain's first segment */
@@ -27,6 +28,8 @@ typedef struct {
 
   /* The cells stand for infinitely many units: a true value is an expectation given the effect. */
   bool infinite;
+  /* Only means are asked for, and the law can draw the mean of a cell at once. */
+  bool pooled;
 } sae_census;
 
 /* In the order of `prediction_types` in R/target.R. */
@@ -45,6 +48,7 @@ typedef struct {
   const double *line;       /* count: the poverty line of the prediction */
   const double *true_line;  /* count: that of the true value */
   const sae_worlds *worlds; /* NULL for the observed survey */
+  const double *effects;    /* NULL, or effect_size x count: taken as known for every area */
 } sae_fits;
 
 typedef struct {
@@ -96,7 +100,7 @@ const double *sae_segment_sample(const sae_pass *pass, size_t fit, size_t segmen
 void sae_gather_observed(const sae_pass *pass, size_t segment, const double *sample, size_t first,
                          size_t n, double *y);
 
-/* Walks the units of a segment a tile at a time. */
+/* Walks the units of a segment a tile at a time. In a pooled census each cell is one unit. */
 typedef struct {
   size_t n;          /* units in this tile */
   uint64_t position; /* of its first unit in the segment */
@@ -109,9 +113,14 @@ typedef struct {
 void sae_start_units(const sae_census *census, size_t segment, sae_units *units);
 bool sae_next_units(const sae_census *census, sae_units *units);
 
-/* Repeats a column of the census, or the linear predictor x'beta, for each unit of the tile. */
+/* Repeats a column of the census for each unit of the tile. */
 void sae_unit_values(const sae_units *units, const double *by_cell, double *out);
-void sae_unit_eta(const sae_pass *pass, const sae_units *units, const double *beta, double *out);
+
+/* The law's `describe` for n <= SAE_TILE cells of a segment, and for a tile of its units. */
+const double *sae_describe_cells(const sae_pass *pass, size_t segment, size_t first, size_t n,
+                                 const double *params, double *eta, double *scale);
+const double *sae_describe_units(const sae_pass *pass, size_t segment, const sae_units *units,
+                                 const double *params, double *eta, double *scale);
 
 /* Writes sums[indicators] / divisor to its place in `predicted` or `truth`. */
 void sae_store_row(const sae_pass *pass, size_t rows, size_t row, size_t fit, const double *sums,

@@ -13,7 +13,7 @@ typedef struct {
 /* A domain's arrays hold the units to predict, segment by segment, and then the observed ones. */
 typedef struct {
   sae_area_scratch area;
-  double *eta, *weight, *y, *sorting, *sums;
+  double *eta, *scale, *weight, *y, *sorting, *sums;
 } simulation_scratch;
 
 typedef struct {
@@ -21,12 +21,14 @@ typedef struct {
   simulation_scratch s;
   sae_worker *worker;
   size_t fit, first_segment, end_segment, units;
+  bool has_scale;
 } domain_task;
 
 static simulation_scratch carve_scratch(const simulation_job *job, sae_workspace *space) {
   simulation_scratch s;
   s.area = sae_carve_area_scratch(job->pass->model, space);
   s.eta = sae_carve(space, job->largest);
+  s.scale = sae_carve(space, job->largest);
   s.weight = sae_carve(space, job->largest);
   s.y = sae_carve(space, job->largest);
   s.sorting = sae_carve(space, sae_population_scratch(job->largest));
@@ -38,14 +40,15 @@ static size_t offset_of(const domain_task *task, size_t segment) {
   return task->job->unit_start[segment] - task->job->unit_start[task->first_segment];
 }
 
-static void expand_cells(const domain_task *task, const double *beta) {
+static void expand_cells(domain_task *task, const double *params) {
   const sae_pass *pass = task->job->pass;
   for (size_t segment = task->first_segment; segment < task->end_segment; segment++) {
     sae_units units;
     sae_start_units(&pass->census, segment, &units);
     while (sae_next_units(&pass->census, &units)) {
       const size_t at = offset_of(task, segment) + (size_t)units.position;
-      sae_unit_eta(pass, &units, beta, task->s.eta + at);
+      task->has_scale = sae_describe_units(pass, segment, &units, params, task->s.eta + at,
+                                           task->s.scale + at) != NULL;
       sae_unit_values(&units, pass->census.weight, task->s.weight + at);
     }
   }
@@ -74,7 +77,9 @@ static void fill_segment(const domain_task *task, size_t segment, const double *
   const size_t first = offset_of(task, segment);
   const size_t end = offset_of(task, segment + 1);
   for (size_t at = first; at < end; at += SAE_TILE) {
-    const sae_tile tile = {.n = sae_tile_length(at, end), .eta = task->s.eta + at};
+    const sae_tile tile = {.n = sae_tile_length(at, end),
+                           .eta = task->s.eta + at,
+                           .scale = task->has_scale ? task->s.scale + at : NULL};
     if (noise)
       model->type->law->draw_units(model, params, task->s.area.effect, &tile, *noise, at - first,
                                    task->s.y + at);
@@ -111,7 +116,7 @@ static bool add_population(const domain_task *task) {
          sae_continue(task->worker, 200 + 10 * task->units);
 }
 
-static bool predict_domain(const domain_task *task, size_t domain) {
+static bool predict_domain(domain_task *task, size_t domain) {
   const sae_pass *pass = task->job->pass;
   const double *params = pass->fits.params + task->fit * pass->model->n_params;
   const bool is_random = pass->type != SAE_PLUG_IN && offset_of(task, task->end_segment) > 0;
@@ -130,7 +135,7 @@ static bool predict_domain(const domain_task *task, size_t domain) {
 }
 
 /* The same streams as in census_sums.c, so all indicators of a world describe one population. */
-static bool draw_true_domain(const domain_task *task, size_t domain) {
+static bool draw_true_domain(domain_task *task, size_t domain) {
   const sae_pass *pass = task->job->pass;
   const sae_world world = sae_world_at(pass->model, pass->fits.worlds, task->fit);
   expand_cells(task, world.params);

@@ -67,15 +67,16 @@ static sae_status plan_table(const void *data, size_t index, double *block, sae_
   if (plugs_in(job, index) || !law->needs_table(model, predictor))
     return SAE_OK;
   const sums_scratch s = carve_scratch(job, SAE_CARVING(block));
-  sae_reach reach = {.low = INFINITY, .high = -INFINITY};
+  sae_reach reach = {.low = INFINITY, .high = -INFINITY, .least_scale = INFINITY};
   for (size_t segment = 0; segment < census->segments; segment++) {
     predictor_belief(job, index, segment, s.area, s.beliefs);
     const size_t end = (size_t)census->cell_start[segment + 1];
     for (size_t at = (size_t)census->cell_start[segment]; at < end; at += SAE_TILE) {
       double eta[SAE_TILE];
-      const sae_tile tile = {.n = sae_tile_length(at, end), .eta = eta};
-      sae_vec->linear(tile.n, model->survey.p, census->x + at, census->cells, predictor->params,
-                      eta);
+      double scale[SAE_TILE];
+      sae_tile tile = {.n = sae_tile_length(at, end), .eta = eta};
+      tile.scale =
+          sae_describe_cells(job->pass, segment, at, tile.n, predictor->params, eta, scale);
       law->extend_reach(model, s.beliefs, &tile, &reach);
       if (!sae_continue(worker, tile.n * model->survey.p))
         return SAE_STOPPED;
@@ -150,17 +151,19 @@ static bool add_expected(const sums_job *job, share part, size_t first, const su
   for (size_t at = (size_t)census->cell_start[part.segment]; at < end; at += SAE_TILE) {
     double eta[SAE_TILE];
     double weight[SAE_TILE];
-    const sae_tile tile = {.n = sae_tile_length(at, end), .eta = eta, .weight = weight};
+    double scale[SAE_TILE];
+    sae_tile tile = {.n = sae_tile_length(at, end), .eta = eta, .weight = weight};
     sae_vec->multiply(tile.n, census->count + at, census->weight + at, weight);
     for (size_t b = 0; b < part.n_fits; b++) {
-      sae_vec->linear(tile.n, model->survey.p, census->x + at, census->cells,
-                      job->predictors[first + b].params, eta);
+      tile.scale = sae_describe_cells(job->pass, part.segment, at, tile.n,
+                                      job->predictors[first + b].params, eta, scale);
       if (!add_tile(job, first + b, s->beliefs + b * model->belief_size, &tile, s,
                     sums + b * count))
         return false;
+      /* The size of a belief stands for the cost of integrating over it. */
+      if (!sae_continue(worker, 2 * tile.n * model->belief_size))
+        return false;
     }
-    if (!sae_continue(worker, 4 * tile.n * part.n_fits))
-      return false;
   }
   return true;
 }
@@ -183,14 +186,18 @@ static bool add_drawn(const sums_job *job, share part, const sums_scratch *s, sa
     double weight[SAE_TILE];
     double scale[SAE_TILE];
     double y[SAE_TILE];
-    const sae_tile tile = {units.n, eta, weight, census->scale ? scale : NULL};
+    double count[SAE_TILE];
+    sae_tile tile = {
+        .n = units.n, .eta = eta, .weight = weight, .count = census->pooled ? count : NULL};
     sae_unit_values(&units, census->weight, weight);
-    if (census->scale)
-      sae_unit_values(&units, census->scale, scale);
+    if (census->pooled) {
+      sae_unit_values(&units, census->count, count);
+      sae_vec->multiply(tile.n, weight, count, weight);
+    }
     for (size_t b = 0; b < part.n_fits; b++) {
       const sae_world *world = &worlds[b];
       if (b == 0 || !pass->fits.worlds->shared)
-        sae_unit_eta(pass, &units, world->params, eta);
+        tile.scale = sae_describe_units(pass, part.segment, &units, world->params, eta, scale);
       model->type->law->draw_units(
           model, world->params, s->effects + b * model->effect_size, &tile,
           sae_world_noise(world, census->units_place[part.segment], SAE_FOR_TRUE_UNITS),

@@ -42,10 +42,13 @@ bool sae_add_sums(const sae_indicators *set, double line, size_t n, const double
     case SAE_POVERTY_SEVERITY:
       sums[k] += plain[SAE_SUM_SQUARED_GAP] / (line * line);
       break;
-    default:
+    case SAE_USER_ADDITIVE:
       if (!set->host->evaluate(set->host->context, k, n, y, NULL, terms))
         return false;
       sums[k] += sae_vec->dot(n, terms, weight);
+      break;
+    default:
+      break;
     }
   }
   return true;

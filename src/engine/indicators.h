@@ -16,6 +16,11 @@ typedef enum {
   SAE_POVERTY_GAP,
   SAE_POVERTY_SEVERITY,
   SAE_USER_ADDITIVE,
+  /* Additive too, for the package's own use, and zero for a unit whose value is known: the variance
+   * of y and of [y < line] given the area effect, and the chance that eta is at its floor. */
+  SAE_UNIT_VARIANCE,
+  SAE_UNIT_RATE_VARIANCE,
+  SAE_AT_FLOOR,
   /* Functions of the whole population. */
   SAE_QUANTILE,
   SAE_GINI,

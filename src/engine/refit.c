@@ -43,7 +43,7 @@ typedef struct {
 
 typedef struct {
   double *y, *draw, *work;
-  double *eta, *beliefs, *sorting; /* for the medians */
+  double *beliefs, *sorting; /* for the medians */
 } refit_scratch;
 
 static refit_scratch carve_scratch(const refit_job *job, sae_workspace *space) {
@@ -54,7 +54,6 @@ static refit_scratch carve_scratch(const refit_job *job, sae_workspace *space) {
   s.draw = sae_carve(space, sae_draw_scratch(model));
   s.work = sae_carve(space, model->work_size);
   if (job->ones) {
-    s.eta = sae_carve(space, n);
     s.beliefs = sae_carve(space, model->belief_size * model->survey.m);
     s.sorting = sae_carve(space, sae_population_scratch(n));
   }
@@ -79,9 +78,14 @@ static double excess_below(double line, void *data) {
   for (size_t area = 0; area < survey->m; area++) {
     const size_t end = (size_t)survey->start[area + 1];
     for (size_t at = (size_t)survey->start[area]; at < end; at += SAE_TILE) {
-      const sae_tile tile = {.n = sae_tile_length(at, end),
-                             .eta = search->scratch->eta + at,
-                             .weight = search->job->ones};
+      double eta[SAE_TILE];
+      double scale[SAE_TILE];
+      const sae_covariates rows = sae_survey_rows(survey, area, at, sae_tile_length(at, end));
+      const sae_tile tile = {
+          .n = rows.n,
+          .eta = eta,
+          .weight = search->job->ones,
+          .scale = model->type->law->describe(model, search->params, &rows, eta, scale)};
       model->type->law->expect(model, &predictor,
                                search->scratch->beliefs + area * model->belief_size, &tile, NULL,
                                &below);
@@ -94,7 +98,6 @@ static double true_median(const refit_job *job, const refit_scratch *s, const sa
                           double sample_median) {
   const sae_model *model = job->model;
   const sae_survey *survey = &model->survey;
-  sae_vec->linear(survey->n, survey->p, survey->x, survey->n, world->params, s->eta);
   for (size_t area = 0; area < survey->m; area++) {
     double *belief = s->beliefs + area * model->belief_size;
     sae_true_effect(model, world, survey->place[area], belief, s->draw);
@@ -168,7 +171,7 @@ static sae_status condition_one(const void *data, size_t index, double *work, sa
   }
   model->type->condition(model, params, survey->y, work,
                          job->beliefs + index * model->belief_size * survey->m);
-  sae_continue(worker, survey->n * survey->p);
+  sae_continue(worker, survey->n * (survey->p + model->belief_size));
   return SAE_OK;
 }
 

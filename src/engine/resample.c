@@ -16,22 +16,20 @@ typedef struct {
 
 typedef struct {
   int *rows, *start, *kept;
-  double *y, *known_var, *x, *old_q, *q, *step, *basis, *state, *work;
+  double *y, *known_var, *offset, *scale, *x, *old_q, *q, *step, *basis, *state, *work;
 } resample_scratch;
-
-static int *carve_integers(sae_workspace *space, size_t n) {
-  return (int *)sae_carve(space, (n + 1) / 2);
-}
 
 static resample_scratch carve_scratch(const sae_model *widest, sae_workspace *space) {
   const size_t n = widest->survey.n;
   const size_t p = widest->survey.p;
   resample_scratch s;
-  s.rows = carve_integers(space, n);
-  s.start = carve_integers(space, widest->survey.m + 1);
-  s.kept = carve_integers(space, p);
+  s.rows = sae_carve_integers(space, n);
+  s.start = sae_carve_integers(space, widest->survey.m + 1);
+  s.kept = sae_carve_integers(space, p);
   s.y = sae_carve(space, n);
   s.known_var = sae_carve(space, n);
+  s.offset = sae_carve(space, n);
+  s.scale = sae_carve(space, n);
   s.x = sae_carve(space, n * p);
   s.old_q = sae_carve(space, n * p);
   s.q = sae_carve(space, n * p);
@@ -90,6 +88,8 @@ static sae_status build_survey(const sae_survey *old, const resample_scratch *s,
   out->start = s->start;
   out->y = gather(old->y, old->n, 1, s->rows, n, s->y);
   out->known_var = gather(old->known_var, old->n, 1, s->rows, n, s->known_var);
+  out->offset = gather(old->offset, old->n, 1, s->rows, n, s->offset);
+  out->scale = gather(old->scale, old->n, 1, s->rows, n, s->scale);
   out->x = gather(old->x, old->n, p, s->rows, n, s->x);
   out->q = s->q;
   out->basis = s->basis;
@@ -117,8 +117,8 @@ static sae_status refit_resample(const void *data, size_t index, double *block,
     status = model.type->configure(&model);
   if (status == SAE_OK) {
     model.type->prepare(&model);
-    status =
-        model.type->fit(&model, s.y, s.work, worker, job->params + index * model.n_params, &report);
+    status = model.type->fit(&model, s.y, s.work, worker,
+                             job->params + index * job->model->n_params, &report);
   }
   job->status[index] = (int)status;
   job->flags[index] = report.flags;

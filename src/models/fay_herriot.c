@@ -42,8 +42,7 @@ static sae_status configure(sae_model *model) {
   return survey->m >= fewest ? SAE_OK : SAE_TOO_FEW_AREAS;
 }
 
-/* An area with D = 0 would have infinite weight at A = 0, so A + min D is kept above 1e-8 of the
- * typical D. That is the geometric mean of those that are not zero up to rounding. */
+/* An area with D = 0 would have infinite weight at A = 0, so A + min D is kept above the floor. */
 static void prepare(sae_model *model) {
   const sae_survey *survey = &model->survey;
   double least = INFINITY;
@@ -52,15 +51,7 @@ static void prepare(sae_model *model) {
     least = survey->known_var[i] < least ? survey->known_var[i] : least;
     largest = survey->known_var[i] > largest ? survey->known_var[i] : largest;
   }
-  double log_total = 0;
-  double count = 0;
-  for (size_t i = 0; i < survey->m && least < 1e-8 * largest; i++) {
-    if (survey->known_var[i] > 1e-20 * largest) {
-      log_total += log(survey->known_var[i]);
-      count++;
-    }
-  }
-  model->state[LOWEST_VAR] = count > 0 ? fmax(1e-8 * exp(log_total / count) - least, 0) : 0;
+  model->state[LOWEST_VAR] = fmax(model->settings.floor - least, 0);
   model->state[LARGEST_KNOWN_VAR] = largest;
   model->state[TOTAL_PRECISION] = 0;
   for (size_t i = 0; i < survey->m && (model->method == ADM || model->method == AML); i++)

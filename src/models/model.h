@@ -14,6 +14,7 @@
 #include "../numeric/random.h"
 #include "../numeric/smoothing.h"
 #include "../numeric/workspace.h"
+#include "family.h"
 #include "noise.h"
 #include "transform.h"
 
@@ -25,6 +26,8 @@ typedef struct {
   const uint64_t *place;   /* m: keys the area's random numbers */
   const double *y;         /* n */
   const double *known_var; /* n, or NULL: known sampling variances */
+  const double *offset;    /* n, or NULL */
+  const double *scale;     /* n, or NULL: see sae_tile */
   const double *x;         /* n x p */
   const double *q;         /* n x p: x %*% basis, with orthonormal columns. Fits work on this. */
   const double *basis;     /* p x p, upper triangular */
@@ -33,14 +36,22 @@ typedef struct {
 typedef struct {
   const char *method;
   sae_transform transform; /* a parameter that is NaN is to be estimated */
+  double floor;            /* of what must stay positive: a total variance, or a linear predictor */
+  /* For the generalised models. */
+  const sae_family *family;
+  size_t nodes; /* of the quadrature, or 0 to choose them */
+  bool has_power;
+  double power;
+  uint64_t seed;
 } sae_settings;
 
-enum { SAE_ZERO_VARIANCE = 1, SAE_TRANSFORM_AT_BOUND = 2 };
+enum { SAE_ZERO_VARIANCE = 1, SAE_TRANSFORM_AT_BOUND = 2, SAE_SEPARATED = 4 };
 
 typedef struct {
   double log_likelihood;
   int flags;
   double *covariance; /* p x p, or NULL: receives that of the coefficients of q */
+  double *details;    /* details_size, or NULL: receives what else the model has to tell */
 } sae_report;
 
 /* A bootstrap world: parameters taken as true, and the random numbers of one replicate. */
@@ -67,13 +78,28 @@ static inline sae_noise sae_sample_noise(const sae_world *world, const sae_surve
   return noise;
 }
 
+/* Rows of one area, in the survey or the census. */
+typedef struct {
+  size_t n, stride;
+  const double *x;              /* n x p, with columns `stride` apart */
+  const double *offset, *scale; /* n each, or NULL */
+  int area;                     /* the area's index in the survey, or -1 */
+} sae_covariates;
+
+sae_covariates sae_survey_rows(const sae_survey *survey, size_t area, size_t first, size_t n);
+
+/* eta = offset + x'beta */
+void sae_linear_predictor(const sae_covariates *rows, size_t p, const double *beta, double *eta);
+
 /* Up to SAE_TILE cells or units of one area. */
 typedef struct {
   size_t n;
   const double *eta;    /* x'beta */
   const double *weight; /* what each counts for in a sum */
-  /* NULL, or a factor on the spread of each draw. It lets one draw stand for a mean of many. */
+  /* NULL, or a known constant of each unit, which the law interprets: a factor on a normal spread,
+   * so that one draw can stand for a mean of many; a factor on a gamma shape; binomial trials. */
   const double *scale;
+  const double *count; /* NULL, or each draw is to be the mean of this many units */
 } sae_tile;
 
 static inline size_t sae_tile_length(size_t at, size_t end) {
@@ -92,12 +118,18 @@ typedef struct {
 /* The range of linear predictors with their effects, and the largest variance of an effect. */
 typedef struct {
   double low, high, variance;
+  double least_scale, most_scale;
 } sae_reach;
 
 typedef struct sae_model sae_model;
 
 /* The distribution of an area's effect, and of a population unit given the effect. */
 typedef struct {
+  /* Writes the rows' eta, and returns their scale: NULL, their own, or what it wrote to scale[n].
+   */
+  const double *(*describe)(const sae_model *model, const double *params,
+                            const sae_covariates *rows, double *eta, double *scale);
+
   /* The belief about an area without sample. */
   void (*prior)(const sae_model *model, const double *params, double *belief);
   void (*point_mass)(const sae_model *model, const double *effect, double *belief);
@@ -132,7 +164,7 @@ typedef struct {
   /* Estimates params from a response y[n], with work[work_size] as scratch. */
   sae_status (*fit)(const sae_model *model, const double *y, double *work, sae_worker *worker,
                     double *params, sae_report *report);
-  /* Estimates only the coefficients, given the other parameters. */
+  /* Estimates only the coefficients, given the other parameters. May be NULL. */
   sae_status (*regress)(const sae_model *model, const double *y, double *work, sae_worker *worker,
                         double *params, sae_report *report);
   /* The belief about each area's effect given y: beliefs[belief_size x m]. */
@@ -149,9 +181,13 @@ struct sae_model {
   sae_survey survey;
   sae_settings settings;
   int method;
-  size_t n_params, effect_size, belief_size, state_size, work_size;
+  size_t n_params, effect_size, belief_size, state_size, work_size, details_size;
   double *state;
 };
+
+/* The `draw_sample` of a model whose sampled units follow its law. */
+void sae_draw_sample_units(const sae_model *model, const sae_world *world, size_t area,
+                           const double *effect, double *y);
 
 /* NULL if there is no model of that name. */
 const sae_model_type *sae_model_named(const char *name);

@@ -241,20 +241,6 @@ static void condition(const sae_model *model, const double *params, const double
   }
 }
 
-static void draw_sample(const sae_model *model, const sae_world *world, size_t area,
-                        const double *effect, double *y) {
-  const sae_survey *survey = &model->survey;
-  const sae_noise noise = sae_sample_noise(world, survey, area);
-  const size_t first = (size_t)survey->start[area];
-  const size_t size = (size_t)survey->start[area + 1] - first;
-  for (size_t at = 0; at < size; at += SAE_TILE) {
-    double eta[SAE_TILE];
-    const sae_tile tile = {.n = sae_tile_length(at, size), .eta = eta};
-    sae_vec->linear(tile.n, survey->p, survey->x + first + at, survey->n, world->params, eta);
-    sae_normal_law.draw_units(model, world->params, effect, &tile, noise, at, y + at);
-  }
-}
-
 const sae_model_type sae_nested_error = {
     .name = "ner",
     .configure = configure,
@@ -262,6 +248,6 @@ const sae_model_type sae_nested_error = {
     .fit = fit,
     .regress = regress,
     .condition = condition,
-    .draw_sample = draw_sample,
+    .draw_sample = sae_draw_sample_units,
     .law = &sae_normal_law,
 };

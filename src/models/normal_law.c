@@ -25,6 +25,13 @@ static double unit_var(const sae_model *model, const double *params) {
   return params[model->survey.p + SAE_UNIT_VAR];
 }
 
+static const double *describe(const sae_model *model, const double *params,
+                              const sae_covariates *rows, double *eta, double *scale) {
+  (void)scale;
+  sae_linear_predictor(rows, model->survey.p, params, eta);
+  return rows->scale;
+}
+
 static void prior(const sae_model *model, const double *params, double *belief) {
   belief[SAE_EFFECT_MEAN] = 0;
   belief[SAE_EFFECT_VAR] = params[model->survey.p + SAE_AREA_VAR];
@@ -69,7 +76,7 @@ static void draw_units(const sae_model *model, const double *params, const doubl
 
 static bool has_closed_form(sae_transform g, int kind) {
   return kind == SAE_POVERTY_RATE || (kind == SAE_MEAN && sae_transform_is_bounded(g)) ||
-         (kind != SAE_USER_ADDITIVE && (g.kind == SAE_IDENTITY || sae_transform_is_log(g)));
+         (kind < SAE_USER_ADDITIVE && (g.kind == SAE_IDENTITY || sae_transform_is_log(g)));
 }
 
 static bool needs_table(const sae_model *model, const sae_predictor *predictor) {
@@ -90,7 +97,9 @@ static void extend_reach(const sae_model *model, const double *belief, const sae
     low = mean < low ? mean : low;
     high = mean > high ? mean : high;
   }
-  *reach = (sae_reach){low, high, fmax(reach->variance, belief[SAE_EFFECT_VAR])};
+  reach->low = low;
+  reach->high = high;
+  reach->variance = fmax(reach->variance, belief[SAE_EFFECT_VAR]);
 }
 
 static sae_status plan_table(const sae_model *model, sae_reach reach, sae_predictor *predictor) {
@@ -239,6 +248,7 @@ static void expect(const sae_model *model, const sae_predictor *predictor, const
 }
 
 const sae_law sae_normal_law = {
+    .describe = describe,
     .prior = prior,
     .point_mass = point_mass,
     .mode = mode,

@@ -34,6 +34,12 @@ void sae_cholesky_invert(size_t p, double *factor, size_t stride) {
   F77_CALL(dlauu2)("L", &order, factor, &lead, &info FCONE);
 }
 
+void sae_mirror(size_t p, double *a) {
+  for (size_t col = 0; col < p; col++)
+    for (size_t row = col + 1; row < p; row++)
+      a[row * p + col] = a[col * p + row];
+}
+
 double sae_cholesky_log_det(size_t p, const double *factor, size_t stride) {
   double total = 0;
   for (size_t k = 0; k < p; k++)

@@ -16,6 +16,9 @@ void sae_cholesky_solve(size_t p, const double *factor, size_t stride, double *b
 /* Replaces the factor of A by the inverse of A. */
 void sae_cholesky_invert(size_t p, double *factor, size_t stride);
 
+/* Copies the lower triangle of a p x p matrix to the upper. */
+void sae_mirror(size_t p, double *a);
+
 /* log det A, given the factor of A. */
 double sae_cholesky_log_det(size_t p, const double *factor, size_t stride);
 

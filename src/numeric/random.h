@@ -13,7 +13,8 @@ typedef enum {
   SAE_FOR_TRUE_UNITS,
   SAE_FOR_SIMULATED_EFFECT,
   SAE_FOR_SIMULATED_UNITS,
-  SAE_FOR_CASES
+  SAE_FOR_CASES,
+  SAE_FOR_CHAINS
 } sae_purpose;
 
 /* Scrambles 64 bits, one to one: the output function of SplitMix (Steele, Lea and Flood 2014). */

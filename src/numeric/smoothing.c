@@ -1,6 +1,7 @@
 #include "smoothing.h"
 
 #include "kernels.h"
+#include "quadrature.h"
 
 #include <math.h>
 #include <string.h>
@@ -152,6 +153,60 @@ sae_status sae_smooth(const sae_grid *grid, sae_integrand *h, void *context, boo
         if (at->value[k] != 0)
           add_density(grid, at->start + at->width * job.rule.point[k], narrow_sd,
                       at->width * job.rule.weight[k] * at->value[k], table);
+  }
+  return SAE_OK;
+}
+
+sae_status sae_plan_panels(double low, double high, double width, sae_grid *grid) {
+  *grid = (sae_grid){.least_sd = width, .low = low, .high = high, .first = floor(low / width)};
+  const double nodes = SAE_LEGENDRE_POINTS * (floor(high / width) + 1 - grid->first);
+  if (!(nodes > 0 && nodes <= MAX_NODES))
+    return SAE_RANGE_TOO_WIDE;
+  grid->nodes = (size_t)nodes;
+  return SAE_OK;
+}
+
+/* Shares a mass at x among the nodes, by the values of their Lagrange polynomials. */
+static void share_among(const double *node, const double *scale, double x, double mass,
+                        double *weights) {
+  double before[SAE_LEGENDRE_POINTS];
+  for (int k = 0; k < SAE_LEGENDRE_POINTS; k++) {
+    before[k] = mass;
+    mass *= x - node[k];
+  }
+  double after = 1;
+  for (int k = SAE_LEGENDRE_POINTS - 1; k >= 0; k--) {
+    weights[k] += before[k] * after * scale[k];
+    after *= x - node[k];
+  }
+}
+
+sae_status sae_weigh_panels(const sae_grid *grid, sae_integrand *h, void *context, double *table) {
+  enum { PARTS = 8 }; /* of a panel, for a first look at h as close as in sae_smooth() */
+  const integral job = {curtis_rule(), h, context};
+  const double width = grid->least_sd;
+  double node[SAE_LEGENDRE_POINTS];
+  double scale[SAE_LEGENDRE_POINTS];
+  piece pieces[MAX_PIECES];
+  sae_legendre(0, 1, node, scale);
+  for (int k = 0; k < SAE_LEGENDRE_POINTS; k++) {
+    scale[k] = 1;
+    for (int j = 0; j < SAE_LEGENDRE_POINTS; j++)
+      scale[k] /= j == k ? 1 : node[k] - node[j];
+  }
+  memset(table, 0, grid->nodes * sizeof(double));
+  for (size_t part = 0; part < grid->nodes / SAE_LEGENDRE_POINTS * PARTS; part++) {
+    const size_t panel = part / PARTS;
+    const double start = (grid->first + (double)panel) * width;
+    const size_t count =
+        resolve_panel(&job, start + (double)(part % PARTS) * width / PARTS, width / PARTS, pieces);
+    if (count == 0)
+      return SAE_STOPPED;
+    for (const piece *at = pieces; at < pieces + count; at++)
+      for (size_t k = 0; k < POINTS; k++)
+        share_among(node, scale, (at->start + at->width * job.rule.point[k] - start) / width,
+                    at->width * job.rule.weight[k] * at->value[k],
+                    table + panel * SAE_LEGENDRE_POINTS);
   }
   return SAE_OK;
 }

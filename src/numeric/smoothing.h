@@ -41,4 +41,12 @@ typedef struct {
 sae_node_range sae_grid_masses(const sae_grid *grid, size_t n, const double *mean,
                                const double *weight, double sd, double *mass);
 
+/* For kernels that are not normal: Gauss-Legendre panels of the given width over [low, high], at
+ * whole multiples of it. The grid's `least_sd` is that width, and `first` its first panel. */
+sae_status sae_plan_panels(double low, double high, double width, sae_grid *grid);
+
+/* Writes weights to table[nodes] such that the integral of h times any kernel that is smooth within
+ * a panel is the sum of weight * kernel over the nodes. */
+sae_status sae_weigh_panels(const sae_grid *grid, sae_integrand *h, void *context, double *table);
+
 #endif

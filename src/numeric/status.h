@@ -10,6 +10,7 @@ typedef enum {
   SAE_TOO_FEW_AREAS,   /* for the method */
   SAE_SINGULAR,        /* a matrix that should be positive definite is not */
   SAE_NO_RESIDUAL,     /* the covariates and area effects reproduce the response exactly */
+  SAE_NO_CONVERGENCE,  /* the search found no maximum */
   SAE_NOT_FINITE,      /* the response or the likelihood overflowed */
   SAE_RANGE_TOO_WIDE   /* predictions lie too far apart, for the residual spread, to integrate */
 } sae_status;

@@ -20,4 +20,8 @@ static inline double *sae_carve(sae_workspace *space, size_t n) {
   return array;
 }
 
+static inline int *sae_carve_integers(sae_workspace *space, size_t n) {
+  return (int *)sae_carve(space, (n + 1) / 2);
+}
+
 #endif

@@ -92,3 +92,35 @@ score_area_study <- function(means, methods) {
     coverage = over_areas(means[, "covered", ]), length = over_areas(means[, "length", ])
   )
 }
+
+# The design of Hobza, Marhuenda and Morales (2020, section 7): gamma Model 2 with the inverse link,
+# and four classes of labour status. The first n units of each area are its sample.
+gamma_truth <- c(beta0 = 0.8, beta1 = -0.15, beta2 = 0.2, phi = 0.1, shape = 2.5)
+
+gamma_design <- function(areas, size) {
+  area <- rep(seq_len(areas), each = size)
+  class <- unlist(lapply(0.2 * (seq_len(areas) - 1) / (areas - 1), function(tilt) {
+    sample(4, size, TRUE, c(0.1 + tilt, 0.5 - tilt, 0.2, 0.2))
+  }))
+  a <- rnorm(4 * areas, 1.5, 0.2)[4 * (area - 1) + class]
+  data.frame(area, rank = seq_len(size), x1 = as.numeric(class > 2), x2 = 1 - class %% 2, a)
+}
+
+gamma_incomes <- function(units) {
+  eta <- 0.8 - 0.15 * units$x1 + 0.2 * units$x2 + 0.1 * rnorm(max(units$area))[units$area]
+  rgamma(nrow(units), 2.5 * units$a, 2.5 * units$a * eta)
+}
+
+fit_gamma <- function(survey) {
+  suppressWarnings(sae_glmm(y ~ x1 + x2, survey, ~area, Gamma(), "Laplace", shape = ~a))
+}
+
+# Their Simulation 1: the parameters' relative bias and root MSE, in per cent.
+gamma_parameter_study <- function(runs, areas, n) {
+  units <- gamma_design(areas, n)
+  errors <- replicate(runs, {
+    fit <- fit_gamma(cbind(units, y = gamma_incomes(units)))
+    c(coef(fit), sqrt(varcomp(fit)[1]), varcomp(fit)[2]) - gamma_truth
+  })
+  100 * cbind(bias = rowMeans(errors), error = sqrt(rowMeans(errors^2))) / abs(gamma_truth)
+}

@@ -112,3 +112,14 @@ test_that("an exact direct estimate is kept, with a warning", {
     )
   }
 })
+
+test_that("a huge sampling variance only takes its area out of the fit", {
+  areas <- small_areas()
+  areas$d[1] <- 1e30
+  for (method in c("REML", "ML")) {
+    expect_equal(
+      varcomp(sae_fh(y ~ x, areas, ~d, method = method)),
+      varcomp(sae_fh(y ~ x, areas[-1, ], ~d, method = method))
+    )
+  }
+})

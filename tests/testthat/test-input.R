@@ -185,3 +185,29 @@ test_that("an edited fit is an error, not a crash", {
   expect_refused(predict(replace(fit, "beliefs", 1), world$census), "damaged")
   expect_refused(predict(replace(fit, "format", 99L), world$census), "newer version")
 })
+
+test_that("weights and groups mean in the survey what they mean in the census", {
+  linear <- fit_world(world)
+  expect_refused(
+    predict(linear, census(world$rest, weights = ~ members / sum(members), sample = "excluded")),
+    "plain column"
+  )
+  expect_equal(predict(linear, world$census, by = ~ cut(id, 7))$n[2], NA_integer_)
+  reversed <- transform(world$rest, kind = factor(kind, c("c", "b", "a")))
+  by_code <- predict(linear, census(reversed, sample = "excluded"), by = ~ as.integer(kind))
+  expect_equal(
+    rev(by_code$estimate),
+    predict(linear, census(world$rest, sample = "excluded"), by = ~kind)$estimate
+  )
+  gaps <- sae_ner(y ~ x, edited(world$survey, "sex", 1, NA), ~area)
+  expect_equal(predict(gaps, world$census, by = ~sex)$n, c(NA_integer_, NA))
+})
+
+test_that("dates are covariates, in a census and in area means", {
+  dated <- function(data) transform(data, x = as.Date("2020-01-01") + x)
+  means <- aggregate(x ~ area, world$census, mean)
+  expected <- predict(sae_ner(y ~ x, world$survey, ~area), world$census)$estimate
+  on_dates <- sae_ner(y ~ x, dated(world$survey), ~area)
+  expect_close(predict(on_dates, dated(world$census))$estimate, expected)
+  expect_close(predict(on_dates, area_means(dated(means)))$estimate, expected)
+})

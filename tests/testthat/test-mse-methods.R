@@ -134,7 +134,7 @@ test_that("no method gives a negative MSE, however small the variance", {
     areas$y[9] <- NA
     areas$d[1:2] <- c(0.01, 20)
     fit <- suppressWarnings(sae_fh(y ~ x, areas, ~d, method = fh_methods[seed]))
-    for (method in names(mse_methods)) {
+    for (method in mse_methods) {
       expect_true(all(suppressWarnings(mse(fit, method = method, B = 20, seed = 1))$mse >= 0))
     }
   }
@@ -183,4 +183,20 @@ test_that("Cox's and the bootstrap interval follow their definitions", {
     apply(boot$truths - boot$predictions, 1, quantile, c(0.025, 0.975), type = 6)
   )
   expect_close(mse(boot, interval = "bootstrap")[c("lower", "upper")], pmax(expected, 0))
+})
+
+test_that("errors that cannot be trusted are told", {
+  areas <- withr::with_seed(3, data.frame(d = runif(15, 0.5, 2), y = rnorm(15, 0, 0.6)))
+  adjusted <- sae_fh(y ~ 1, areas, ~d, method = "ADM")
+  expect_warning(expect_warning(mse(adjusted), "negative"), "four fifths.*\"4\"")
+  areas$d[3] <- 0
+  exact <- suppressWarnings(sae_fh(y ~ 1, areas, ~d))
+  expect_warning(mse(exact, interval = "bootstrap", seed = 1), "far too long.*ADM")
+  expect_equal(suppressWarnings(mse(exact, method = "jackknife"))$mse[3], 0)
+
+  areas <- small_areas()
+  fit <- sae_fh(y ~ x, areas, ~d, ~code)
+  moved <- area_means(transform(areas, x = x + 1))
+  expect_warning(conditional <- mse(fit, moved, method = "conditional"), "15 areas")
+  expect_equal(conditional$mse, mse(fit, moved)$mse)
 })

@@ -31,3 +31,11 @@ test_that("a fit can be updated and taken apart", {
   )
   expect_equal(BIC(smaller), -2 * as.numeric(logLik(smaller)) + 4 * log(36))
 })
+
+test_that("a fit that has outlived its data's name can still be updated", {
+  fit <- (function(gone) sae_ner(corn ~ corn_pixels, gone, ~county))(iowa_segments)
+  expect_equal(coef(update(fit, . ~ . + soybean_pixels)), coef(iowa_fit()))
+  expect_equal(model.matrix(fit), model.matrix(~corn_pixels, iowa_segments))
+  expect_equal(labels(terms(fit)), "corn_pixels")
+  expect_refused(logLik(fit, REML = FALSE), "no argument `REML`")
+})

@@ -24,3 +24,10 @@ test_that("second-order methods are nearly unbiased, and the calibrated interval
   expect_lt(abs(scores$coverage[5] - 0.95), 0.015)
   expect_lt(scores$coverage[1], min(scores$coverage[-1]))
 })
+
+test_that("gamma Model 2 is estimated as well as in Table 1 of Hobza and others (2020)", {
+  withr::local_seed(1)
+  scores <- gamma_parameter_study(300, areas = 30, n = 10)
+  # 300 runs leave a simulation error of about 5 %.
+  expect_close(scores[, "error"], c(6.1918, 32.9073, 25.7537, 41.0300, 8.5560), 0.15)
+})

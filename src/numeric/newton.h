@@ -1,0 +1,40 @@
+/* Newton's method for the maximum of a smooth function of a few parameters. */
+#ifndef SAE_NEWTON_H
+#define SAE_NEWTON_H
+
+#include "status.h"
+
+#include <stdbool.h>
+#include <stddef.h>
+
+typedef struct {
+  double value;
+  double noise;        /* how far rounding may move the value */
+  double *gradient;    /* n */
+  double *information; /* n x n: minus the Hessian, lower triangle; NULL if not wanted */
+} sae_slope;
+
+typedef struct {
+  size_t n;
+  /* Fills in the slope at x. A value that is not finite rules x out. False to stop. */
+  bool (*evaluate)(const double *x, sae_slope *slope, void *context);
+  void *context;
+  const double *longest; /* n: the longest step for each parameter */
+  /* The information that `evaluate` gives is only rough, so it is taken by differences of the
+   * gradient instead. */
+  bool by_differences;
+} sae_objective;
+
+size_t sae_newton_work(size_t n);
+
+/* Moves x[n] to a maximum, and writes the `value` and the covariance[n x n] there: the inverse of
+ * the information. The last step, which no longer changes the value, is written to step[n]. */
+sae_status sae_newton(const sae_objective *objective, double *x, double *work, double *value,
+                      double *covariance, double *step);
+
+/* Solves information * step = gradient, inflating the diagonal until that is positive definite.
+ * Leaves the factor in factor[n x n], and returns the inflation, which is NaN if nothing helped. */
+double sae_damped_step(size_t n, const double *information, const double *gradient, double *factor,
+                       double *step);
+
+#endif

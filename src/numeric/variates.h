@@ -1,0 +1,15 @@
+/* Draws from other distributions than the normal. Each is made from the stream's standard normal
+ * `z` at the same position, so it too is a function of that position alone. */
+#ifndef SAE_VARIATES_H
+#define SAE_VARIATES_H
+
+#include "random.h"
+
+/* Binomial with `trials`, or Poisson if that is infinite. By inversion; `below` is Phi(z). */
+double sae_count_variate(double z, double below, double mean, double trials);
+
+/* Replaces z[n] by gamma variates with the given shapes and mean 1. */
+void sae_gamma_variates(sae_stream stream, uint64_t first, size_t n, const double *shape,
+                        double *z);
+
+#endif
