@@ -22,7 +22,7 @@
 #' * `"double_bootstrap"`: the bootstrap, corrected by bootstrapping each replicate `C` times (Hall
 #'   and Maiti 2006). Its simulation error is twice that of the bootstrap.
 #' * `"conditional"`, for [sae_fh()]: the MSE given the areas' true values (Rivest and Belmonte
-#'   2000). It is unbiased, but very unstable.
+#'   2000). It is so unstable that it is often negative, and replacing those biases it upwards.
 #'
 #' The bootstrap and the double bootstrap serve every prediction. The others serve means and totals
 #' of an untransformed response, and synthetic predictions have only the first two besides.
