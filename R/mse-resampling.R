@@ -31,12 +31,11 @@ double_bootstrap_mse <- function(job) {
 
 # The parameters without each area in turn.
 jackknife_params <- function(job) {
-  survey <- job$fit$survey
   core <- .Call(ffi_resample, core_spec(job$fit), NULL, job$control$stage(0, 0.6))
   if (any(core$status != 0)) {
     stop_fit(
       "The jackknife needs the fit without each area in turn.",
-      x = "That fails without {list_areas(survey$keys[core$status != 0])}.",
+      x = "That fails without {list_areas(job$fit$survey$keys[core$status != 0])}.",
       i = "Remove covariates or levels that rest on one area, or use another {.arg method}."
     )
   }

@@ -77,7 +77,7 @@ default otherwise. Its simulation error is about \eqn{\sqrt{2 / B}}, or 10 \% fo
 \item \code{"double_bootstrap"}: the bootstrap, corrected by bootstrapping each replicate \code{C} times (Hall
 and Maiti 2006). Its simulation error is twice that of the bootstrap.
 \item \code{"conditional"}, for \code{\link[=sae_fh]{sae_fh()}}: the MSE given the areas' true values (Rivest and Belmonte
-2000). It is unbiased, but very unstable.
+2000). It is so unstable that it is often negative, and replacing those biases it upwards.
 }
 
 The bootstrap and the double bootstrap serve every prediction. The others serve means and totals

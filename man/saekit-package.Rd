@@ -7,9 +7,9 @@
 \title{saekit: Small Area Estimation with Fast Error Estimates}
 \description{
 saekit estimates figures for areas where a survey is too thin to speak for itself. Fit a model
-with \code{\link[=sae_fh]{sae_fh()}} or \code{\link[=sae_ner]{sae_ner()}}, describe the population with \code{\link[=census]{census()}} or \code{\link[=area_means]{area_means()}}, and
-call \link[=predict.sae_fit]{predict()} for estimates or \code{\link[=mse]{mse()}} for estimates with their errors.
-\code{vignette("saekit")} goes through it.
+with \code{\link[=sae_fh]{sae_fh()}}, \code{\link[=sae_ner]{sae_ner()}} or \code{\link[=sae_glmm]{sae_glmm()}}, describe the population with \code{\link[=census]{census()}} or
+\code{\link[=area_means]{area_means()}}, and call \link[=predict.sae_fit]{predict()} for estimates or \code{\link[=mse]{mse()}} for estimates
+with their errors. \code{vignette("saekit")} goes through it.
 }
 \section{Naming columns}{
 

@@ -100,7 +100,8 @@ corrected_by_hand <- function(case, thetas, weights) {
 # A Fay-Herriot and a nested-error fit, each with its population and its dense case.
 both_models <- function() {
   areas <- small_areas(variance = 2)
-  survey <- transform(small_world()$survey, y = log(y))
+  survey <- small_world()$survey
+  survey$y <- log(survey$y)
   means <- data.frame(area = 1:10, x = seq(2, 5, length.out = 10))
   list(
     fh = list(fit = sae_fh(y ~ x, areas, ~d), case = fh_case(areas, "REML")),

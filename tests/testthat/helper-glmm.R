@@ -10,7 +10,7 @@ families <- list(
 glmm_world <- function(family, seed = 1, sd = 1, shape = 3, ...) {
   world <- small_world(seed, ...)
   withr::local_seed(seed)
-  units <- transform(world$census, a = 0.5 + members / 2, exposure = members)
+  units <- cbind(world$census, a = 0.5 + world$census$members / 2, exposure = world$census$members)
   effect <- sd * rnorm(max(units$area))[units$area]
   eta <- switch(
     family$link, inverse = , identity = 1 + 0.1 * units$x + 0.13 * effect,
