@@ -154,8 +154,13 @@ fitted.sae_fit <- function(object, level = 1, ...) {
   in_data_order(object, fitted_predictor(object, level))
 }
 
-fitted_predictor <- function(fit, level) {
+check_effect_level <- function(level) {
   if (!is_number(level) || !level %in% 0:1) stop_input("{.arg level} must be 0 or 1.")
+  level
+}
+
+fitted_predictor <- function(fit, level) {
+  check_effect_level(level)
   effects <- fit$beliefs[1, unit_areas(fit$survey)]
   drop(product(fit$survey$x, coef(fit))) + (fit$survey$offset %||% 0) + level * effects
 }
@@ -175,12 +180,22 @@ simulate.sae_fit <- function(object, nsim = 1, seed = NULL, ...) {
   check_stored(as.double(nsim) * nobs(object), "The simulations", "Lower {.arg nsim}.")
   worlds <- list(seed = resolve_seed(seed), number = seq_len(nsim), params = object$params)
   draws <- .Call(ffi_draw_survey, core_spec(check_fit(object)), worlds)
-  if (!is.null(object$survey$direct)) draws <- to_response_scale(object$transform, draws)
-  if (!is.null(object$survey$count)) draws <- round(draws * object$survey$count)
   rows <- in_data_order(object, seq_len(nobs(object)))
-  draws <- draws[rows, , drop = FALSE]
-  dimnames(draws) <- list(names(rows), paste0("sim_", worlds$number))
-  structure(as.data.frame(draws), seed = worlds$seed)
+  columns <- lapply(matrix_columns(draws), function(values) as_response(object, values, rows))
+  structure(
+    columns, names = paste0("sim_", worlds$number), row.names = names(rows), class = "data.frame",
+    seed = worlds$seed
+  )
+}
+
+# From the core's form of a response to the user's.
+as_response <- function(fit, values, rows) {
+  if (!is.null(fit$categories)) {
+    return(as_categories(fit, values))
+  }
+  if (!is.null(fit$survey$direct)) values <- to_response_scale(fit$transform, values)
+  if (!is.null(fit$survey$count)) values <- round(values * fit$survey$count)
+  values[rows]
 }
 
 #' @rdname sae_fit
@@ -199,9 +214,12 @@ model.frame.sae_fit <- function(formula, ...) {
     survey$design$terms, take_rows(survey$covariates, rows), length(rows), "data",
     drop.unused.levels = TRUE
   )
-  columns <- c(
-    stats::setNames(list((survey$direct %||% survey$y)[rows]), survey$response$label), frame
-  )
+  response <- (survey$direct %||% survey$y)[rows]
+  if (!is.null(survey$count)) {
+    response <- round(cbind(response, 1 - response, deparse.level = 0) * survey$count[rows])
+  }
+  if (!is.null(survey$shares)) response <- as_categories(formula, survey$shares)
+  columns <- c(stats::setNames(list(response), survey$response$label), frame)
   if (!is.null(survey$area)) columns[[survey$area$label]] <- survey$codes[unit_areas(survey)[rows]]
   structure(
     columns, class = "data.frame", row.names = names(rows),

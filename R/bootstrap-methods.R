@@ -98,7 +98,10 @@ confint.sae_bootstrap <- function(object, parm, level = 0.95, type = "percentile
       outer(table$std_error, stats::qnorm(tails))
   }
   variances <- length(stats::coef(object$fit)) + seq_along(varcomp(object$fit))
-  bounds[variances, ] <- pmax(bounds[variances, ], 0)
+  is_correlation <- startsWith(names(varcomp(object$fit)), "rho")
+  bounds[variances, ] <- pmin(
+    pmax(bounds[variances, ], -is_correlation), ifelse(is_correlation, 1, Inf)
+  )
   interval_matrix(bounds, table$parameter, tails, if (!missing(parm)) parm)
 }
 
@@ -116,7 +119,10 @@ as.data.frame.sae_bootstrap <- function(x, row.names = NULL, # nolint: object_na
   check_has_predictions(x)
   data.frame(
     replicate = rep(x$replicates, each = nrow(x$estimates)),
-    area = rep(x$estimates$area, length(x$replicates)), indicator = x$estimates$indicator,
+    lapply(
+      unclass(x$estimates)[intersect(c("area", "category", "indicator"), names(x$estimates))], rep,
+      length(x$replicates)
+    ),
     estimate = as.vector(x$predictions), truth = as.vector(x$truths)
   )
 }

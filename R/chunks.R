@@ -28,7 +28,7 @@ census_population <- function(fit, newdata, target) {
     fit = fit, newdata = newdata, layout = layout, covariates = covariates,
     rows = order(layout$row_segment, method = "radix"), row_start = c(0L, cumsum(row_counts)),
     observes = target$type != "synthetic", infinite = !has_units,
-    pooled = !model_traits(fit)$linear && all(target$indicators$kind == "mean")
+    pooled = !model_traits(fit)$linear && all(target$indicators$kind %in% c("mean", "category"))
   )
   chunks <- split_segments(layout, row_counts, whole_domains = !all(target$indicators$additive))
   list(

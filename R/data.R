@@ -91,3 +91,23 @@
 #'     by `members`, with a poverty line of 9,000.}
 #' }
 "income_districts"
+
+#' A simulated labour force survey
+#'
+#' These data are simulated, and describe no real place. They have the shape of the survey in Saei
+#' and Taylor (2012), and follow their model, with variances of 0.04 for being inactive and 0.06 for
+#' being unemployed, and a correlation of 0.6.
+#'
+#' @format One row for each of 406 districts and six groups:
+#' \describe{
+#'   \item{district, region}{The area, and the larger one that it lies in.}
+#'   \item{group}{Sex and age.}
+#'   \item{population}{The number of people.}
+#'   \item{registered}{The share of them who are registered as unemployed.}
+#'   \item{inactive, unemployed, employed}{The counts in the sample.}
+#'   \item{true_inactive, true_unemployed, true_employed}{The counts in the population.}
+#' }
+#' @source Simulated by the script `data-raw/labour-force.R` in the package's sources.
+#' @examples
+#' colSums(labour_force[c("inactive", "unemployed", "employed")])
+"labour_force"

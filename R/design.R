@@ -180,6 +180,9 @@ conform_covariate <- function(values, like, label, where) {
 
 # The design matrix of `n` rows of conformed covariates. `area`, if given, is each row's key.
 design_matrix <- function(design, columns, n, where, area = NULL, rows = seq_len(n)) {
+  if (!is.null(design$parts)) {
+    return(joined_matrix(design, columns, n, where, area, rows))
+  }
   x <- if (design$plain) {
     plain_matrix(design$terms, columns[names(design$anchors)], n, where, rows)
   } else {

@@ -50,7 +50,8 @@ check_failures <- function(kept, count) {
 walk_population <- function(fit, population, target, sets, seed, control, start = 0) {
   layout <- population$layout
   indicators <- target$indicators
-  if (isTRUE(population$sizeless) && (any(indicators$total) || !is.null(target$by))) {
+  if (isTRUE(population$sizeless) &&
+      (any(indicators$total, target$rows$total) || !is.null(target$by))) {
     stop_without_sizes()
   }
   fits <- vapply(sets, function(set) length(set$line), 0)
@@ -97,10 +98,16 @@ walk_population <- function(fit, population, target, sets, seed, control, start 
     }
     out
   }
+  table_rows <- function(values) if (is.null(target$rows)) {
+    values
+  } else {
+    derive_rows(target$rows, values, mass)
+  }
   results <- lapply(seq_along(sets), function(set) {
+    predicted <- gather(set, "predicted")
     list(
-      predicted = gather(set, "predicted"),
-      truth = if (!is.null(sets[[set]]$worlds)) gather(set, "truth")
+      predicted = table_rows(predicted), shares = if (!is.null(target$rows)) predicted,
+      truth = if (!is.null(sets[[set]]$worlds)) table_rows(gather(set, "truth"))
     )
   })
   size <- if (isTRUE(population$sizeless)) {

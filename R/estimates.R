@@ -7,6 +7,7 @@
 #' | column | holds |
 #' | --- | --- |
 #' | `area` | the population's own codes, or those of `by` |
+#' | `category` | for [sae_multinom()], the category |
 #' | `indicator` | the indicator's name |
 #' | `n` | the sampled units, 0 for an area without sample |
 #' | `N` | the population's units |
@@ -22,10 +23,12 @@
 #' `poverty_line`, `L`, `seed`, `method`, `B`, `C`, `level`, `interval`, and the areas whose MSE was
 #' `replaced` by a `fallback`, as far as they apply.
 #'
-#' @param x A table of estimates.
+#' @param x,object A table of estimates.
 #' @param digits The number of significant digits.
 #' @param ... Passed to the method for data frames.
-#' @return `x`, invisibly.
+#' @return `print()` returns `x`, invisibly. `vcov()` serves the analytic errors of
+#'   [sae_multinom()]: an array of categories by categories by areas, with the mean cross-product
+#'   errors of the totals.
 #' @examples
 #' fit <- sae_ner(corn ~ corn_pixels + soybean_pixels, iowa_segments, area = ~county)
 #' estimates <- mse(fit, area_means(iowa_counties, size = ~segments))
@@ -49,6 +52,13 @@ print.sae_estimates <- function(x, digits = 4, ...) {
   if (is.double(x[["area"]]) && !is.object(x[["area"]])) shown$area <- number_keys(x$area)
   print(shown, digits = digits, ...)
   invisible(x)
+}
+
+#' @rdname sae_estimates
+#' @export
+vcov.sae_estimates <- function(object, ...) {
+  attr(object, "details")$covariance %||%
+    stop_input("Only the analytic errors of a multinomial model have cross-product matrices.")
 }
 
 #' @export
@@ -99,21 +109,29 @@ describe_errors <- function(details) {
 # The table of the observed fit, from the result of walk_population().
 new_estimates <- function(fit, population, target, walked, seed) {
   layout <- population$layout
-  labels <- target$indicators$label
+  labels <- (target$rows %||% target$indicators)$label
   each <- function(values) if (length(labels) == 1) values else rep(values, each = length(labels))
   n <- as.vector(domain_sums(layout, layout$n), typeof(layout$n))
   columns <- list(
     area = each(layout$codes), indicator = rep(labels, length(n)), n = each(n),
     N = each(rep_len(walked$size, length(n))), estimate = as.vector(walked$sets$observed$predicted)
   )
+  if (!is.null(target$rows)) {
+    category <- rep(factor(target$rows$category, fit$categories), length(n))
+    columns <- append(columns, list(category = category), 1)
+  }
   details <- list(
     response = fit$survey$response$label, type = target$type, linear = target$linear,
     poverty_line = target[["line"]], from_survey = target$from_survey,
     L = if (target$simulates) target$L,
     seed = seed,
-    ranges = indicator_ranges(
-      target$indicators, model_traits(fit)$range %||% response_range(fit$transform), walked$mass
-    )
+    ranges = if (is.null(target$rows)) {
+      indicator_ranges(
+        target$indicators, model_traits(fit)$range %||% response_range(fit$transform), walked$mass
+      )
+    } else {
+      category_ranges(target$rows, walked$mass)
+    }
   )
   columns$estimate <- defined_or_na(columns, columns$estimate, "estimate")
   as_estimates(columns, details)

@@ -7,6 +7,7 @@ format_version <- 1L
 flag_zero_variance <- 1L
 flag_transform_at_bound <- 2L
 flag_separated <- 4L
+flag_singular_covariance <- 8L
 
 # Runs the core's fit. `model` is the model's name in the core, and the fit's class after "sae_".
 # `...` are the model's own fields.
@@ -43,7 +44,11 @@ core_spec <- function(fit) {
 
 # The named parameters that follow the coefficients, one column for each column of `params`.
 other_params <- function(fit, params = fit$params) {
-  names <- model_traits(fit)$params
+  traits <- model_traits(fit)
+  if (!is.null(traits$variances_of)) {
+    return(traits$variances_of(fit, params))
+  }
+  names <- traits$params
   is_other <- replace(logical(length(fit$params)), ncol(fit$survey$x) + seq_along(names), TRUE)
   matrix(params[is_other], length(names), dimnames = list(names, NULL))
 }
@@ -64,6 +69,7 @@ covariance_root <- function(fit, q_covariance = fit$q_covariance) {
 # What the shared code must know of a model:
 #   title, zero_advice      for prints, and for the warning that the area variance is zero;
 #   params, variances       the names of the parameters after the coefficients, and of varcomp();
+#   variances_of()          or else a function that derives those from the parameters;
 #   units, linear, range    whether it has units, is linear, and the response's range if that is
 #   fixed; finish()                completes the fit from the core's details;
 #   variance_moments()      the `covariance` of the variances;
@@ -72,6 +78,7 @@ covariance_root <- function(fit, q_covariance = fit$q_covariance) {
 model_traits <- function(fit) {
   switch(
     fit$model, fh = fh_traits, ner = ner_traits, glmm = glmm_traits(fit),
+    multinom = multinom_traits(fit),
     stop_core("invalid", "model")
   )
 }
@@ -80,8 +87,9 @@ warn_at_bounds <- function(fit) {
   if (has_flag(fit$flags, flag_zero_variance)) {
     warn(
       "zero_variance",
-      "The variance of the area effects is estimated at zero.",
-      x = "Every estimate is then synthetic, and its error is likely to be understated.",
+      "{if (is.null(fit$categories)) 'The' else 'A'} variance of the area effects is estimated at
+       zero.",
+      x = "Estimates then ignore how areas differ, and their errors are likely to be understated.",
       i = model_traits(fit)$zero_advice
     )
   }

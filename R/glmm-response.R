@@ -32,14 +32,15 @@ response_reader <- function(family) {
 
 # A row of several trials has their proportion as `y`, and their number as `count`.
 read_binomial_response <- function(response, data) {
-  expression <- response$expression
-  if (is.call(expression) && identical(expression[[1]], quote(cbind)) && length(expression) == 3) {
-    counts <- lapply(as.list(expression)[-1], function(part) {
-      column <- bind_column(part, data, response$env, "data", "formula")
-      check_whole_counts(read_numeric_response(column, data)$y, column$label)
-    })
-    count <- counts[[1]] + counts[[2]]
-    return(list(y = counts[[1]] / pmax(count, 1), count = count))
+  counts <- read_count_columns(response, data)
+  if (!is.null(counts)) {
+    if (ncol(counts) != 2) {
+      stop_input(
+        "The response must be {.code cbind(successes, failures)}.",
+        i = "For more categories, use {.fn sae_multinom}."
+      )
+    }
+    return(list(y = counts[, 1] / pmax(rowSums(counts), 1), count = rowSums(counts)))
   }
   values <- read_column(response, data, "data")
   if (is.character(values) || is.factor(values)) {
@@ -55,6 +56,24 @@ read_binomial_response <- function(response, data) {
     values <- values != levels[1]
   }
   list(y = check_numeric(values, response$label, "data"))
+}
+
+# The matrix of a response that is written as cbind() of counts, or else NULL.
+read_count_columns <- function(response, data) {
+  expression <- response$expression
+  if (!is.call(expression) || !identical(expression[[1]], quote(cbind))) {
+    return(NULL)
+  }
+  columns <- lapply(as.list(expression)[-1], bind_column, data, response$env, "data", "formula")
+  counts <- lapply(
+    columns,
+    function(column) check_whole_counts(read_numeric_response(column, data)$y, column$label)
+  )
+  given <- names(columns) %||% character(length(columns))
+  matrix(
+    unlist(counts), nrow(data),
+    dimnames = list(NULL, ifelse(nzchar(given), given, vapply(columns, `[[`, "", "label")))
+  )
 }
 
 check_whole_counts <- function(values, label, rows = seq_along(values)) {

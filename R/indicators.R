@@ -51,7 +51,8 @@ additive <- function(fn) {
 # In the order of sae_indicator_kind in src/engine/indicators.h.
 indicator_kinds <- c(
   "mean", "poverty_rate", "poverty_gap", "poverty_severity", "user_additive",
-  "unit_variance", "unit_rate_variance", "at_floor", "quantile", "gini", "qsr", "user_function"
+  "unit_variance", "unit_rate_variance", "at_floor", "category", "quantile", "gini", "qsr",
+  "user_function"
 )
 poverty_kinds <- indicator_kinds[2:4]
 indicator_names <- c("mean", "total", poverty_kinds, "median", "gini", "qsr")

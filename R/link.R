@@ -137,7 +137,7 @@ settle_ties <- function(survey, link) {
   tie <- distinct_rows(
     c(
       list(unit_areas(survey), survey$y, unit_counts(survey, seq_along(survey$y))),
-      survey$covariates
+      matrix_columns(survey$shares), survey$covariates
     )
   )$group
   settled <- order(tie, link$segment, link$weight %||% tie)

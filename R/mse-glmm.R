@@ -225,12 +225,5 @@ area_specific_jackknife_mse <- function(job) {
       job, curve_moments(job, fits, effect_curves(job, as.matrix(fits$params)))$variance, 2
     )
   }
-  params <- jackknife_params(job)
-  weight <- rep(1 - 1 / ncol(params), ncol(params))
-  own <- drop(variances(observed_fits(job$fit, job$target)))
-  changes <- resampled_changes(job, params, weight, FALSE, function(fits) variances(fits) - own)
-  uncorrected <- own + changes$squares
-  with_fallback(
-    uncorrected - changes$leading, uncorrected, "the same without its bias term", uncorrected
-  )
+  conditional_jackknife_mse(job, variances)
 }

@@ -54,6 +54,19 @@ jackknife_mse <- function(job, weighted = FALSE) {
   corrected_mse(job, jackknife_params(job), weight, regress = weighted)
 }
 
+# The jackknife whose leading term is the variance given the area's own sample, which `variances`
+# gives for each of a set of fits.
+conditional_jackknife_mse <- function(job, variances) {
+  params <- jackknife_params(job)
+  weight <- rep(1 - 1 / ncol(params), ncol(params))
+  own <- drop(variances(observed_fits(job$fit, job$target)))
+  changes <- resampled_changes(job, params, weight, FALSE, function(fits) variances(fits) - own)
+  uncorrected <- own + changes$squares
+  with_fallback(
+    uncorrected - changes$leading, uncorrected, "the same without its bias term", uncorrected
+  )
+}
+
 # Butar and Lahiri (2003).
 corrected_bootstrap_mse <- function(job) {
   B <- length(job$boot$replicates)

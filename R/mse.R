@@ -189,6 +189,7 @@ add_errors <- function(job, method, interval, level) {
     method = method, level = level, interval = interval, bootstrap = job$boot$type,
     B = if (!is.null(job$boot)) length(job$boot$replicates) else result$B, C = result$C
   )
+  facts$covariance <- result$covariance
   if (length(result$replaced) > 0) {
     facts$replaced <- code_keys(unique(job$table$area[result$replaced]), "area", "newdata")
     facts$fallback <- result$fallback

@@ -69,6 +69,7 @@ with_estimates <- function(job, replicates = FALSE, checks = TRUE) {
   walked <- walk_population(job$fit, job$population, job$target, sets, job$seed, job$control, share)
   job$table <- new_estimates(job$fit, job$population, job$target, walked, job$seed)
   job$mass <- walked$mass
+  job$shares <- walked$sets$observed$shares
   check <- model_traits(job$fit)$check_predictions
   if (checks && !is.null(check)) check(job)
   if (replicates) job$boot <- new_bootstrap(job, sets$replicates, walked$sets$replicates)

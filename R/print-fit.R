@@ -37,7 +37,10 @@ describe_fit <- function(fit) {
     },
     paste("Sample:", sample),
     if (has_flag(fit$flags, flag_zero_variance)) {
-      "The area variance is zero: all estimates are synthetic."
+      "An area variance is zero."
+    },
+    if (has_flag(fit$flags, flag_singular_covariance)) {
+      "The effects' covariance matrix is singular."
     },
     if (has_flag(fit$flags, flag_transform_at_bound)) {
       paste("The estimate of", fit$estimated, "is at the end of its range.")
@@ -63,7 +66,7 @@ summary.sae_fit <- function(object, ...) {
     variances = cbind(Estimate = variances, `Std. Error` = errors),
     shrinkage = if (traits$linear) stats::quantile(at$gamma, c(0, 0.5, 1), names = FALSE),
     log_likelihood = logLik(object),
-    restricted = object$method %in% c("REML", "ADM")
+    restricted = traits$linear && object$method %in% c("REML", "ADM")
   )
   structure(summary, class = "summary.sae_fit")
 }
@@ -74,6 +77,10 @@ print.summary.sae_fit <- function(x, digits = 4, ...) {
   stats::printCoefmat(x$coefficients, digits = digits, signif.stars = FALSE)
   cat("\nVariances:\n")
   print(x$variances, digits = digits)
+  if (NROW(x$tests) > 0) {
+    cat("\nWald tests:\n")
+    print(x$tests, digits = digits, row.names = FALSE)
+  }
   cat("\n")
   if (!is.null(x$shrinkage)) {
     weights <- format(round(x$shrinkage, 2), nsmall = 2)

@@ -23,7 +23,9 @@ check_row_wise <- function(design, covariates, x) {
         abs(again - x[rows, , drop = FALSE]) > rep(tolerance, each = length(rows))
       ) > 0
       if (!any(changed)) next
-      computed <- unique(attr(design$terms, "term.labels")[design$assign[changed]])
+      if (is.null(design$parts)) {
+        computed <- unique(attr(design$terms, "term.labels")[design$assign[changed]])
+      }
     }
     stop_not_row_wise(computed)
   }

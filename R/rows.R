@@ -35,6 +35,10 @@ is_identity <- function(index, count) {
     !is.unsorted(index, strictly = TRUE)
 }
 
+matrix_columns <- function(x) {
+  if (is.null(x)) list() else lapply(seq_len(ncol(x)), function(k) x[, k])
+}
+
 stack_rows <- function(matrices) {
   if (length(matrices) == 1) matrices[[1]] else do.call(rbind, matrices)
 }

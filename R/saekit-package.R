@@ -1,6 +1,7 @@
 #' @description
 #' saekit estimates figures for areas where a survey is too thin to speak for itself. Fit a model
-#' with [sae_fh()], [sae_ner()] or [sae_glmm()], describe the population with [census()] or
+#' with [sae_fh()], [sae_ner()], [sae_glmm()] or [sae_multinom()], describe the population
+#' with [census()] or
 #' [area_means()], and call [predict()][predict.sae_fit()] for estimates or [mse()] for estimates
 #' with their errors. `vignette("saekit")` goes through it.
 #'

@@ -16,7 +16,7 @@ read_survey <- function(formula, data, area, read_response = read_numeric_respon
   values <- read_response(response, data)
   list(
     terms = terms, offsets = offsets, scale = scale,
-    response = response, y = values$y, count = values$count,
+    response = response, y = values$y, count = values$count, shares = values$shares,
     covariates = Map(clean_covariate, covariates, names(covariates), "data"),
     area = area,
     areas = if (is.null(area)) {
@@ -64,7 +64,13 @@ new_survey <- function(input, rows) {
   sorted <- if (max(sizes) == 1) {
     order(area)
   } else {
-    canonical_order(area, take_rows(input$covariates, rows), y, input$count[rows])
+    shares <- if (!is.null(input$shares)) {
+      input$shares[rows, sort(colnames(input$shares), method = "radix")]
+    }
+    do.call(
+      canonical_order,
+      c(list(area, take_rows(input$covariates, rows), y, input$count[rows]), matrix_columns(shares))
+    )
   }
   rows <- rows[sorted]
   sampled <- which(sizes > 0)
@@ -74,13 +80,17 @@ new_survey <- function(input, rows) {
       x = "{.arg data} has one in {length(sampled)}."
     )
   }
-  if (min(y) == max(y)) {
+  if (min(y) == max(y) && is.null(input$shares)) {
     stop_input(
       "{.var {label}} is {y[1]} in every row of {.arg data}, so there is nothing to model."
     )
   }
   covariates <- take_rows(input$covariates, rows)
-  built <- orthonormalise(new_design(input$terms, covariates, rows))
+  built <- if (is.null(input$shares)) {
+    orthonormalise(new_design(input$terms, covariates, rows))
+  } else {
+    c(joined_design(input, covariates, rows), list(shares = input$shares[rows, , drop = FALSE]))
+  }
   if (length(input$offsets) > 0 || !is.null(input$scale)) {
     built$design[c("offsets", "scale")] <- input[c("offsets", "scale")]
     built <- c(built, design_constants(built$design, covariates, length(rows), "data", rows))

@@ -8,8 +8,9 @@ new_target <- function(fit, indicators = "mean", poverty_line = NULL, type = "eb
   check_dots(
     ..., .known = c("method", "B", "C", "level", "interval", "seed", "threads", "progress")
   )
-  indicators <- parse_indicators(indicators)
-  is_mean <- indicators$kind == "mean"
+  categories <- if (!is.null(fit$categories)) category_target(fit, indicators)
+  indicators <- categories$indicators %||% parse_indicators(indicators)
+  is_mean <- indicators$kind %in% c("mean", "category")
   if (!model_traits(fit)$units && !all(is_mean)) {
     stop_input(
       "An area-level model predicts only its own response, as the {.val mean} or {.val total}.",
@@ -24,7 +25,7 @@ new_target <- function(fit, indicators = "mean", poverty_line = NULL, type = "eb
     )
   }
   target <- list(
-    indicators = indicators, type = check_choice(type, prediction_types),
+    indicators = indicators, rows = categories$rows, type = check_choice(type, prediction_types),
     by = force_column(by, "by"), L = check_count(L, 1, limits$L),
     linear = all(is_mean) && model_traits(fit)$linear && fit$transform$name == "none",
     with_truth = FALSE

@@ -134,3 +134,37 @@ bench_generalised <- function() {
     )
   )
 }
+
+bench_multinomial <- function() {
+  areas <- simulated_statuses(406)
+  ours <- function(data) {
+    seconds(sae_multinom(list(Y1 ~ X1, Y2 ~ X2, Y3 ~ 1), data, ~Area, "independent"))
+  }
+  shipped <- function(data) {
+    seconds(sae_multinom(cbind(inactive, unemployed, employed) ~ group + logit, data, ~district))
+  }
+  survey <- transform(labour_force, logit = stats::qlogis(registered), district = factor(district))
+  tenfold <- survey[rep(seq_len(nrow(survey)), 10), ]
+  tenfold$district <- factor(paste(tenfold$district, rep(1:10, each = nrow(survey))))
+  delayedAssign("data", mme::data.mme(areas, 3, c(1, 1), 1))
+  once <- shipped(survey)
+  rbind(
+    compare("Multinomial fit, 406 areas", ours(areas), "mme::modelfit1", 1000, {
+      force(data)
+      seconds(
+        mme::modelfit1(
+          c(1, 1), data$Xk, data$X, data$Z, data$initial, data$y[, 1:2], data$n, data$N
+        )
+      )
+    }),
+    compare("Multinomial fit, labour_force", once, "mclogit::mblogit", 30, seconds(
+      mclogit::mblogit(
+        cbind(employed, inactive, unemployed) ~ group + logit, survey, ~ 1 | district,
+        estimator = "REML"
+      )
+    )),
+    compare(
+      "The same on 4,060 areas", shipped(tenfold), "saekit::sae_multinom, 10 fits", 0.8, 10 * once
+    )
+  )
+}

@@ -40,3 +40,13 @@ emdi_indicators <- c(
   Quintile_Share = "qsr", Quantile_10 = "q10", Quantile_25 = "q25", Median = "median",
   Quantile_75 = "q75", Quantile_90 = "q90"
 )
+
+# Counts of three categories with one covariate each, in the layout that mme asks for.
+simulated_statuses <- function(m) {
+  set.seed(1)
+  x <- matrix(stats::runif(2 * m), m, dimnames = list(NULL, c("X1", "X2")))
+  odds <- exp(cbind(cbind(0.5 - x[, 1], x[, 2] - 1) + stats::rnorm(2 * m, 0, 0.5), 0))
+  counts <- t(apply(odds, 1, function(own) stats::rmultinom(1, 200, own)))
+  colnames(counts) <- paste0("Y", 1:3)
+  data.frame(Area = seq_len(m), Time = 1, Sample = 200, Population = 50000, counts, x)
+}

@@ -3,19 +3,24 @@
 \name{sae_estimates}
 \alias{sae_estimates}
 \alias{print.sae_estimates}
+\alias{vcov.sae_estimates}
 \title{The table of estimates}
 \usage{
 \method{print}{sae_estimates}(x, digits = 4, ...)
+
+\method{vcov}{sae_estimates}(object, ...)
 }
 \arguments{
-\item{x}{A table of estimates.}
+\item{x, object}{A table of estimates.}
 
 \item{digits}{The number of significant digits.}
 
 \item{...}{Passed to the method for data frames.}
 }
 \value{
-\code{x}, invisibly.
+\code{print()} returns \code{x}, invisibly. \code{vcov()} serves the analytic errors of
+\code{\link[=sae_multinom]{sae_multinom()}}: an array of categories by categories by areas, with the mean cross-product
+errors of the totals.
 }
 \description{
 \link[=predict.sae_fit]{predict()} and \code{\link[=mse]{mse()}} return a data frame of class \code{sae_estimates}, with one
@@ -26,6 +31,7 @@ as in the C locale. Join the table to others on \code{area}, not by position.
 \tabular{ll}{
    column \tab holds \cr
    \code{area} \tab the population's own codes, or those of \code{by} \cr
+   \code{category} \tab for \code{\link[=sae_multinom]{sae_multinom()}}, the category \cr
    \code{indicator} \tab the indicator's name \cr
    \code{n} \tab the sampled units, 0 for an area without sample \cr
    \code{N} \tab the population's units \cr

@@ -69,7 +69,7 @@ static sae_fits read_fits(SEXP fits, const sae_model *model) {
   return out;
 }
 
-static sae_indicators read_indicators(SEXP target, const sae_host *host) {
+static sae_indicators read_indicators(SEXP target, size_t width, const sae_host *host) {
   sae_indicators set = {.count = ffi_length(target, "kind"), .host = host};
   ffi_require(set.count > 0, "kind");
   set.kind = ffi_integers(target, "kind", set.count);
@@ -78,6 +78,11 @@ static sae_indicators read_indicators(SEXP target, const sae_host *host) {
     ffi_require(set.kind[k] >= 0 && set.kind[k] <= SAE_USER_FUNCTION &&
                     (set.kind[k] < SAE_QUANTILE) == (set.kind[0] < SAE_QUANTILE),
                 "kind");
+  for (size_t k = 0; k < set.count; k++)
+    ffi_require(width == 1 ? set.kind[k] != SAE_CATEGORY
+                           : set.kind[k] == SAE_CATEGORY && set.probability[k] >= 0 &&
+                                 set.probability[k] < (double)width,
+                "kind");
   return set;
 }
 
@@ -85,6 +90,8 @@ static sae_indicators read_indicators(SEXP target, const sae_host *host) {
  * segment, or else each domain, and a column for each indicator within each fit. */
 SEXP ffi_census_pass(SEXP spec, SEXP chunk, SEXP fits, SEXP target, SEXP control) {
   sae_model model = ffi_read_model(spec);
+  if (model.type->law_needs_state)
+    ffi_prepare_model(&model);
   const char *names[] = {"predicted", "truth", ""};
   SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
   ffi_session session;
@@ -94,7 +101,7 @@ SEXP ffi_census_pass(SEXP spec, SEXP chunk, SEXP fits, SEXP target, SEXP control
       .host = &session.host,
       .census = read_census(chunk, &model.survey),
       .fits = read_fits(fits, &model),
-      .indicators = read_indicators(target, &session.host),
+      .indicators = read_indicators(target, model.survey.width, &session.host),
       .type = (sae_prediction_type)ffi_whole(ffi_element(target, "type"), "type", SAE_SYNTHETIC),
       .simulations = (size_t)ffi_whole(ffi_element(target, "simulations"), "L", INT_MAX),
       .seed = ffi_seed(ffi_element(target, "seed"))};

@@ -1,16 +1,34 @@
 #include "ffi.h"
 
+/* A wide response is in `shares`, and has a block of columns for each category but one. */
+static void read_blocks(SEXP spec, sae_survey *survey) {
+  if (Rf_isNull(ffi_element(spec, "shares"))) {
+    int *whole = (int *)R_alloc(2, sizeof(int));
+    whole[0] = 0;
+    whole[1] = (int)survey->p;
+    survey->width = survey->blocks = 1;
+    survey->block = whole;
+    survey->y = ffi_doubles(spec, "y", survey->n);
+    return;
+  }
+  survey->width = ffi_length(spec, "block");
+  ffi_require(survey->width >= 2 && survey->width <= SAE_MOST_WIDTH, "block");
+  survey->blocks = survey->width - 1;
+  survey->block = ffi_offsets(spec, "block", survey->blocks, survey->p, 1);
+  survey->y = ffi_doubles(spec, "shares", survey->n * survey->width);
+}
+
 static sae_survey read_survey(SEXP spec) {
   sae_survey survey = {.n = ffi_length(spec, "y"), .m = ffi_length(spec, "keys")};
   ffi_require(survey.n > 0, "y");
   survey.p = ffi_length(spec, "x") / survey.n;
-  ffi_require(survey.p > 0 && survey.p < survey.n, "x");
+  ffi_require(survey.p > 0, "x");
+  read_blocks(spec, &survey);
   survey.start = ffi_offsets(spec, "start", survey.m, survey.n, 1);
   for (size_t area = 0; area < survey.m; area++) {
     const size_t size = (size_t)(survey.start[area + 1] - survey.start[area]);
     survey.largest = size > survey.largest ? size : survey.largest;
   }
-  survey.y = ffi_doubles(spec, "y", survey.n);
   survey.known_var = ffi_doubles_or_null(spec, "known_var", survey.n);
   survey.offset = ffi_doubles_or_null(spec, "offset", survey.n);
   survey.scale = ffi_doubles_or_null(spec, "scale", survey.n);
@@ -49,6 +67,10 @@ sae_model ffi_read_model(SEXP spec) {
   model.settings.floor = floor ? *floor : 0;
   if (!Rf_isNull(ffi_element(spec, "options")))
     read_generalised(ffi_element(spec, "options"), &model.settings);
+  if (!Rf_isNull(ffi_element(spec, "effects")))
+    model.settings.effects = ffi_string(spec, "effects");
+  ffi_require((model.survey.width > 1) == (model.settings.effects != NULL), "effects");
+  ffi_require(model.survey.width == 1 || model.type->law_needs_state, "shares");
   ffi_check(model.type->configure(&model));
   return model;
 }

@@ -39,7 +39,7 @@ SEXP ffi_refit(SEXP spec, SEXP worlds, SEXP with_medians, SEXP control) {
   refits.beliefs = ffi_new_doubles(out, 1, model.belief_size * model.survey.m, run.count);
   refits.status = ffi_new_integers(out, 2, run.count);
   refits.flags = ffi_new_integers(out, 3, run.count);
-  if (Rf_asLogical(with_medians) == TRUE) {
+  if (Rf_asLogical(with_medians) == TRUE && model.survey.width == 1) {
     refits.sample_median = ffi_new_doubles(out, 4, run.count, 1);
     refits.true_median = ffi_new_doubles(out, 5, run.count, 1);
   }
@@ -91,15 +91,19 @@ SEXP ffi_condition(SEXP spec, SEXP params, SEXP regress, SEXP control) {
   return out;
 }
 
-/* The response in each world: n x worlds. */
+/* The response in each world: (n x width) x worlds. */
 SEXP ffi_draw_survey(SEXP spec, SEXP worlds) {
   sae_model model = ffi_read_model(spec);
   const sae_worlds run = ffi_read_worlds(worlds, spec, &model);
   double *scratch = (double *)R_alloc(sae_draw_scratch(&model), sizeof(double));
-  SEXP out = PROTECT(Rf_allocMatrix(REALSXP, (int)model.survey.n, (int)run.count));
+  const size_t size = model.survey.n * model.survey.width;
+  ffi_require(size <= INT_MAX, "y");
+  if (model.type->law_needs_state)
+    ffi_prepare_model(&model);
+  SEXP out = PROTECT(Rf_allocMatrix(REALSXP, (int)size, (int)run.count));
   for (size_t index = 0; index < run.count; index++) {
     const sae_world world = sae_world_at(&model, &run, index);
-    sae_draw_survey(&model, &world, scratch, REAL(out) + index * model.survey.n);
+    sae_draw_survey(&model, &world, scratch, REAL(out) + index * size);
     R_CheckUserInterrupt();
   }
   UNPROTECT(1);

@@ -38,7 +38,7 @@ their_biases <- cbind(
   c(1.57, 0.99, 0.53, 0.34, 0.63, 0.20, 0.25, 0.20, 0.24, 0.17, 0.12, 0.06)
 )
 settings <- expand.grid(areas = c(30, 60, 120, 180), n = c(10, 25, 50))
-scores <- in_parallel(12, function(k) gamma_parameter_study(1000, settings$areas[k], settings$n[k]))
+scores <- in_parallel(12, function(k) gamma_parameter_study(4000, settings$areas[k], settings$n[k]))
 labels <- list(paste0("n = ", settings$n, ", D = ", settings$areas), names(gamma_truth))
 beside("Tables 1-3, root MSE", t(sapply(scores, function(s) s[, "error"])), their_errors, labels)
 beside("Tables 1-3, bias", t(sapply(scores, function(s) s[, "bias"])), their_biases, labels)

@@ -31,15 +31,19 @@ const double *sae_segment_sample(const sae_pass *pass, size_t fit, size_t segmen
     return model->survey.y + model->survey.start[area];
   const sae_world world = sae_world_at(model, pass->fits.worlds, fit);
   sae_true_effect(model, &world, census->area_place[segment], s.belief, s.effect);
-  model->type->draw_sample(model, &world, area, s.effect, s.sample);
+  model->type->draw_sample(model, &world, area, s.effect, s.sample, model->survey.largest);
   return s.sample;
 }
 
 void sae_gather_observed(const sae_pass *pass, size_t segment, const double *sample, size_t first,
                          size_t n, double *y) {
-  for (size_t i = 0; i < n; i++)
-    y[i] = sample[pass->census.observed_unit[first + i] -
-                  pass->model->survey.start[pass->census.area[segment]]];
+  const sae_survey *survey = &pass->model->survey;
+  const size_t stride = pass->fits.worlds ? survey->largest : survey->n;
+  for (size_t k = 0; k < survey->width; k++)
+    for (size_t i = 0; i < n; i++)
+      y[k * SAE_TILE + i] =
+          sample[k * stride + (size_t)(pass->census.observed_unit[first + i] -
+                                       survey->start[pass->census.area[segment]])];
 }
 
 void sae_start_units(const sae_census *census, size_t segment, sae_units *units) {
@@ -93,11 +97,12 @@ const double *sae_describe_cells(const sae_pass *pass, size_t segment, size_t fi
 
 const double *sae_describe_units(const sae_pass *pass, size_t segment, const sae_units *units,
                                  const double *params, double *eta, double *scale) {
-  double cell_eta[SAE_TILE];
+  double cell_eta[SAE_WIDE_TILE];
   double buffer[SAE_TILE];
   const double *cell_scale = sae_describe_cells(pass, segment, units->first_cell, units->n_cells,
                                                 params, cell_eta, buffer);
-  repeat_for_units(units, cell_eta, eta);
+  for (size_t j = 0; j < pass->model->survey.blocks; j++)
+    repeat_for_units(units, cell_eta + j * SAE_TILE, eta + j * SAE_TILE);
   if (cell_scale)
     repeat_for_units(units, cell_scale, scale);
   return cell_scale ? scale : NULL;

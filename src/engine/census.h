@@ -82,7 +82,7 @@ static inline sae_area_scratch sae_carve_area_scratch(const sae_model *model,
   sae_area_scratch s;
   s.belief = sae_carve(space, model->belief_size);
   s.effect = sae_carve(space, model->effect_size);
-  s.sample = sae_carve(space, model->survey.largest);
+  s.sample = sae_carve(space, model->survey.largest * model->survey.width);
   return s;
 }
 
@@ -96,7 +96,8 @@ void sae_segment_belief(const sae_pass *pass, size_t fit, size_t segment, sae_ar
 const double *sae_segment_sample(const sae_pass *pass, size_t fit, size_t segment,
                                  sae_area_scratch s);
 
-/* Copies the values of observed units first, ..., first + n - 1 out of such a sample. */
+/* Copies the values of observed units first, ..., first + n - 1 out of such a sample, into
+ * columns SAE_TILE apart if the response is wide. */
 void sae_gather_observed(const sae_pass *pass, size_t segment, const double *sample, size_t first,
                          size_t n, double *y);
 

@@ -72,7 +72,7 @@ static sae_status plan_table(const void *data, size_t index, double *block, sae_
     predictor_belief(job, index, segment, s.area, s.beliefs);
     const size_t end = (size_t)census->cell_start[segment + 1];
     for (size_t at = (size_t)census->cell_start[segment]; at < end; at += SAE_TILE) {
-      double eta[SAE_TILE];
+      double eta[SAE_WIDE_TILE];
       double scale[SAE_TILE];
       sae_tile tile = {.n = sae_tile_length(at, end), .eta = eta};
       tile.scale =
@@ -133,7 +133,7 @@ static bool add_tile(const sums_job *job, size_t index, const double *belief, co
     model->type->law->expect(model, predictor, belief, tile, s->masses, sums);
     return true;
   }
-  double y[SAE_TILE];
+  double y[SAE_WIDE_TILE];
   model->type->law->mode(model, belief, s->area.effect);
   model->type->law->plug_in(model, predictor->params, s->area.effect, tile, y);
   return sae_add_sums(predictor->indicators, predictor->line, tile->n, y, tile->weight, sums);
@@ -149,7 +149,7 @@ static bool add_expected(const sums_job *job, share part, size_t first, const su
     predictor_belief(job, first + b, part.segment, s->area, s->beliefs + b * model->belief_size);
   const size_t end = (size_t)census->cell_start[part.segment + 1];
   for (size_t at = (size_t)census->cell_start[part.segment]; at < end; at += SAE_TILE) {
-    double eta[SAE_TILE];
+    double eta[SAE_WIDE_TILE];
     double weight[SAE_TILE];
     double scale[SAE_TILE];
     sae_tile tile = {.n = sae_tile_length(at, end), .eta = eta, .weight = weight};
@@ -182,10 +182,10 @@ static bool add_drawn(const sums_job *job, share part, const sums_scratch *s, sa
   sae_units units;
   sae_start_units(census, part.segment, &units);
   while (sae_next_units(census, &units)) {
-    double eta[SAE_TILE];
+    double eta[SAE_WIDE_TILE];
     double weight[SAE_TILE];
     double scale[SAE_TILE];
-    double y[SAE_TILE];
+    double y[SAE_WIDE_TILE];
     double count[SAE_TILE];
     sae_tile tile = {
         .n = units.n, .eta = eta, .weight = weight, .count = census->pooled ? count : NULL};
@@ -221,7 +221,7 @@ static bool add_observed(const sae_pass *pass, share part, const sums_scratch *s
     const size_t fit = part.first_fit + b;
     const double *sample = sae_segment_sample(pass, fit, part.segment, s->area);
     for (size_t at = first; at < end; at += SAE_TILE) {
-      double y[SAE_TILE];
+      double y[SAE_WIDE_TILE];
       const size_t n = sae_tile_length(at, end);
       const double *weight = pass->census.observed_weight + at;
       sae_gather_observed(pass, part.segment, sample, at, n, y);

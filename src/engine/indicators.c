@@ -42,6 +42,9 @@ bool sae_add_sums(const sae_indicators *set, double line, size_t n, const double
     case SAE_POVERTY_SEVERITY:
       sums[k] += plain[SAE_SUM_SQUARED_GAP] / (line * line);
       break;
+    case SAE_CATEGORY:
+      sums[k] += sae_vec->dot(n, weight, y + (size_t)set->probability[k] * SAE_TILE);
+      break;
     case SAE_USER_ADDITIVE:
       if (!set->host->evaluate(set->host->context, k, n, y, NULL, terms))
         return false;

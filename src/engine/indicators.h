@@ -7,6 +7,8 @@
 
 /* Units handled at a time: a tile of covariates and its scratch arrays stay in cache. */
 enum { SAE_TILE = 512 };
+/* The most values in one response, and the size of a tile of them. */
+enum { SAE_MOST_WIDTH = 20, SAE_WIDE_TILE = SAE_MOST_WIDTH * SAE_TILE };
 
 /* In the order of `indicator_kinds` in R/indicators.R. */
 typedef enum {
@@ -21,6 +23,7 @@ typedef enum {
   SAE_UNIT_VARIANCE,
   SAE_UNIT_RATE_VARIANCE,
   SAE_AT_FLOOR,
+  SAE_CATEGORY, /* the mean of one column of a wide response */
   /* Functions of the whole population. */
   SAE_QUANTILE,
   SAE_GINI,
@@ -31,7 +34,7 @@ typedef enum {
 typedef struct {
   size_t count;
   const int *kind;           /* count: sae_indicator_kind */
-  const double *probability; /* count: for quantiles */
+  const double *probability; /* count: that of a quantile, or a category's column */
   const sae_host *host;      /* evaluates users' functions */
 } sae_indicators;
 

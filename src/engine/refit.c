@@ -50,7 +50,7 @@ static refit_scratch carve_scratch(const refit_job *job, sae_workspace *space) {
   const sae_model *model = job->model;
   const size_t n = model->survey.n;
   refit_scratch s = {0};
-  s.y = sae_carve(space, n);
+  s.y = sae_carve(space, n * model->survey.width);
   s.draw = sae_carve(space, sae_draw_scratch(model));
   s.work = sae_carve(space, model->work_size);
   if (job->ones) {

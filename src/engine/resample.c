@@ -26,7 +26,7 @@ static resample_scratch carve_scratch(const sae_model *widest, sae_workspace *sp
   s.rows = sae_carve_integers(space, n);
   s.start = sae_carve_integers(space, widest->survey.m + 1);
   s.kept = sae_carve_integers(space, p);
-  s.y = sae_carve(space, n);
+  s.y = sae_carve(space, n * widest->survey.width);
   s.known_var = sae_carve(space, n);
   s.offset = sae_carve(space, n);
   s.scale = sae_carve(space, n);
@@ -86,21 +86,26 @@ static sae_status build_survey(const sae_survey *old, const resample_scratch *s,
   const size_t n = (size_t)s->start[out->m];
   out->n = n;
   out->start = s->start;
-  out->y = gather(old->y, old->n, 1, s->rows, n, s->y);
+  out->y = gather(old->y, old->n, old->width, s->rows, n, s->y);
   out->known_var = gather(old->known_var, old->n, 1, s->rows, n, s->known_var);
   out->offset = gather(old->offset, old->n, 1, s->rows, n, s->offset);
   out->scale = gather(old->scale, old->n, 1, s->rows, n, s->scale);
   out->x = gather(old->x, old->n, p, s->rows, n, s->x);
   out->q = s->q;
   out->basis = s->basis;
-  sae_orthonormalise(n, p, gather(old->q, old->n, p, s->rows, n, s->old_q), false, s->q, s->step,
-                     s->kept);
-  for (size_t k = 0; k < p; k++) {
-    if (!s->kept[k] || fabs(s->step[k * p + k]) > 1e7)
-      return SAE_SINGULAR;
-    sae_vec->linear(p, p, old->basis, p, s->step + k * p, s->basis + k * p);
+  gather(old->q, old->n, p, s->rows, n, s->old_q);
+  for (size_t block = 0; block < old->blocks; block++) {
+    const size_t first = (size_t)old->block[block];
+    const size_t size = (size_t)old->block[block + 1] - first;
+    sae_orthonormalise(n, size, s->old_q + first * n, false, s->q + first * n, s->step, s->kept);
+    for (size_t k = 0; k < size; k++) {
+      if (!s->kept[k] || fabs(s->step[k * size + k]) > 1e7)
+        return SAE_SINGULAR;
+      sae_vec->linear(p, size, old->basis + first * p, p, s->step + k * size,
+                      s->basis + (first + k) * p);
+    }
   }
-  return n > p ? SAE_OK : SAE_SINGULAR;
+  return SAE_OK;
 }
 
 static sae_status refit_resample(const void *data, size_t index, double *block,

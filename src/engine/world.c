@@ -26,6 +26,6 @@ void sae_draw_survey(const sae_model *model, const sae_world *world, double *scr
   double *effect = scratch + model->belief_size;
   for (size_t area = 0; area < survey->m; area++) {
     sae_true_effect(model, world, survey->place[area], scratch, effect);
-    model->type->draw_sample(model, world, area, effect, y + survey->start[area]);
+    model->type->draw_sample(model, world, area, effect, y + survey->start[area], survey->n);
   }
 }

@@ -25,7 +25,7 @@ void sae_true_effect(const sae_model *model, const sae_world *world, uint64_t pl
 /* Doubles of scratch for sae_draw_survey. */
 size_t sae_draw_scratch(const sae_model *model);
 
-/* The response y[n] of the survey's units. */
+/* The response y[n x width] of the survey's units. */
 void sae_draw_survey(const sae_model *model, const sae_world *world, double *scratch, double *y);
 
 #endif

@@ -185,13 +185,13 @@ static double inverse_link(double mean) {
 
 const sae_family *sae_family_named(const char *name) {
   static const sae_family families[] = {
-      {"binomial logit", SAE_BINOMIAL, logit_terms, logit_mean, logit_link, false, 1},
-      {"binomial probit", SAE_BINOMIAL, probit_terms, probit_mean, sae_normal_quantile, false, 0.7},
-      {"binomial cloglog", SAE_BINOMIAL, cloglog_terms, cloglog_mean, cloglog_link, false, 0.45},
-      {"poisson log", SAE_POISSON, poisson_terms, log_mean, log, false, 0.45},
-      {"Gamma log", SAE_GAMMA, gamma_log_terms, log_mean, log, false, 0.45},
-      {"Gamma inverse", SAE_GAMMA, gamma_inverse_terms, inverse_mean, inverse_link, true, 0},
-      {"Gamma identity", SAE_GAMMA, gamma_identity_terms, identity_mean, fabs, true, 0}};
+      {"binomial logit", logit_terms, logit_mean, logit_link, 1, SAE_BINOMIAL, false},
+      {"binomial probit", probit_terms, probit_mean, sae_normal_quantile, 0.7, SAE_BINOMIAL, false},
+      {"binomial cloglog", cloglog_terms, cloglog_mean, cloglog_link, 0.45, SAE_BINOMIAL, false},
+      {"poisson log", poisson_terms, log_mean, log, 0.45, SAE_POISSON, false},
+      {"Gamma log", gamma_log_terms, log_mean, log, 0.45, SAE_GAMMA, false},
+      {"Gamma inverse", gamma_inverse_terms, inverse_mean, inverse_link, 0, SAE_GAMMA, true},
+      {"Gamma identity", gamma_identity_terms, identity_mean, fabs, 0, SAE_GAMMA, true}};
   for (size_t i = 0; i < sizeof families / sizeof families[0]; i++)
     if (strcmp(name, families[i].name) == 0)
       return &families[i];

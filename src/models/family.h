@@ -24,15 +24,15 @@ typedef struct {
 
 typedef struct {
   const char *name;
-  sae_distribution distribution;
   /* Returns the cells' summed log-likelihood. Writes the derivatives if `derive`, and otherwise may
    * use their arrays as scratch. */
   double (*terms)(sae_cells cells, bool derive, sae_derivatives out);
   /* Replaces eta[n] by the mean. */
   void (*mean)(size_t n, double *eta);
   double (*link)(double mean);
+  double width; /* the change in eta over which the mean, or its logarithm, bends */
+  sae_distribution distribution;
   bool positive; /* eta must be positive */
-  double width;  /* the change in eta over which the mean, or its logarithm, bends */
 } sae_family;
 
 /* NULL if there is none of that name, such as "binomial logit". */

@@ -39,7 +39,7 @@ static sae_status configure(sae_model *model) {
     return SAE_UNKNOWN_SETTING;
   /* With fewer, an adjusted likelihood rises for ever. */
   const size_t fewest = model->method == ADM ? survey->p + 3 : model->method == AML ? 3 : 0;
-  return survey->m >= fewest ? SAE_OK : SAE_TOO_FEW_AREAS;
+  return survey->m >= fewest && survey->m > survey->p ? SAE_OK : SAE_TOO_FEW_AREAS;
 }
 
 /* An area with D = 0 would have infinite weight at A = 0, so A + min D is kept above the floor. */
@@ -90,7 +90,7 @@ static sae_status estimate_variance(const sae_model *model, sae_two_level proble
   return status;
 }
 
-static sae_status fit_given(const sae_model *model, const double *y, const double *area_var,
+static sae_status fit_given(const sae_model *model, const double *y, bool keep_variance,
                             double *work, sae_worker *worker, double *params, sae_report *report) {
   const sae_survey *survey = &model->survey;
   const size_t m = survey->m;
@@ -105,9 +105,11 @@ static sae_status fit_given(const sae_model *model, const double *y, const doubl
                                  .restricted = model->method == REML || model->method == ADM,
                                  .lowest = model->state[LOWEST_VAR]};
   sae_two_level_fit best;
-  const sae_status status = area_var ? sae_two_level_at(&problem, fmax(*area_var, problem.lowest),
-                                                        w.search, worker, &best)
-                                     : estimate_variance(model, problem, w.search, worker, &best);
+  const sae_status status =
+      keep_variance
+          ? sae_two_level_at(&problem, fmax(params[survey->p + SAE_AREA_VAR], problem.lowest),
+                             w.search, worker, &best)
+          : estimate_variance(model, problem, w.search, worker, &best);
   if (status != SAE_OK)
     return status;
 
@@ -124,12 +126,12 @@ static sae_status fit_given(const sae_model *model, const double *y, const doubl
 
 static sae_status fit(const sae_model *model, const double *y, double *work, sae_worker *worker,
                       double *params, sae_report *report) {
-  return fit_given(model, y, NULL, work, worker, params, report);
+  return fit_given(model, y, false, work, worker, params, report);
 }
 
 static sae_status regress(const sae_model *model, const double *y, double *work, sae_worker *worker,
                           double *params, sae_report *report) {
-  return fit_given(model, y, params + model->survey.p + SAE_AREA_VAR, work, worker, params, report);
+  return fit_given(model, y, true, work, worker, params, report);
 }
 
 static void condition(const sae_model *model, const double *params, const double *y, double *work,
@@ -143,7 +145,8 @@ static void condition(const sae_model *model, const double *params, const double
 }
 
 static void draw_sample(const sae_model *model, const sae_world *world, size_t area,
-                        const double *effect, double *y) {
+                        const double *effect, double *y, size_t stride) {
+  (void)stride;
   const sae_survey *survey = &model->survey;
   double error = 0;
   sae_vec->linear(1, survey->p, survey->x + area, survey->m, world->params, y);

@@ -8,10 +8,8 @@
 static const char *const methods[] = {"AGQ", "Laplace", "PQL", "MCEM", NULL};
 
 typedef struct {
-  double *count; /* 1: the number of cells */
-  int *start;    /* m + 1: each area's first cell */
-  int *row;      /* cells + 1: each cell's first row */
-  double *q, *offset, *rules;
+  sae_survey_cells cells;
+  double *offset, *rules;
 } glmm_state;
 
 typedef struct {
@@ -23,10 +21,7 @@ typedef struct {
 
 static glmm_state carve_state(const sae_survey *survey, sae_workspace *space) {
   glmm_state s;
-  s.count = sae_carve(space, 1);
-  s.start = sae_carve_integers(space, survey->m + 1);
-  s.row = sae_carve_integers(space, survey->n + 1);
-  s.q = sae_carve(space, survey->n * survey->p);
+  s.cells = sae_carve_cells(survey, space);
   s.offset = sae_carve(space, survey->n);
   s.rules = sae_carve(space, SAE_GLMM_RULES);
   return s;
@@ -77,35 +72,12 @@ static sae_status configure(sae_model *model) {
 }
 
 /* Trials add up within a cell, but shapes must agree. */
-static bool repeats_previous(const sae_model *model, size_t row) {
-  const sae_survey *survey = &model->survey;
-  const double *shapes = model->settings.family->distribution == SAE_GAMMA ? survey->scale : NULL;
-  for (size_t k = survey->p; k-- > 0;)
-    if (survey->x[k * survey->n + row] != survey->x[k * survey->n + row - 1])
-      return false;
-  return (!survey->offset || survey->offset[row] == survey->offset[row - 1]) &&
-         (!shapes || shapes[row] == shapes[row - 1]);
-}
-
-/* Rows are sorted by their covariates, so alike ones are neighbours. */
 static void prepare(sae_model *model) {
   const sae_survey *survey = &model->survey;
   const glmm_state s = state_of(model);
-  size_t cells = 0;
-  for (size_t area = 0; area < survey->m; area++) {
-    s.start[area] = (int)cells;
-    for (int row = survey->start[area]; row < survey->start[area + 1]; row++)
-      if (row == survey->start[area] || !repeats_previous(model, (size_t)row))
-        s.row[cells++] = row;
-  }
-  s.start[survey->m] = (int)cells;
-  s.row[cells] = (int)survey->n;
-  *s.count = (double)cells;
-  for (size_t k = 0; k < survey->p; k++)
-    for (size_t cell = 0; cell < cells; cell++)
-      s.q[k * cells + cell] = survey->q[k * survey->n + (size_t)s.row[cell]];
-  for (size_t cell = 0; cell < cells; cell++)
-    s.offset[cell] = survey->offset ? survey->offset[s.row[cell]] : 0;
+  sae_collapse_survey(survey, model->settings.family->distribution == SAE_GAMMA, s.cells);
+  for (int cell = 0; cell < s.cells.start[survey->m]; cell++)
+    s.offset[cell] = survey->offset ? survey->offset[s.cells.row[cell]] : 0;
   sae_glmm_rules(model->method == SAE_LAPLACE ? 1 : model->settings.nodes, s.rules);
 }
 
@@ -118,9 +90,9 @@ static void summarise(const sae_model *model, const double *y, const double *a, 
   data->family = model->settings.family;
   data->m = survey->m;
   data->p = survey->p;
-  data->cells = (size_t)*s.count;
-  data->start = s.start;
-  data->q = s.q;
+  data->cells = (size_t)s.cells.start[survey->m];
+  data->start = s.cells.start;
+  data->q = s.cells.q;
   data->offset = s.offset;
   const sae_distribution distribution = data->family->distribution;
   double *log_y = w->area.eta;
@@ -128,7 +100,7 @@ static void summarise(const sae_model *model, const double *y, const double *a, 
     sae_vec->log(survey->n, y, log_y);
   for (size_t cell = 0; cell < data->cells; cell++) {
     double sums[4] = {0};
-    for (int row = s.row[cell]; row < s.row[cell + 1]; row++) {
+    for (int row = s.cells.row[cell]; row < s.cells.row[cell + 1]; row++) {
       const double size = a ? a[cell] : survey->scale ? survey->scale[row] : 1;
       sums[0] += size * y[row];
       sums[1] += distribution == SAE_BINOMIAL ? size * (1 - y[row]) : size;
@@ -139,7 +111,7 @@ static void summarise(const sae_model *model, const double *y, const double *a, 
     data->second[cell] = sums[1];
     data->log_y[cell] = sums[2];
     data->squares[cell] = sums[3];
-    data->rows[cell] = s.row[cell + 1] - s.row[cell];
+    data->rows[cell] = s.cells.row[cell + 1] - s.cells.row[cell];
   }
 }
 
@@ -321,9 +293,9 @@ static void condition(const sae_model *model, const double *params, const double
     const sae_covariates rows =
         sae_survey_rows(survey, area, first, (size_t)survey->start[area + 1] - first);
     const double *scale = sae_glmm_law.describe(model, params, &rows, w.area.d.d1, w.area.d.d2);
-    for (int cell = s.start[area]; cell < s.start[area + 1]; cell++) {
-      w.eta[cell] = w.area.d.d1[(size_t)s.row[cell] - first];
-      w.a[cell] = scale ? scale[(size_t)s.row[cell] - first] : 1;
+    for (int cell = s.cells.start[area]; cell < s.cells.start[area + 1]; cell++) {
+      w.eta[cell] = w.area.d.d1[(size_t)s.cells.row[cell] - first];
+      w.a[cell] = scale ? scale[(size_t)s.cells.row[cell] - first] : 1;
     }
   }
   summarise(model, y, model->settings.has_power ? w.a : NULL, &w);
@@ -333,8 +305,8 @@ static void condition(const sae_model *model, const double *params, const double
     tabulate_belief(&w.area, belief);
     if (model->settings.family->distribution == SAE_GAMMA) {
       double constant[3];
-      sae_gamma_constant(&w.fit.likelihood.data, (size_t)s.start[area], (size_t)s.start[area + 1],
-                         w.area.shape, constant);
+      sae_gamma_constant(&w.fit.likelihood.data, (size_t)s.cells.start[area],
+                         (size_t)s.cells.start[area + 1], w.area.shape, constant);
       belief[SAE_EVIDENCE] += constant[0];
     }
   }

@@ -247,7 +247,7 @@ static void add_area(sweep *s, size_t area, sae_slope *slope) {
     slope->gradient[k] += s->at_mode[k] + sums->score[k] + share * sums->slope * s->drift[k] -
                           (1 + share * sums->spread) * s->shrink[k];
   }
-  if (!s->curved)
+  if (!slope->information)
     return;
   for (size_t col = 0; col < count; col++) {
     for (size_t row = col; row < count; row++)

@@ -24,19 +24,23 @@ typedef struct {
   size_t largest;          /* rows in the largest area */
   const int *start;        /* m + 1: each area's first row */
   const uint64_t *place;   /* m: keys the area's random numbers */
-  const double *y;         /* n */
+  size_t width;            /* values in a response: 1, or the categories */
+  size_t blocks;           /* linear predictors of a row: 1, or the logits */
+  const int *block;        /* blocks + 1: the first column of each */
+  const double *y;         /* n x width */
   const double *known_var; /* n, or NULL: known sampling variances */
   const double *offset;    /* n, or NULL */
   const double *scale;     /* n, or NULL: see sae_tile */
   const double *x;         /* n x p */
-  const double *q;         /* n x p: x %*% basis, with orthonormal columns. Fits work on this. */
-  const double *basis;     /* p x p, upper triangular */
+  const double *q;     /* n x p: x %*% basis, orthonormal within each block. Fits work on this. */
+  const double *basis; /* p x p, upper triangular */
 } sae_survey;
 
 typedef struct {
   const char *method;
   sae_transform transform; /* a parameter that is NaN is to be estimated */
   double floor;            /* of what must stay positive: a total variance, or a linear predictor */
+  const char *effects;     /* the structure of a covariance, or NULL */
   /* For the generalised models. */
   const sae_family *family;
   size_t nodes; /* of the quadrature, or 0 to choose them */
@@ -45,7 +49,12 @@ typedef struct {
   uint64_t seed;
 } sae_settings;
 
-enum { SAE_ZERO_VARIANCE = 1, SAE_TRANSFORM_AT_BOUND = 2, SAE_SEPARATED = 4 };
+enum {
+  SAE_ZERO_VARIANCE = 1,
+  SAE_TRANSFORM_AT_BOUND = 2,
+  SAE_SEPARATED = 4,
+  SAE_SINGULAR_COVARIANCE = 8
+};
 
 typedef struct {
   double log_likelihood;
@@ -88,10 +97,23 @@ typedef struct {
 
 sae_covariates sae_survey_rows(const sae_survey *survey, size_t area, size_t first, size_t n);
 
+/* The survey's alike rows, as cells. */
+typedef struct {
+  int *start; /* m + 1: each area's first cell */
+  int *row;   /* cells + 1: each cell's first row */
+  double *q;  /* cells x p */
+} sae_survey_cells;
+
+sae_survey_cells sae_carve_cells(const sae_survey *survey, sae_workspace *space);
+
+/* Rows with different scales share a cell unless `by_scale`. */
+void sae_collapse_survey(const sae_survey *survey, bool by_scale, sae_survey_cells cells);
+
 /* eta = offset + x'beta */
 void sae_linear_predictor(const sae_covariates *rows, size_t p, const double *beta, double *eta);
 
-/* Up to SAE_TILE cells or units of one area. */
+/* Up to SAE_TILE cells or units of one area. Several linear predictors, or values, lie in columns
+ * SAE_TILE apart. */
 typedef struct {
   size_t n;
   const double *eta;    /* x'beta */
@@ -170,24 +192,25 @@ typedef struct {
   /* The belief about each area's effect given y: beliefs[belief_size x m]. */
   void (*condition)(const sae_model *model, const double *params, const double *y, double *work,
                     double *beliefs);
-  /* Draws the response of one area's rows, given its effect. */
+  /* Draws the response of one area's rows, given its effect, into columns `stride` apart. */
   void (*draw_sample)(const sae_model *model, const sae_world *world, size_t area,
-                      const double *effect, double *y);
+                      const double *effect, double *y, size_t stride);
   const sae_law *law;
+  bool law_needs_state;
 } sae_model_type;
 
 struct sae_model {
   const sae_model_type *type;
   sae_survey survey;
   sae_settings settings;
-  int method;
+  int method, structure;
   size_t n_params, effect_size, belief_size, state_size, work_size, details_size;
   double *state;
 };
 
 /* The `draw_sample` of a model whose sampled units follow its law. */
 void sae_draw_sample_units(const sae_model *model, const sae_world *world, size_t area,
-                           const double *effect, double *y);
+                           const double *effect, double *y, size_t stride);
 
 /* NULL if there is no model of that name. */
 const sae_model_type *sae_model_named(const char *name);

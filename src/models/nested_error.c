@@ -67,7 +67,7 @@ static sae_status configure(sae_model *model) {
   model->method = sae_choice(model->settings.method, methods);
   if (model->method < 0 || sae_transform_is_bounded(model->settings.transform))
     return SAE_UNKNOWN_SETTING;
-  return model->survey.m >= 2 ? SAE_OK : SAE_TOO_FEW_AREAS;
+  return model->survey.m >= 2 && model->survey.n > model->survey.p ? SAE_OK : SAE_TOO_FEW_AREAS;
 }
 
 /* Writes the area means of values[n], and, unless `centred` is NULL, the deviations from them. */

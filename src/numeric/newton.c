@@ -105,7 +105,7 @@ sae_status sae_newton(const sae_objective *objective, double *x, double *work, d
     const double inflation = sae_damped_step(n, w.information, w.gradient, covariance, step);
     if (isnan(inflation))
       return SAE_NO_CONVERGENCE;
-    if (inflation < 1e-6 &&
+    if ((inflation < 1e-6 || objective->may_be_flat) &&
         sae_vec->dot(n, w.gradient, step) < fmax(CLOSE_ENOUGH, slope.noise / 100)) {
       *value = slope.value;
       sae_cholesky_invert(n, covariance, n);

@@ -23,6 +23,8 @@ typedef struct {
   /* The information that `evaluate` gives is only rough, so it is taken by differences of the
    * gradient instead. */
   bool by_differences;
+  /* A maximum may be a ridge, so a zero gradient is enough, whatever the information. */
+  bool may_be_flat;
 } sae_objective;
 
 size_t sae_newton_work(size_t n);

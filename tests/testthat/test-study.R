@@ -31,3 +31,12 @@ test_that("gamma Model 2 is estimated as well as in Table 1 of Hobza and others 
   # 300 runs leave a simulation error of about 5 %.
   expect_close(scores[, "error"], c(6.1918, 32.9073, 25.7537, 41.0300, 8.5560), 0.15)
 })
+
+test_that("multinomial errors are honest in the simulation of Saei and Taylor (2012)", {
+  withr::local_seed(1)
+  ways <- data.frame(effects = c("correlated", "common"), method = "REML", type = "plugin")
+  scores <- multinom_study(80, paper_design(), c(1, 1, 0.4), ways)
+  expect_lt(abs(scores$cv_ratio[1] - 1), 0.1)
+  expect_lt(abs(scores$coverage[1] - 0.94), 0.025)
+  expect_lt(scores$cv_ratio[2], 0.7)
+})
