@@ -98,10 +98,8 @@ walk_population <- function(fit, population, target, sets, seed, control, start 
     }
     out
   }
-  table_rows <- function(values) if (is.null(target$rows)) {
-    values
-  } else {
-    derive_rows(target$rows, values, mass)
+  table_rows <- function(values) {
+    if (is.null(target$rows)) values else derive_rows(target$rows, values, mass)
   }
   results <- lapply(seq_along(sets), function(set) {
     predicted <- gather(set, "predicted")

@@ -46,6 +46,8 @@
 #' \eqn{b} has no closed form, and is averaged over `B` simulated samples without refitting. That
 #' leaves an error of a few per cent, and uses a fixed seed unless one is given.
 #'
+#' The methods for [sae_multinom()] are on its own page.
+#'
 #' @section No MSE is negative:
 #' Where a correction overshoots, a warning names the areas, and they get: for the analytic forms,
 #' the same without the bias term; for the jackknives and the corrected bootstrap, the linearised

@@ -1,9 +1,8 @@
 #' @description
 #' saekit estimates figures for areas where a survey is too thin to speak for itself. Fit a model
 #' with [sae_fh()], [sae_ner()], [sae_glmm()] or [sae_multinom()], describe the population
-#' with [census()] or
-#' [area_means()], and call [predict()][predict.sae_fit()] for estimates or [mse()] for estimates
-#' with their errors. `vignette("saekit")` goes through it.
+#' with [census()] or [area_means()], and call [predict()][predict.sae_fit()] for estimates or
+#' [mse()] for estimates with their errors. `vignette("saekit")` goes through it.
 #'
 #' @section Naming columns:
 #' A column is named by a one-sided formula, such as `~district` or `~SD^2`, or by a string. Tables

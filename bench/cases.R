@@ -143,7 +143,9 @@ bench_multinomial <- function() {
   shipped <- function(data) {
     seconds(sae_multinom(cbind(inactive, unemployed, employed) ~ group + logit, data, ~district))
   }
-  survey <- transform(labour_force, logit = stats::qlogis(registered), district = factor(district))
+  survey <- peer_data("labour_force", "saekit")
+  survey$logit <- stats::qlogis(survey$registered)
+  survey$district <- factor(survey$district)
   tenfold <- survey[rep(seq_len(nrow(survey)), 10), ]
   tenfold$district <- factor(paste(tenfold$district, rep(1:10, each = nrow(survey))))
   delayedAssign("data", mme::data.mme(areas, 3, c(1, 1), 1))

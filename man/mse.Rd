@@ -104,6 +104,8 @@ error follows its own sample.
 
 \eqn{b} has no closed form, and is averaged over \code{B} simulated samples without refitting. That
 leaves an error of a few per cent, and uses a fixed seed unless one is given.
+
+The methods for \code{\link[=sae_multinom]{sae_multinom()}} are on its own page.
 }
 
 \section{No MSE is negative}{

@@ -9,7 +9,7 @@ static const char *const methods[] = {"AGQ", "Laplace", "PQL", "MCEM", NULL};
 
 typedef struct {
   sae_survey_cells cells;
-  double *offset, *rules;
+  double *rules;
 } glmm_state;
 
 typedef struct {
@@ -22,7 +22,6 @@ typedef struct {
 static glmm_state carve_state(const sae_survey *survey, sae_workspace *space) {
   glmm_state s;
   s.cells = sae_carve_cells(survey, space);
-  s.offset = sae_carve(space, survey->n);
   s.rules = sae_carve(space, SAE_GLMM_RULES);
   return s;
 }
@@ -76,8 +75,6 @@ static void prepare(sae_model *model) {
   const sae_survey *survey = &model->survey;
   const glmm_state s = state_of(model);
   sae_collapse_survey(survey, model->settings.family->distribution == SAE_GAMMA, s.cells);
-  for (int cell = 0; cell < s.cells.start[survey->m]; cell++)
-    s.offset[cell] = survey->offset ? survey->offset[s.cells.row[cell]] : 0;
   sae_glmm_rules(model->method == SAE_LAPLACE ? 1 : model->settings.nodes, s.rules);
 }
 
@@ -93,7 +90,7 @@ static void summarise(const sae_model *model, const double *y, const double *a, 
   data->cells = (size_t)s.cells.start[survey->m];
   data->start = s.cells.start;
   data->q = s.cells.q;
-  data->offset = s.offset;
+  data->offset = s.cells.offset;
   const sae_distribution distribution = data->family->distribution;
   double *log_y = w->area.eta;
   if (distribution == SAE_GAMMA)

@@ -99,9 +99,10 @@ sae_covariates sae_survey_rows(const sae_survey *survey, size_t area, size_t fir
 
 /* The survey's alike rows, as cells. */
 typedef struct {
-  int *start; /* m + 1: each area's first cell */
-  int *row;   /* cells + 1: each cell's first row */
-  double *q;  /* cells x p */
+  int *start;     /* m + 1: each area's first cell */
+  int *row;       /* cells + 1: each cell's first row */
+  double *q;      /* cells x p */
+  double *offset; /* cells */
 } sae_survey_cells;
 
 sae_survey_cells sae_carve_cells(const sae_survey *survey, sae_workspace *space);

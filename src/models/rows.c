@@ -17,6 +17,7 @@ sae_survey_cells sae_carve_cells(const sae_survey *survey, sae_workspace *space)
   cells.start = sae_carve_integers(space, survey->m + 1);
   cells.row = sae_carve_integers(space, survey->n + 1);
   cells.q = sae_carve(space, survey->n * survey->p);
+  cells.offset = sae_carve(space, survey->n);
   return cells;
 }
 
@@ -39,6 +40,8 @@ void sae_collapse_survey(const sae_survey *survey, bool by_scale, sae_survey_cel
   }
   cells.start[survey->m] = (int)count;
   cells.row[count] = (int)survey->n;
+  for (size_t cell = 0; cell < count; cell++)
+    cells.offset[cell] = survey->offset ? survey->offset[cells.row[cell]] : 0;
   for (size_t k = 0; k < survey->p; k++)
     for (size_t cell = 0; cell < count; cell++)
       cells.q[k * count + cell] = survey->q[k * survey->n + (size_t)cells.row[cell]];
