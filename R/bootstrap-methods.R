@@ -39,7 +39,7 @@ print.sae_bootstrap <- function(x, ...) {
   if (!is.null(x$estimates)) {
     labels <- unique(x$estimates$indicator)
     cat(
-      "Predictions: ", toString(labels), " for ", nrow(x$estimates) / length(labels),
+      "Predictions: ", toString(labels), " for ", length(unique(x$estimates$area)),
       " areas; see mse()\n", sep = ""
     )
   }

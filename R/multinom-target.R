@@ -17,7 +17,26 @@ category_target <- function(fit, indicators) {
   }
   core <- internal_indicators(rep("category", length(fit$categories)), total = FALSE)
   core$probability <- seq_along(fit$categories) - 1
-  list(indicators = core, rows = c(rows, list(columns = colnames(fit$survey$shares))))
+  rows$columns <- colnames(fit$survey$shares)
+  check_own_totals(rows)
+  list(indicators = core, rows = rows)
+}
+
+# A formula such as a / sum(a) would mix areas, and replicates too.
+check_own_totals <- function(rows) {
+  shares <- proportions(matrix(1.1 + sin(seq_len(7 * length(rows$columns))), 7), 1)
+  mass <- 100 * 1:7
+  together <- row_values(rows, shares, mass)
+  for (some in probe_rows(7)) {
+    apart <- row_values(rows, shares[some, , drop = FALSE], mass[some])
+    same <- vapply(seq_along(rows$label), function(r) identical(apart[, r], together[some, r]), NA)
+    if (!all(same)) {
+      stop_input(
+        "The formula {.val {rows$label[!same][1]}} depends on the totals of other areas.",
+        i = "Use one area's totals at a time, as in {.code ~ a / (a + b)}."
+      )
+    }
+  }
 }
 
 category_rows <- function(fit, item, label) {

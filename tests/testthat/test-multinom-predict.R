@@ -109,4 +109,9 @@ test_that("the order of rows and the number of threads change nothing", {
 test_that("what the model cannot predict is refused", {
   expect_refused(predict(fit, people, "gini"), "named formulas")
   expect_refused(predict(fit, people, list(rate = ~ a / absent)), "absent")
+  expect_refused(mse(fit, people, list(share = ~ a / sum(a))), "other areas")
+})
+
+test_that("a bootstrap counts its areas, not its categories", {
+  expect_output(print(bootstrap(fit, people, B = 5, seed = 1)), "mean for 21 areas")
 })
