@@ -18,7 +18,8 @@
 #'   has one. `getVarCov()`: the first as a matrix. `sigma()`: the root of the residual variance or
 #'   of one over the shape, and otherwise 1.
 #' * `ranef()`: a data frame of the sampled areas' predicted effects, with their codes as row names
-#'   and their conditional variances in the attribute `variance`.
+#'   and their conditional variances in the attribute `variance`: for several effects, an array
+#'   of their covariance matrices.
 #' * `logLik()`: the log-likelihood, restricted under REML. For [sae_ner()] it
 #'   includes a transformation's Jacobian, so ML fits can be compared across transformations.
 #' * `fitted()`, `residuals()`, `model.frame()`: one value or row for each row of the data that took
@@ -61,13 +62,13 @@ varcomp.default <- function(object, ...) {
 #' @export
 varcomp.sae_fit <- function(object, ...) {
   check_dots(...)
-  other_params(object)[, 1][model_traits(object)$variances]
+  other_params(object)[, 1][model_traits(object)[["variances"]] %||% TRUE]
 }
 
 #' @rdname sae_fit
 #' @export
 coef.sae_fit <- function(object, ...) {
-  stats::setNames(object$params[seq_len(ncol(object$survey$x))], colnames(object$survey$x))
+  public_coefficients(object)[, 1]
 }
 
 #' @rdname sae_fit
@@ -154,8 +155,10 @@ fitted.sae_fit <- function(object, level = 1, ...) {
   in_data_order(object, fitted_predictor(object, level))
 }
 
-check_effect_level <- function(level) {
-  if (!is_number(level) || !level %in% 0:1) stop_input("{.arg level} must be 0 or 1.")
+check_effect_level <- function(level, most = 1) {
+  if (!is_number(level) || !level %in% 0:most) {
+    stop_input("{.arg level} must be {toString(seq_len(most) - 1)} or {most}.")
+  }
   level
 }
 
@@ -221,8 +224,13 @@ model.frame.sae_fit <- function(formula, ...) {
   if (!is.null(survey$shares)) response <- as_categories(formula, survey$shares)
   columns <- c(stats::setNames(list(response), survey$response$label), frame)
   if (!is.null(survey$area)) columns[[survey$area$label]] <- survey$codes[unit_areas(survey)[rows]]
+  others <- c(
+    survey$clock$column$columns, survey$units$column$columns, survey$groups$column$columns
+  )
+  others <- setdiff(c(all.vars(survey$random$design$terms), others), names(columns))
+  others <- take_columns(formula$data, intersect(others, names(formula$data)), "data")
   structure(
-    columns, class = "data.frame", row.names = names(rows),
+    c(columns, take_rows(others, survey$rows[rows])), class = "data.frame", row.names = names(rows),
     terms = stats::terms(stats::formula(formula))
   )
 }

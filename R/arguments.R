@@ -102,7 +102,7 @@ check_present <- function(...) {
 # Limits that keep a slip of the finger from taking all memory or time.
 limits <- list(
   columns = 2000, B = 1e6, C = 1000, nodes = 100, categories = 20, L = 1e6, threads = 1024,
-  simulated_units = 2e8, stored_numbers = 1e9
+  effects = 10, degree = 5, simulated_units = 2e8, stored_numbers = 1e9
 )
 
 check_stored <- function(count, what, remedy) {

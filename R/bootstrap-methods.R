@@ -22,7 +22,7 @@
 #' `parameter`, `estimate`, `bias` and `std_error`.
 #'
 #' `as.data.frame()` returns one row for each replicate, area and indicator, with the columns
-#' `replicate`, `area`, `indicator`, `estimate` and `truth`; or one for each replicate and
+#' `replicate`, `area` to `indicator`, `estimate` and `truth`; or one for each replicate and
 #' parameter, with `replicate`, `parameter` and `estimate`.
 #' @examples
 #' fit <- sae_ner(corn ~ corn_pixels + soybean_pixels, iowa_segments, area = ~county)
@@ -120,7 +120,7 @@ as.data.frame.sae_bootstrap <- function(x, row.names = NULL, # nolint: object_na
   data.frame(
     replicate = rep(x$replicates, each = nrow(x$estimates)),
     lapply(
-      unclass(x$estimates)[intersect(c("area", "category", "indicator"), names(x$estimates))], rep,
+      unclass(x$estimates)[intersect(key_columns, names(x$estimates))], rep,
       length(x$replicates)
     ),
     estimate = as.vector(x$predictions), truth = as.vector(x$truths)

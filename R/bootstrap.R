@@ -22,13 +22,16 @@
 #'   its one residual, which is too unstable to publish.
 #' * `"cases"`: areas are drawn with replacement, and then units within them. It assumes no
 #'   distribution, but has no true values and so serves only the parameters. Drawing within small
-#'   areas moves variance from the units to the areas, which shows as bias.
+#'   areas moves variance from the units to the areas, which shows as bias. Rows that are
+#'   correlated beyond their area's effects stay together.
+#'
+#' `"residual"` and `"wild"` serve [sae_fh()] and [sae_ner()].
 #'
 #' @param fit A fitted model.
 #' @inheritParams mse
 #' @param newdata The population, as for [predict()][predict.sae_fit()]. If the model needs one and
 #'   it is left out, only the parameters are kept.
-#' @param ... What to predict: `indicators`, `poverty_line`, `by` and `L`, as for
+#' @param ... What to predict: `indicators`, `poverty_line`, `by`, `times` and the rest, as for
 #'   [predict()][predict.sae_fit()].
 #' @param type How to draw: `"parametric"`, `"residual"`, `"wild"` or `"cases"`.
 #' @param predictor The `type` of [predict()][predict.sae_fit()].
@@ -62,13 +65,9 @@ bootstrap.sae_fit <- function(fit, newdata = NULL, ..., B = 200, type = "paramet
       "Here {.arg type} is the type of bootstrap.", i = "Write {.code predictor = \"{type}\"}."
     )
   }
-  type <- check_choice(type, c("parametric", "residual", "wild", "cases"))
-  if (type %in% c("residual", "wild") && !model_traits(check_fit(fit))$linear) {
-    stop_input(
-      "A generalised model has no residuals to draw from.",
-      i = "Here {.arg type} can be {.val parametric} or {.val cases}."
-    )
-  }
+  type <- check_usable(
+    type, c("parametric", "residual", "wild", "cases"), bootstrap_types(check_fit(fit)), "type"
+  )
   target <- new_target(check_fit(fit), ..., type = check_choice(predictor, prediction_types))
   target$with_truth <- TRUE
   B <- check_count(B, 2, limits$B)
@@ -87,6 +86,13 @@ bootstrap.sae_fit <- function(fit, newdata = NULL, ..., B = 200, type = "paramet
   }
   job <- list(fit = fit, target = target, seed = seed, B = B, type = type)
   new_bootstrap(job, draw_replicates(job, control$stage(0, 1)))
+}
+
+bootstrap_types <- function(fit) {
+  c(
+    "parametric", if (!is.null(model_traits(fit)$area_summaries)) c("residual", "wild"),
+    if (!has_fixed_curves(fit)) "cases"
+  )
 }
 
 draw_replicates <- function(job, control) {

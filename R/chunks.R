@@ -10,11 +10,7 @@ census_population <- function(fit, newdata, target) {
       "An area-level model has no sampled units, so {.arg sample} must be {.val unlinked}."
     )
   }
-  covariates <- take_columns(newdata$data, names(fit$survey$covariates), "newdata")
-  for (name in names(Filter(anyNA, covariates))) {
-    remedy <- "A prediction needs every covariate of every unit. Impute it, or remove those rows."
-    refuse_rows(is.na(covariates[[name]]), "is missing", name, "newdata", remedy)
-  }
+  covariates <- census_covariates(fit$survey, newdata$data)
   layout <- linked_layout(fit, newdata, target)
   row_counts <- tabulate(layout$row_segment, length(layout$area))
   size <- if (is.null(newdata$size)) {
@@ -36,6 +32,21 @@ census_population <- function(fit, newdata, target) {
     sizeless = !has_units && is.null(newdata$size) && all(size == 1),
     shares = vapply(chunks, function(segments) sum(size[segments] + 1), 0) / sum(size + 1),
     read = function(segments) read_chunk(source, segments)
+  )
+}
+
+census_covariates <- function(survey, data) {
+  covariates <- take_columns(data, names(survey$covariates), "newdata")
+  for (name in names(Filter(anyNA, covariates))) {
+    remedy <- "A prediction needs every covariate of every unit. Impute it, or remove those rows."
+    refuse_rows(is.na(covariates[[name]]), "is missing", name, "newdata", remedy)
+  }
+  covariates
+}
+
+census_design <- function(survey, covariates, n) {
+  design_matrix(
+    survey$design, conform_covariates(survey$design, covariates, "newdata"), n, "newdata"
   )
 }
 

@@ -27,7 +27,7 @@ plain_column <- function(values, label, where) {
       x = "It is {describe(values)}."
     )
   }
-  if (inherits(values, c("Date", "POSIXct"))) {
+  if (is_date(values)) {
     return(unname(values))
   }
   if (inherits(values, "integer64")) {

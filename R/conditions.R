@@ -29,6 +29,10 @@ inform <- function(..., .envir = parent.frame()) {
   message(note)
 }
 
+without_warnings <- function(code) {
+  suppressWarnings(code, classes = "saekit_warning")
+}
+
 compose <- function(lines, envir) {
   text <- vapply(gsub("\\s+", " ", lines), cli::format_inline, "", .envir = envir)
   bullets <- if (is.null(names(lines))) "" else sub("(.)$", "\\1 ", names(lines))
@@ -38,7 +42,8 @@ compose <- function(lines, envir) {
 # The innermost public function on the stack, without its arguments.
 user_call <- function() {
   public <- c(
-    getNamespaceExports("saekit"), "predict", "confint", "simulate", "fitted", "residuals"
+    getNamespaceExports("saekit"), "predict", "confint", "simulate", "fitted", "residuals",
+    "anova"
   )
   for (call in rev(sys.calls())) {
     name <- if (is.language(call[[1]])) utils::tail(all.names(call[[1]]), 1)

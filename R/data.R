@@ -111,3 +111,25 @@
 #' @examples
 #' colSums(labour_force[c("inactive", "unemployed", "employed")])
 "labour_force"
+
+#' A simulated rotating panel of working hours
+#'
+#' Simulated data: no person or place is real. People in 40 districts are followed for up to three
+#' years between 2020 and 2025, and miss one interview in ten. Three districts have no sample.
+#'
+#' @format `hours_panel` has one row for each person and year:
+#' \describe{
+#'   \item{district, region}{The area, and the region that it lies in.}
+#'   \item{person, sex, year}{The unit, its group and the time.}
+#'   \item{children}{The person's number of children.}
+#'   \item{hours}{Hours worked in a week.}
+#' }
+#' `hours_districts` has one row for each district and sex, with the number of `people`, their mean
+#' number of `children`, and their true mean hours, `true_2020` and `true_2025`.
+#' @source Simulated by the package's authors from the model of [sae_growth()], with random curves
+#'   and AR(1) errors.
+"hours_panel"
+
+#' @rdname hours_panel
+#' @format NULL
+"hours_districts"

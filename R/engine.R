@@ -48,6 +48,10 @@ check_failures <- function(kept, count) {
 # `mass`, and for each set its `predicted` and `truth`: matrices with a row for each indicator
 # within each domain, and a column for each fit. The progress bar moves on from `start`.
 walk_population <- function(fit, population, target, sets, seed, control, start = 0) {
+  own_walk <- model_traits(fit)$walk
+  if (!is.null(own_walk)) {
+    return(own_walk(fit, population, target, sets, control, start))
+  }
   layout <- population$layout
   indicators <- target$indicators
   if (isTRUE(population$sizeless) &&

@@ -7,8 +7,10 @@
 #' | column | holds |
 #' | --- | --- |
 #' | `area` | the population's own codes, or those of `by` |
+#' | `from`, `time` | for repeated surveys, the start of a change, and the time |
+#' | `group` | for [sae_growth()], the group |
 #' | `category` | for [sae_multinom()], the category |
-#' | `indicator` | the indicator's name |
+#' | `indicator` | the indicator's name, followed by `_change` for a change |
 #' | `n` | the sampled units, 0 for an area without sample |
 #' | `N` | the population's units |
 #' | `estimate` | the prediction |
@@ -106,6 +108,9 @@ describe_errors <- function(details) {
   )
 }
 
+# The columns that tell a table's rows apart.
+key_columns <- c("area", "from", "time", "group", "category", "indicator")
+
 # The table of the observed fit, from the result of walk_population().
 new_estimates <- function(fit, population, target, walked, seed) {
   layout <- population$layout
@@ -116,6 +121,7 @@ new_estimates <- function(fit, population, target, walked, seed) {
     area = each(layout$codes), indicator = rep(labels, length(n)), n = each(n),
     N = each(rep_len(walked$size, length(n))), estimate = as.vector(walked$sets$observed$predicted)
   )
+  columns <- append(columns, lapply(layout$columns, each), 1)
   if (!is.null(target$rows)) {
     category <- rep(factor(target$rows$category, fit$categories), length(n))
     columns <- append(columns, list(category = category), 1)

@@ -3,7 +3,9 @@
 linear_traits <- list(
   params = c("area", "residual", "lambda", "shift"), linear = TRUE,
   finish = function(fit, details) with_fitted_transform(fit),
-  error_methods = function(fit, target) linear_error_methods(fit, target)
+  error_methods = function(fit, target) linear_error_methods(fit, target),
+  leading_terms = function(job) intercept_leading_terms(job),
+  linearised = function(...) linearised_mse(...)
 )
 
 # Whether each row is a rising function of one linear prediction of the model.

@@ -33,9 +33,10 @@ run_fit <- function(fit) {
   model_traits(fit)$finish(fit, core$details)
 }
 
+# The core takes the first field of each name, so `survey$core` can stand in for the others.
 core_spec <- function(fit) {
   c(
-    fit$survey,
+    fit$survey$core, fit$survey,
     list(
       model = fit$model, method = fit$refit_method %||% fit$method, transform = fit$given_transform
     )
@@ -53,32 +54,49 @@ other_params <- function(fit, params = fit$params) {
   matrix(params[is_other], length(names), dimnames = list(names, NULL))
 }
 
+public_coefficients <- function(fit, params = fit$params) {
+  of_model <- model_traits(fit)$coefficients
+  if (!is.null(of_model)) {
+    return(of_model(fit, params))
+  }
+  structure(internal_coefficients(fit, params), dimnames = list(colnames(fit$survey$x), NULL))
+}
+
+# Those of the columns of `survey$x`.
+internal_coefficients <- function(fit, params = fit$params) {
+  as.matrix(params)[seq_len(ncol(fit$survey$x)), , drop = FALSE]
+}
+
 # Everything that was estimated, as users know it: one row for each column of `params`.
 public_params <- function(fit, params = fit$params) {
-  coefficients <- as.matrix(params)[seq_len(ncol(fit$survey$x)), , drop = FALSE]
-  rownames(coefficients) <- colnames(fit$survey$x)
-  shown <- c(model_traits(fit)$variances, fit$estimated)
-  t(rbind(coefficients, other_params(fit, params)[shown, , drop = FALSE]))
+  shown <- c(names(varcomp(fit)), fit$estimated)
+  t(rbind(public_coefficients(fit, params), other_params(fit, params)[shown, , drop = FALSE]))
 }
 
 # R with vcov = R R'. Quadratic forms through it keep their digits when vcov is ill-conditioned.
 covariance_root <- function(fit, q_covariance = fit$q_covariance) {
-  tcrossprod(fit$survey$basis, chol(q_covariance))
+  if (length(q_covariance) == 0) diag(0) else tcrossprod(fit$survey$basis, chol(q_covariance))
 }
 
-# What the shared code must know of a model:
-#   title, zero_advice      for prints, and for the warning that the area variance is zero;
-#   params, variances       the names of the parameters after the coefficients, and of varcomp();
-#   variances_of()          or else a function that derives those from the parameters;
-#   units, linear, range    whether it has units, is linear, and the response's range if that is
-#   fixed; finish()                completes the fit from the core's details;
-#   variance_moments()      the `covariance` of the variances;
-#   error_methods()         the MSE estimators that serve a target, the default first;
-#   check_predictions()     if there is one, looks at a job before its estimates are given out.
+# What the shared code must know of a model. Those in brackets can be left out.
+#   title, [structure, sample]  lines for prints;
+#   [zero_advice]               for the warning that the area variance is zero;
+#   params, variances           the names of the parameters after the coefficients, and of
+#   varcomp(); [variances_of()]            or else a function that derives those from the
+#   parameters; [coefficients()]            the same for coef();
+#   units, linear, [range]      whether it has units, is linear, and the response's fixed range;
+#   [means_only, periods]       whether it predicts no other indicator, and for given times;
+#   finish()                    completes the fit from the core's details;
+#   [full_likelihood]           the methods that maximise it, if not ML;
+#   variance_moments()          the `covariance` of the variances;
+#   error_methods()             the MSE estimators that serve a target, the default first;
+#   [leading_terms(), linearised()]  for a linear model: see corrected_mse();
+#   [population(), walk()]      in place of the census pass;
+#   [check_predictions()]       looks at a job before its estimates are given out.
 model_traits <- function(fit) {
   switch(
     fit$model, fh = fh_traits, ner = ner_traits, glmm = glmm_traits(fit),
-    multinom = multinom_traits(fit),
+    multinom = multinom_traits(fit), lmm = lmm_traits(fit), growth = growth_traits(fit),
     stop_core("invalid", "model")
   )
 }

@@ -135,7 +135,7 @@ glmm_traits <- function(fit) {
     units = TRUE, linear = FALSE, range = c(0, if (fit$family$family == "binomial") 1 else Inf),
     finish = finish_glmm, variance_moments = glmm_variance_moments,
     error_methods = glmm_error_methods,
-    check_predictions = warn_at_floor
+    check_predictions = warn_at_floor, full_likelihood = c("AGQ", "Laplace", "MCEM")
   )
 }
 

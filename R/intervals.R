@@ -8,8 +8,8 @@ normal_interval <- function(job, mse, level) {
 
 # Cox (1975): as if all parameters were known.
 cox_interval <- function(job, mse, level) {
-  problem <- linear_problem(job)
-  normal_interval(job, as_rows(problem, g1_term(problem)), level)
+  g1 <- observed_terms(job$fit, model_traits(job$fit)$leading_terms(job), with_g2 = FALSE)
+  normal_interval(job, g1, level)
 }
 
 # Chatterjee and Lahiri (2002): the bootstrap gives the quantiles of (truth - prediction) / scale.
@@ -25,10 +25,10 @@ bootstrap_interval <- function(job, mse, level) {
   }
   scale <- 1
   if (job$target$linear && job$target$type != "synthetic") {
-    problem <- linear_problem(job)
-    scale <- sqrt(as_rows(problem, naive_term(problem)))
+    terms <- model_traits(job$fit)$leading_terms(job)
+    scale <- sqrt(observed_terms(job$fit, terms, with_g2 = TRUE))
     fits <- conditioned_fits(job$fit, job$boot$params, TRUE, job$control$stage(1, 1))
-    scales <- sqrt(leading_terms(problem, fits))
+    scales <- sqrt(terms(fits))
     warn_if_unscaled(job$boot, level)
     errors <- errors / replace(scales, scales == 0, Inf)
   }

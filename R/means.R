@@ -78,12 +78,7 @@ means_population <- function(fit, newdata, target) {
 # The fit's own areas, as infinite populations.
 own_population <- function(fit, target) {
   survey <- fit$survey
-  if (!is_area_level(survey)) {
-    stop_input(
-      "{.arg newdata} is needed, since the covariates vary within areas.",
-      i = "Pass {.fn census} or {.fn area_means}."
-    )
-  }
+  if (!is_area_level(survey)) stop_needs_newdata()
   if (!all(target$indicators$additive) || !is.null(target$by)) stop_without_sizes()
   areas <- list(keys = survey$keys, codes = survey$codes, found = seq_along(survey$keys))
   x <- survey$x
@@ -101,6 +96,13 @@ own_population <- function(fit, target) {
   population$cells$offset <- survey$offset[rows]
   if (is.null(survey$count)) population$cells$scale <- survey$scale[rows]
   population
+}
+
+stop_needs_newdata <- function() {
+  stop_input(
+    "{.arg newdata} is needed, since the covariates vary within areas.",
+    i = "Pass {.fn census} or {.fn area_means}."
+  )
 }
 
 is_area_level <- function(survey) {
@@ -122,6 +124,12 @@ stop_without_sizes <- function() {
 # The areas' means of the columns of the design: given under a coefficient's name, or computed from
 # the means of the covariates where that is the same thing.
 mean_design <- function(survey, data) {
+  if (!is.null(survey$design$parts)) {
+    return(do.call(cbind, lapply(seq_along(survey$design$parts), function(j) {
+      x <- survey$x[, block_columns(survey, j), drop = FALSE]
+      mean_design(replace(survey, c("x", "design"), list(x, survey$design$parts[[j]])), data)
+    })))
+  }
   names <- colnames(survey$x)
   logical <- names(Filter(is.logical, survey$covariates))
   given <- sub("^`([^`]*)`(TRUE)?$", "\\1\\2", names)
@@ -135,9 +143,9 @@ mean_design <- function(survey, data) {
   columns <- take_columns(data, given[is_given], "newdata")
   for (k in seq_along(columns)) {
     name <- names(columns)[k]
-    is_date <- inherits(columns[[k]], c("Date", "POSIXct")) &&
+    dated <- is_date(columns[[k]]) &&
       identical(class(columns[[k]]), class(survey$covariates[[name]]))
-    values <- if (is_date) as.double(columns[[k]]) else check_numeric(columns[[k]], name, "newdata")
+    values <- if (dated) as.double(columns[[k]]) else check_numeric(columns[[k]], name, "newdata")
     refuse_rows(
       !is.finite(values), "is missing or not finite", name, "newdata", "Give every area's mean."
     )

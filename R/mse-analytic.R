@@ -139,3 +139,29 @@ synthetic_term <- function(problem) {
     regression_variance(problem, borrowed)
   pmax(synthetic_leading(problem, problem$variances) + g2, 0)
 }
+
+intercept_leading_terms <- function(job) {
+  problem <- linear_problem(job)
+  function(fits) {
+    variances <- other_params(problem$fit, fits$params)
+    p <- ncol(problem$x_mean)
+    do.call(cbind, lapply(seq_len(ncol(variances)), function(k) {
+      as_rows(problem, if (is.null(fits$covariance)) {
+        g1_term(problem, variances[, k])
+      } else {
+        naive_term(problem, variances[, k], matrix(fits$covariance[, k], p))
+      })
+    }))
+  }
+}
+
+# g1 + g2 and both forms of g3, with the resampled covariance of the variances.
+linearised_mse <- function(job, params, weight) {
+  problem <- linear_problem(job)
+  change <- other_params(problem$fit, params)[1:2, , drop = FALSE] - problem$variances
+  at <- shrinkage_at(problem, problem$variances)
+  g3 <- g3_term(
+    problem, change %*% (weight * t(change)), at$total + mean_residuals(problem$fit)^2, at
+  )
+  as_rows(problem, naive_term(problem) + g3)
+}

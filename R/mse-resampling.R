@@ -35,7 +35,7 @@ jackknife_params <- function(job) {
   if (any(core$status != 0)) {
     stop_fit(
       "The jackknife needs the fit without each area in turn.",
-      x = "That fails without {list_areas(job$fit$survey$keys[core$status != 0])}.",
+      x = "That fails without {list_areas(core_spec(job$fit)$keys[core$status != 0])}.",
       i = "Remove covariates or levels that rest on one area, or use another {.arg method}."
     )
   }
@@ -45,13 +45,13 @@ jackknife_params <- function(job) {
 # Jiang, Lahiri and Wan (2002), or, if `weighted`, Chen and Lahiri (2003).
 jackknife_mse <- function(job, weighted = FALSE) {
   survey <- job$fit$survey
-  m <- length(survey$keys)
+  params <- jackknife_params(job)
   weight <- if (weighted) {
     1 - survey$n * rowSums(area_averages(survey, survey$q)^2)
   } else {
-    rep((m - 1) / m, m)
+    rep(1 - 1 / ncol(params), ncol(params))
   }
-  corrected_mse(job, jackknife_params(job), weight, regress = weighted)
+  corrected_mse(job, params, weight, regress = weighted)
 }
 
 # The jackknife whose leading term is the variance given the area's own sample, which `variances`
@@ -77,16 +77,22 @@ corrected_bootstrap_mse <- function(job) {
 #   leading - sum_k weight_k (leading_k - leading) + sum_k weight_k (prediction_k - prediction)^2,
 # where the predictions are all from the observed survey. With `regress`, only the variances vary,
 # the coefficients follow from them, and the leading term is g1 + g2; otherwise it is g1.
+#
+# A model's leading_terms(job) is a function of a set of fits, which gives g1 under each, plus g2 if
+# they have a covariance. Its linearised() is a form that cannot be negative.
 corrected_mse <- function(job, params, weight, regress) {
-  problem <- linear_problem(job)
-  leading <- as_rows(problem, if (regress) naive_term(problem) else g1_term(problem))
-  changes <- resampled_changes(
-    job, params, weight, regress, function(fits) leading_terms(problem, fits) - leading
-  )
+  traits <- model_traits(job$fit)
+  terms <- traits$leading_terms(job)
+  leading <- observed_terms(job$fit, terms, regress)
+  changes <- resampled_changes(job, params, weight, regress, function(fits) terms(fits) - leading)
   with_fallback(
-    leading - changes$leading + changes$squares, linearised_mse(problem, params, weight),
+    leading - changes$leading + changes$squares, traits$linearised(job, params, weight),
     "the linearised form of Chen and Lahiri", leading
   )
+}
+
+observed_terms <- function(fit, terms, with_g2) {
+  drop(terms(list(params = matrix(fit$params), covariance = if (with_g2) matrix(fit$q_covariance))))
 }
 
 # The weighted sums of the `squares` of the predictions' changes, and of the changes in the
@@ -117,28 +123,4 @@ resampled_changes <- function(job, params, weight, regress, leading_change = NUL
 conditioned_fits <- function(fit, params, regress, control, line = NULL) {
   core <- .Call(ffi_condition, core_spec(fit), params, regress, control)
   c(core, list(line = rep(line %||% 0, ncol(params)), true_line = numeric(ncol(params))))
-}
-
-# g1 under each of the fits, plus g2 if they have a covariance: one column for each.
-leading_terms <- function(problem, fits) {
-  variances <- other_params(problem$fit, fits$params)
-  p <- ncol(problem$x_mean)
-  rows <- length(problem$mass) * length(problem$total)
-  matrix(nrow = rows, vapply(seq_len(ncol(variances)), function(k) {
-    as_rows(problem, if (is.null(fits$covariance)) {
-      g1_term(problem, variances[, k])
-    } else {
-      naive_term(problem, variances[, k], matrix(fits$covariance[, k], p))
-    })
-  }, numeric(rows)))
-}
-
-# g1 + g2 and both forms of g3, with the resampled covariance of the variances. Never negative.
-linearised_mse <- function(problem, params, weight) {
-  change <- other_params(problem$fit, params)[1:2, , drop = FALSE] - problem$variances
-  at <- shrinkage_at(problem, problem$variances)
-  g3 <- g3_term(
-    problem, change %*% (weight * t(change)), at$total + mean_residuals(problem$fit)^2, at
-  )
-  as_rows(problem, naive_term(problem) + g3)
 }

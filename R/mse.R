@@ -46,7 +46,7 @@
 #' \eqn{b} has no closed form, and is averaged over `B` simulated samples without refitting. That
 #' leaves an error of a few per cent, and uses a fixed seed unless one is given.
 #'
-#' The methods for [sae_multinom()] are on its own page.
+#' The methods for [sae_lmm()], [sae_growth()] and [sae_multinom()] are on their own pages.
 #'
 #' @section No MSE is negative:
 #' Where a correction overshoots, a warning names the areas, and they get: for the analytic forms,
@@ -69,8 +69,8 @@
 #'
 #' @param fit A fitted model, or the result of [bootstrap()].
 #' @inheritParams predict.sae_fit
-#' @param ... What to predict: `indicators`, `poverty_line`, `type`, `by` and `L`, as for
-#'   [predict()][predict.sae_fit()]. For a bootstrap it must be empty.
+#' @param ... What to predict: `indicators`, `poverty_line`, `type`, `by`, `times` and the rest, as
+#'   for [predict()][predict.sae_fit()]. For a bootstrap it must be empty.
 #' @param method See Methods.
 #' @param B The number of bootstrap replicates.
 #' @param C The number of second-level replicates for each of the `B`, in the double bootstrap.

@@ -70,15 +70,11 @@ summary.sae_multinom <- function(object, ...) {
   shared <- unique(tested$term[duplicated(tested$term)])
   tested <- rbind(tested, data.frame(term = shared, category = rep("(all)", length(shared))))
   tested <- tested[order(match(tested$term, term)), ]
-  covariance <- vcov(object)
   chosen <- Map(
     function(one, own) term == one & (category == own | own == "(all)"), tested$term,
     tested$category
   )
-  statistic <- vapply(chosen, function(k) {
-    z <- coef(object)[k] / sqrt(diag(covariance)[k])
-    sum(z * solve(stats::cov2cor(covariance[k, k, drop = FALSE]), z))
-  }, 0)
+  statistic <- wald_statistics(object, chosen)
   df <- vapply(chosen, sum, 0L)
   summary$tests <- data.frame(
     tested, df, statistic, p_value = stats::pchisq(statistic, df, lower.tail = FALSE),

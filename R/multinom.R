@@ -95,7 +95,7 @@ multinom_traits <- function(fit) {
       utils::tail(colnames(fit$survey$shares), 1), ")"
     ),
     variances = variance_names(fit), variances_of = multinom_variances, units = TRUE,
-    linear = FALSE,
+    linear = FALSE, full_likelihood = "Laplace",
     finish = finish_multinom, variance_moments = multinom_variance_moments,
     error_methods = multinom_error_methods
   )

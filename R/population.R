@@ -105,6 +105,10 @@ resolve_population <- function(fit, newdata, target) {
       x = "It is {describe(newdata)}."
     )
   }
+  (model_traits(fit)$population %||% unit_population)(fit, newdata, target)
+}
+
+unit_population <- function(fit, newdata, target) {
   if (is.null(newdata)) {
     return(own_population(fit, target))
   }

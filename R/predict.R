@@ -27,6 +27,10 @@
 #'   across areas. Its codes fill the column `area`.
 #' @param L The number of simulated populations, for indicators that are not additive.
 #' @param ... Must be empty.
+#' @param times For [sae_growth()]: the times to predict for. By default those of `newdata`, or else
+#'   of the survey.
+#' @param change In place of `times`: two times, from and to, for the change between them.
+#' @param by_group For [sae_growth()]: `FALSE` to report over all groups together.
 #' @param seed A whole number. By default it is drawn from R's generator, so [set.seed()] works.
 #' @param threads The number of threads, which does not change the results. See [saekit-package].
 #' @param progress Whether to show a progress bar. By default, in interactive use.
@@ -41,11 +45,13 @@
 #' predict(fit, income_census, "gini", by = ~region, seed = 1)
 #' @export
 predict.sae_fit <- function(object, newdata = NULL, indicators = "mean", poverty_line = NULL,
-                            type = "ebp", by = NULL, L = 100, ..., seed = NULL, threads = NULL,
-                            progress = NULL) {
+                            type = "ebp", by = NULL, L = 100, ..., times = NULL, change = NULL,
+                            by_group = TRUE, seed = NULL, threads = NULL, progress = NULL) {
   check_dots(...)
   fit <- check_fit(object)
-  target <- new_target(fit, indicators, poverty_line, type, by, L)
+  target <- new_target(
+    fit, indicators, poverty_line, type, by, L, times = times, change = change, by_group = by_group
+  )
   seed <- resolve_seed(seed, needed = target$simulates)
   control <- new_control(threads, progress)
   with_estimates(new_job(fit, newdata, target, seed, control))$table

@@ -1,7 +1,9 @@
 #' @export
 print.sae_fit <- function(x, digits = 4, ...) {
   cat(describe_fit(x), "", "Coefficients:", sep = "\n")
-  print(coef(x), digits = digits)
+  count <- length(coef(x))
+  print(coef(x)[if (count > 60) c(1:12, count - 11:0) else TRUE], digits = digits)
+  if (count > 60) cat("These are the first and last of", with_commas(count), "in coef().\n")
   cat("\nVariances:\n")
   print(varcomp(x), digits = digits)
   invisible(x)
@@ -12,7 +14,7 @@ describe_fit <- function(fit) {
   traits <- model_traits(fit)
   sizes <- if (is.null(survey$count)) survey$n else survey$sample_size
   without <- nrow(fit$data) - length(survey$y)
-  sample <- if (traits$units) {
+  sample <- traits$sample %||% if (traits$units) {
     paste0(
       with_commas(sum(sizes)), " units in ", with_commas(length(sizes)), " areas, ", min(sizes),
       " to ",
@@ -27,6 +29,7 @@ describe_fit <- function(fit) {
   c(
     paste(traits$title, "fitted by", fit$method),
     paste("Formula:", deparse1(formula(fit))),
+    traits$structure,
     if (fit$transform$name != "none") paste("Transformation:", describe_transform(fit$transform)),
     if (!is.null(survey$design$scale)) paste("Shape: in proportion to", survey$design$scale$label),
     if (!is.null(fit$power)) {
@@ -56,7 +59,9 @@ summary.sae_fit <- function(object, ...) {
   traits <- model_traits(object)
   variances <- varcomp(object)
   errors <- sqrt(diag(traits$variance_moments(object)$covariance))[seq_along(variances)]
-  at <- if (traits$linear) shrinkage_at(traits$area_summaries(object), other_params(object)[1:2, 1])
+  at <- if (!is.null(traits$area_summaries)) {
+    shrinkage_at(traits$area_summaries(object), other_params(object)[1:2, 1])
+  }
   summary <- list(
     heading = describe_fit(object),
     coefficients = cbind(
@@ -64,7 +69,7 @@ summary.sae_fit <- function(object, ...) {
       `Pr(>|z|)` = 2 * stats::pnorm(-abs(estimate / error))
     ),
     variances = cbind(Estimate = variances, `Std. Error` = errors),
-    shrinkage = if (traits$linear) stats::quantile(at$gamma, c(0, 0.5, 1), names = FALSE),
+    shrinkage = if (!is.null(at)) stats::quantile(at$gamma, c(0, 0.5, 1), names = FALSE),
     log_likelihood = logLik(object),
     restricted = traits$linear && object$method %in% c("REML", "ADM")
   )

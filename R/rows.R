@@ -61,3 +61,24 @@ canonical_order <- function(first, covariates, ...) {
   })
   do.call(order, c(list(first), unname(keys), Filter(length, list(...)), method = "radix"))
 }
+
+# As distinct_rows(), but numbered in the order of the columns' values.
+sorted_distinct <- function(columns) {
+  distinct <- distinct_rows(columns)
+  sorted <- do.call(order, c(unname(take_rows(columns, distinct$first)), method = "radix"))
+  list(group = positions(sorted)[distinct$group], first = distinct$first[sorted])
+}
+
+# match() for rows of numeric columns.
+match_rows <- function(columns, table) {
+  count <- length(table[[1]])
+  distinct <- distinct_rows(unname(Map(function(a, b) c(b, a) + 0, columns, table)))
+  found <- distinct$first[distinct$group[count + seq_along(columns[[1]])]]
+  replace(found, found > count, NA)
+}
+
+# group_sums(), with digits that do not depend on the order of the rows.
+sorted_sums <- function(x, group, groups) {
+  sorted <- do.call(order, c(list(group), matrix_columns(as.matrix(x)), method = "radix"))
+  group_sums(if (is.matrix(x)) x[sorted, , drop = FALSE] else x[sorted], group[sorted], groups)
+}

@@ -1,8 +1,9 @@
 #' @description
 #' saekit estimates figures for areas where a survey is too thin to speak for itself. Fit a model
-#' with [sae_fh()], [sae_ner()], [sae_glmm()] or [sae_multinom()], describe the population
-#' with [census()] or [area_means()], and call [predict()][predict.sae_fit()] for estimates or
-#' [mse()] for estimates with their errors. `vignette("saekit")` goes through it.
+#' with [sae_fh()], [sae_ner()], [sae_lmm()], [sae_glmm()], [sae_multinom()] or [sae_growth()],
+#' describe the population with [census()] or [area_means()], and call
+#' [predict()][predict.sae_fit()] for estimates or [mse()] for estimates with their errors.
+#' `vignette("saekit")` goes through it.
 #'
 #' @section Naming columns:
 #' A column is named by a one-sided formula, such as `~district` or `~SD^2`, or by a string. Tables
@@ -28,7 +29,7 @@
 #' @keywords internal
 #' @useDynLib saekit, .registration = TRUE
 #' @importFrom stats coef confint fitted formula logLik model.frame nobs predict residuals sigma
-#' @importFrom stats model.matrix simulate terms update vcov
+#' @importFrom stats anova model.matrix simulate terms update vcov
 "_PACKAGE"
 
 process <- new.env(parent = emptyenv())

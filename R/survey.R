@@ -1,17 +1,17 @@
 # The input gate for a survey: from a formula and a data frame to sorted, checked matrices.
 
 # Reads the columns that every model needs, for all rows. Missing values are still there.
-# `scale` is a column of known constants, which joins the covariates.
+# `scale` is a column of known constants, which joins the covariates, as do the columns `also`.
+# A model can add the columns `needed` in every row, and keys that `order` an area's rows.
 read_survey <- function(formula, data, area, read_response = read_numeric_response, offsets = FALSE,
-                        scale = NULL) {
+                        scale = NULL, also = NULL) {
   terms <- check_formula(formula, data, offsets)
   response <- bind_column(formula[[2]], data, environment(formula), "data", "formula")
   offsets <- lapply(attr(terms, "offset"), function(k) {
     bind_column(attr(terms, "variables")[[k + 1]][[2]], data, environment(terms), "data", "offset")
   })
   terms <- stats::delete.response(terms)
-  variables <- all.vars(terms)
-  if (!is.null(scale)) variables <- union(variables, scale$columns)
+  variables <- unique(c(all.vars(terms), scale$columns, also))
   covariates <- take_columns(data, variables[variables %in% names(data)], "data")
   values <- read_response(response, data)
   list(
@@ -35,7 +35,8 @@ read_numeric_response <- function(response, data) {
 # a calculation, such as log(-1), is not missing but wrong.
 missing_values <- function(input, data) {
   sources <- c(
-    if (anyNA(input$y)) take_columns(data, input$response$columns, "data"), input$covariates
+    if (anyNA(input$y)) take_columns(data, input$response$columns, "data"), input$covariates,
+    input$needed
   )
   if (!is.null(input$area)) sources[[input$area$label]] <- input$areas$index
   lapply(sources[vapply(sources, anyNA, NA)], is.na)
@@ -63,6 +64,8 @@ new_survey <- function(input, rows) {
   sizes <- tabulate(area, length(input$areas$keys))
   sorted <- if (max(sizes) == 1) {
     order(area)
+  } else if (!is.null(input$order)) {
+    do.call(order, c(list(area), take_rows(input$order, rows), method = "radix"))
   } else {
     shares <- if (!is.null(input$shares)) {
       input$shares[rows, sort(colnames(input$shares), method = "radix")]

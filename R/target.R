@@ -4,27 +4,18 @@
 prediction_types <- c("ebp", "marginal", "plugin", "synthetic")
 
 new_target <- function(fit, indicators = "mean", poverty_line = NULL, type = "ebp", by = NULL,
-                       L = 100, ...) {
+                       L = 100, ..., times = NULL, change = NULL, by_group = TRUE) {
   check_dots(
     ..., .known = c("method", "B", "C", "level", "interval", "seed", "threads", "progress")
   )
   categories <- if (!is.null(fit$categories)) category_target(fit, indicators)
   indicators <- categories$indicators %||% parse_indicators(indicators)
   is_mean <- indicators$kind %in% c("mean", "category")
-  if (!model_traits(fit)$units && !all(is_mean)) {
-    stop_input(
-      "An area-level model predicts only its own response, as the {.val mean} or {.val total}.",
-      x = "It cannot give {list_some(indicators$label[!is_mean])}.",
-      i = "Fit it to direct estimates of that indicator, or fit {.fn sae_ner} to the units."
-    )
-  }
-  if (!is.null(fit$survey$count) && !all(is_mean)) {
-    stop_input(
-      "Counts of successes give only the proportion, as the {.val mean}, and the {.val total}.",
-      x = "They cannot give {list_some(indicators$label[!is_mean])}."
-    )
-  }
+  if (!all(is_mean)) check_has_distribution(fit, indicators$label[!is_mean])
+  periods <- period_target(fit, times, change)
+  if (isTRUE(periods$change)) indicators$label <- paste0(indicators$label, "_change")
   target <- list(
+    periods = periods, by_group = check_flag(by_group),
     indicators = indicators, rows = categories$rows, type = check_choice(type, prediction_types),
     by = force_column(by, "by"), L = check_count(L, 1, limits$L),
     linear = all(is_mean) && model_traits(fit)$linear && fit$transform$name == "none",
@@ -43,6 +34,29 @@ new_target <- function(fit, indicators = "mean", poverty_line = NULL, type = "eb
     warn_if_capped(fit)
   }
   c(target, resolve_line(fit, poverty_line, indicators))
+}
+
+check_has_distribution <- function(fit, labels) {
+  if (!model_traits(fit)$units) {
+    stop_input(
+      "An area-level model predicts only its own response, as the {.val mean} or {.val total}.",
+      x = "It cannot give {list_some(labels)}.",
+      i = "Fit it to direct estimates of that indicator, or fit {.fn sae_ner} to the units."
+    )
+  }
+  if (!is.null(fit$survey$count)) {
+    stop_input(
+      "Counts of successes give only the proportion, as the {.val mean}, and the {.val total}.",
+      x = "They cannot give {list_some(labels)}."
+    )
+  }
+  if (isTRUE(model_traits(fit)$means_only)) {
+    stop_input(
+      "This model predicts only the {.val mean} and the {.val total}.",
+      x = "It cannot give {list_some(labels)}.",
+      i = "For those, use {.fn sae_ner} or {.fn sae_glmm}."
+    )
+  }
 }
 
 # The share of the median at which the European Union sets the risk of poverty.

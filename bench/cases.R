@@ -135,6 +135,30 @@ bench_generalised <- function() {
   )
 }
 
+# lme takes minutes on all areas, so it is timed on a tenth of them. Its time grows at least in
+# step.
+bench_slopes <- function() {
+  panel <- simulated_series(1000)
+  tenth <- panel[panel$area <= 100, ]
+  ours <- function(data, ...) seconds(sae_lmm(y ~ x + z, data, ~area, ~x, ...))
+  serial <- function(data) ours(data, residual = "ar1", time = ~time)
+  once <- serial(panel)
+  rbind(
+    compare(
+      "Random slope, 100,000 rows in 1,000 areas", ours(panel), "lme4::lmer", 10,
+      seconds(lme4::lmer(y ~ x + z + (x | area), panel))
+    ),
+    compare("The same with AR(1) residuals", once, "nlme::lme", 30, structure(
+      10 * seconds(nlme::lme(y ~ x + z, tenth, ~ x | area, nlme::corAR1(form = ~time))),
+      scaled = TRUE
+    )),
+    compare(
+      "The same with 1,000 rows in each area", serial(simulated_series(1000, 1000)),
+      "saekit::sae_lmm, 10 fits", 0.6, 10 * once
+    )
+  )
+}
+
 bench_multinomial <- function() {
   areas <- simulated_statuses(406)
   ours <- function(data) {

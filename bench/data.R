@@ -50,3 +50,14 @@ simulated_statuses <- function(m) {
   colnames(counts) <- paste0("Y", 1:3)
   data.frame(Area = seq_len(m), Time = 1, Sample = 200, Population = 50000, counts, x)
 }
+
+# Each area is one series, with a random slope and AR(1) errors.
+simulated_series <- function(m, times = 100) {
+  set.seed(1)
+  area <- rep(seq_len(m), each = times)
+  x <- stats::rnorm(m * times)
+  z <- stats::rnorm(m * times)
+  y <- stats::rnorm(m)[area] + stats::rnorm(m, 1, 0.5)[area] * x + z +
+    as.vector(stats::arima.sim(list(ar = 0.5), m * times))
+  data.frame(area, time = seq_len(times), x, z, y)
+}

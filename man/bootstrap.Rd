@@ -22,7 +22,7 @@ bootstrap(fit, ...)
 \arguments{
 \item{fit}{A fitted model.}
 
-\item{...}{What to predict: \code{indicators}, \code{poverty_line}, \code{by} and \code{L}, as for
+\item{...}{What to predict: \code{indicators}, \code{poverty_line}, \code{by}, \code{times} and the rest, as for
 \link[=predict.sae_fit]{predict()}.}
 
 \item{newdata}{The population, as for \link[=predict.sae_fit]{predict()}. If the model needs one and
@@ -70,8 +70,11 @@ spread that changes with the prediction. In an area-level model each area's erro
 its one residual, which is too unstable to publish.
 \item \code{"cases"}: areas are drawn with replacement, and then units within them. It assumes no
 distribution, but has no true values and so serves only the parameters. Drawing within small
-areas moves variance from the units to the areas, which shows as bias.
+areas moves variance from the units to the areas, which shows as bias. Rows that are
+correlated beyond their area's effects stay together.
 }
+
+\code{"residual"} and \code{"wild"} serve \code{\link[=sae_fh]{sae_fh()}} and \code{\link[=sae_ner]{sae_ner()}}.
 }
 
 \examples{

@@ -27,8 +27,8 @@ mse(fit, ...)
 \arguments{
 \item{fit}{A fitted model, or the result of \code{\link[=bootstrap]{bootstrap()}}.}
 
-\item{...}{What to predict: \code{indicators}, \code{poverty_line}, \code{type}, \code{by} and \code{L}, as for
-\link[=predict.sae_fit]{predict()}. For a bootstrap it must be empty.}
+\item{...}{What to predict: \code{indicators}, \code{poverty_line}, \code{type}, \code{by}, \code{times} and the rest, as
+for \link[=predict.sae_fit]{predict()}. For a bootstrap it must be empty.}
 
 \item{newdata}{The population, from \code{\link[=census]{census()}} or \code{\link[=area_means]{area_means()}}; a data frame means
 \code{census(newdata)}. It can be left out when the covariates are constant within areas: the
@@ -105,7 +105,7 @@ error follows its own sample.
 \eqn{b} has no closed form, and is averaged over \code{B} simulated samples without refitting. That
 leaves an error of a few per cent, and uses a fixed seed unless one is given.
 
-The methods for \code{\link[=sae_multinom]{sae_multinom()}} are on its own page.
+The methods for \code{\link[=sae_lmm]{sae_lmm()}}, \code{\link[=sae_growth]{sae_growth()}} and \code{\link[=sae_multinom]{sae_multinom()}} are on their own pages.
 }
 
 \section{No MSE is negative}{

@@ -13,6 +13,9 @@
   by = NULL,
   L = 100,
   ...,
+  times = NULL,
+  change = NULL,
+  by_group = TRUE,
   seed = NULL,
   threads = NULL,
   progress = NULL
@@ -39,6 +42,13 @@ across areas. Its codes fill the column \code{area}.}
 \item{L}{The number of simulated populations, for indicators that are not additive.}
 
 \item{...}{Must be empty.}
+
+\item{times}{For \code{\link[=sae_growth]{sae_growth()}}: the times to predict for. By default those of \code{newdata}, or else
+of the survey.}
+
+\item{change}{In place of \code{times}: two times, from and to, for the change between them.}
+
+\item{by_group}{For \code{\link[=sae_growth]{sae_growth()}}: \code{FALSE} to report over all groups together.}
 
 \item{seed}{A whole number. By default it is drawn from R's generator, so \code{\link[=set.seed]{set.seed()}} works.}
 

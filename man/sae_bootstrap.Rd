@@ -37,7 +37,7 @@ estimate less its bias. A variance's limits are not below zero.}
 \code{parameter}, \code{estimate}, \code{bias} and \code{std_error}.
 
 \code{as.data.frame()} returns one row for each replicate, area and indicator, with the columns
-\code{replicate}, \code{area}, \code{indicator}, \code{estimate} and \code{truth}; or one for each replicate and
+\code{replicate}, \code{area} to \code{indicator}, \code{estimate} and \code{truth}; or one for each replicate and
 parameter, with \code{replicate}, \code{parameter} and \code{estimate}.
 }
 \description{

@@ -31,8 +31,10 @@ as in the C locale. Join the table to others on \code{area}, not by position.
 \tabular{ll}{
    column \tab holds \cr
    \code{area} \tab the population's own codes, or those of \code{by} \cr
+   \code{from}, \code{time} \tab for repeated surveys, the start of a change, and the time \cr
+   \code{group} \tab for \code{\link[=sae_growth]{sae_growth()}}, the group \cr
    \code{category} \tab for \code{\link[=sae_multinom]{sae_multinom()}}, the category \cr
-   \code{indicator} \tab the indicator's name \cr
+   \code{indicator} \tab the indicator's name, followed by \verb{_change} for a change \cr
    \code{n} \tab the sampled units, 0 for an area without sample \cr
    \code{N} \tab the population's units \cr
    \code{estimate} \tab the prediction \cr

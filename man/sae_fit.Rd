@@ -78,7 +78,8 @@ varcomp(object, ...)
 has one. \code{getVarCov()}: the first as a matrix. \code{sigma()}: the root of the residual variance or
 of one over the shape, and otherwise 1.
 \item \code{ranef()}: a data frame of the sampled areas' predicted effects, with their codes as row names
-and their conditional variances in the attribute \code{variance}.
+and their conditional variances in the attribute \code{variance}: for several effects, an array
+of their covariance matrices.
 \item \code{logLik()}: the log-likelihood, restricted under REML. For \code{\link[=sae_ner]{sae_ner()}} it
 includes a transformation's Jacobian, so ML fits can be compared across transformations.
 \item \code{fitted()}, \code{residuals()}, \code{model.frame()}: one value or row for each row of the data that took

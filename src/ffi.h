@@ -25,6 +25,8 @@ SEXP ffi_resample(SEXP spec, SEXP plan, SEXP control);
 SEXP ffi_condition(SEXP spec, SEXP params, SEXP regress, SEXP control);
 SEXP ffi_back_variance(SEXP transform, SEXP mean, SEXP variance);
 SEXP ffi_curve_moments(SEXP spec, SEXP fits, SEXP curves, SEXP control);
+SEXP ffi_predict_targets(SEXP spec, SEXP pieces, SEXP fits, SEXP control);
+SEXP ffi_target_errors(SEXP spec, SEXP pieces, SEXP fits, SEXP control);
 SEXP ffi_available_threads(void);
 SEXP ffi_use_kernels(SEXP name);
 SEXP ffi_kernel_map(SEXP name, SEXP x);

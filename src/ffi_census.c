@@ -90,6 +90,7 @@ static sae_indicators read_indicators(SEXP target, size_t width, const sae_host 
  * segment, or else each domain, and a column for each indicator within each fit. */
 SEXP ffi_census_pass(SEXP spec, SEXP chunk, SEXP fits, SEXP target, SEXP control) {
   sae_model model = ffi_read_model(spec);
+  ffi_require(model.type->law->describe != NULL, "model");
   if (model.type->law_needs_state)
     ffi_prepare_model(&model);
   const char *names[] = {"predicted", "truth", ""};

@@ -22,7 +22,6 @@ static sae_survey read_survey(SEXP spec) {
   sae_survey survey = {.n = ffi_length(spec, "y"), .m = ffi_length(spec, "keys")};
   ffi_require(survey.n > 0, "y");
   survey.p = ffi_length(spec, "x") / survey.n;
-  ffi_require(survey.p > 0, "x");
   read_blocks(spec, &survey);
   survey.start = ffi_offsets(spec, "start", survey.m, survey.n, 1);
   for (size_t area = 0; area < survey.m; area++) {
@@ -56,6 +55,22 @@ static void read_generalised(SEXP options, sae_settings *settings) {
   settings->power = power ? *power : 0;
 }
 
+static void read_mixed(SEXP mixed, sae_model *model) {
+  static const char *const effects[] = {"unstructured", "diagonal", "fixed", NULL};
+  static const char *const levels[] = {"none", "unit", "compound", NULL};
+  sae_survey *survey = &model->survey;
+  survey->k = ffi_length(mixed, "z") / survey->n;
+  survey->z = ffi_doubles(mixed, "z", survey->n * survey->k);
+  survey->series = ffi_doubles(mixed, "series", survey->n);
+  survey->time = ffi_doubles_or_null(mixed, "time", survey->n);
+  const int effect = sae_choice(ffi_string(mixed, "effects"), effects);
+  const int level = sae_choice(ffi_string(mixed, "level"), levels);
+  ffi_require(effect >= 0 && level >= 0, "mixed");
+  model->settings.mixed = (sae_mixed_structure){
+      (unsigned)effect, (unsigned)level, Rf_asLogical(ffi_element(mixed, "alternates")) == TRUE,
+      Rf_asLogical(ffi_element(mixed, "balanced")) == TRUE};
+}
+
 sae_model ffi_read_model(SEXP spec) {
   sae_model model = {.type = sae_model_named(ffi_string(spec, "model"))};
   if (model.type == NULL)
@@ -69,6 +84,10 @@ sae_model ffi_read_model(SEXP spec) {
     read_generalised(ffi_element(spec, "options"), &model.settings);
   if (!Rf_isNull(ffi_element(spec, "effects")))
     model.settings.effects = ffi_string(spec, "effects");
+  if (model.type->law->describe)
+    ffi_require(model.survey.p > 0, "x");
+  else
+    read_mixed(ffi_element(spec, "mixed"), &model);
   ffi_require((model.survey.width > 1) == (model.settings.effects != NULL), "effects");
   ffi_require(model.survey.width == 1 || model.type->law_needs_state, "shares");
   ffi_check(model.type->configure(&model));

@@ -39,7 +39,7 @@ SEXP ffi_refit(SEXP spec, SEXP worlds, SEXP with_medians, SEXP control) {
   refits.beliefs = ffi_new_doubles(out, 1, model.belief_size * model.survey.m, run.count);
   refits.status = ffi_new_integers(out, 2, run.count);
   refits.flags = ffi_new_integers(out, 3, run.count);
-  if (Rf_asLogical(with_medians) == TRUE && model.survey.width == 1) {
+  if (Rf_asLogical(with_medians) == TRUE && model.survey.width == 1 && model.type->law->expect) {
     refits.sample_median = ffi_new_doubles(out, 4, run.count, 1);
     refits.true_median = ffi_new_doubles(out, 5, run.count, 1);
   }

@@ -16,7 +16,8 @@ typedef struct {
 
 typedef struct {
   int *rows, *start, *kept;
-  double *y, *known_var, *offset, *scale, *x, *old_q, *q, *step, *basis, *state, *work;
+  double *y, *known_var, *offset, *scale, *z, *series, *time, *x, *old_q, *q, *step, *basis, *state,
+      *work;
 } resample_scratch;
 
 static resample_scratch carve_scratch(const sae_model *widest, sae_workspace *space) {
@@ -30,6 +31,9 @@ static resample_scratch carve_scratch(const sae_model *widest, sae_workspace *sp
   s.known_var = sae_carve(space, n);
   s.offset = sae_carve(space, n);
   s.scale = sae_carve(space, n);
+  s.z = sae_carve(space, n * widest->survey.k);
+  s.series = sae_carve(space, widest->survey.series ? n : 0);
+  s.time = sae_carve(space, widest->survey.time ? n : 0);
   s.x = sae_carve(space, n * p);
   s.old_q = sae_carve(space, n * p);
   s.q = sae_carve(space, n * p);
@@ -60,14 +64,16 @@ static size_t source_area(const resample_job *job, size_t index, size_t area) {
 
 static void choose_rows(const resample_job *job, size_t index, int *rows, int *start) {
   const int *old_start = job->model->survey.start;
+  /* Rows that follow each other in time stay together. */
+  const bool draws_rows = job->kind == SAE_DRAW_CASES && !job->model->survey.time &&
+                          job->model->settings.mixed.level == SAE_NO_LEVEL;
   start[0] = 0;
   for (size_t area = 0; area < areas_in(job); area++) {
     const size_t source = source_area(job, index, area);
     const size_t size = (size_t)(old_start[source + 1] - old_start[source]);
     for (size_t i = 0; i < size; i++)
-      *rows++ =
-          old_start[source] +
-          (int)(job->kind == SAE_DRAW_CASES && size > 1 ? pick(job, index, area + 1, i, size) : i);
+      *rows++ = old_start[source] +
+                (int)(draws_rows && size > 1 ? pick(job, index, area + 1, i, size) : i);
     start[area + 1] = start[area] + (int)size;
   }
 }
@@ -90,6 +96,9 @@ static sae_status build_survey(const sae_survey *old, const resample_scratch *s,
   out->known_var = gather(old->known_var, old->n, 1, s->rows, n, s->known_var);
   out->offset = gather(old->offset, old->n, 1, s->rows, n, s->offset);
   out->scale = gather(old->scale, old->n, 1, s->rows, n, s->scale);
+  out->z = gather(old->z, old->n, old->k, s->rows, n, s->z);
+  out->series = gather(old->series, old->n, 1, s->rows, n, s->series);
+  out->time = gather(old->time, old->n, 1, s->rows, n, s->time);
   out->x = gather(old->x, old->n, p, s->rows, n, s->x);
   out->q = s->q;
   out->basis = s->basis;

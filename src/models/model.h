@@ -34,13 +34,26 @@ typedef struct {
   const double *x;         /* n x p */
   const double *q;     /* n x p: x %*% basis, orthonormal within each block. Fits work on this. */
   const double *basis; /* p x p, upper triangular */
+  /* For the general linear mixed model, whose blocks are the areas here: see mixed.h. */
+  size_t k;
+  const double *z;      /* n x k */
+  const double *series; /* n, or NULL: changes where a series ends */
+  const double *time;   /* n, or NULL if the errors are independent */
 } sae_survey;
+
+typedef struct {
+  enum { SAE_UNSTRUCTURED, SAE_DIAGONAL, SAE_FIXED } effects;
+  enum { SAE_NO_LEVEL, SAE_OWN_LEVEL, SAE_COMPOUND } level; /* only the last can be negative */
+  bool alternates;                                          /* rho can be negative */
+  bool balanced;                                            /* the variances have a closed form */
+} sae_mixed_structure;
 
 typedef struct {
   const char *method;
   sae_transform transform; /* a parameter that is NaN is to be estimated */
   double floor;            /* of what must stay positive: a total variance, or a linear predictor */
   const char *effects;     /* the structure of a covariance, or NULL */
+  sae_mixed_structure mixed;
   /* For the generalised models. */
   const sae_family *family;
   size_t nodes; /* of the quadrature, or 0 to choose them */
@@ -146,7 +159,8 @@ typedef struct {
 
 typedef struct sae_model sae_model;
 
-/* The distribution of an area's effect, and of a population unit given the effect. */
+/* The distribution of an area's effect, and of a population unit given the effect. A model that
+ * takes no census pass has only `prior` and `draw_effect`. */
 typedef struct {
   /* Writes the rows' eta, and returns their scale: NULL, their own, or what it wrote to scale[n].
    */

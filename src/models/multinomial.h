@@ -9,6 +9,7 @@
 #ifndef SAE_MULTINOMIAL_H
 #define SAE_MULTINOMIAL_H
 
+#include "../numeric/small.h"
 #include "model.h"
 
 enum { SAE_MOST_LOGITS = SAE_MOST_WIDTH - 1, SAE_SQUARE = SAE_MOST_LOGITS * SAE_MOST_LOGITS };
@@ -35,10 +36,6 @@ static inline size_t sae_rank_of(sae_effects effects, size_t logits) {
 }
 
 /* multinomial_area.c */
-
-/* c = a b, for a rows x inner and b inner x columns, or their transposes. */
-void sae_small_product(size_t rows, size_t inner, size_t columns, const double *a, bool turn_a,
-                       const double *b, bool turn_b, double *c);
 
 /* Turns `odds`, which holds x'beta, into what it should be, and fills in `log_odds_sum`. */
 void sae_take_odds(const sae_multinomial_data *data);

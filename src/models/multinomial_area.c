@@ -6,19 +6,6 @@
 #include <math.h>
 #include <string.h>
 
-void sae_small_product(size_t rows, size_t inner, size_t columns, const double *a, bool turn_a,
-                       const double *b, bool turn_b, double *c) {
-  for (size_t col = 0; col < columns; col++) {
-    for (size_t row = 0; row < rows; row++) {
-      double total = 0;
-      for (size_t k = 0; k < inner; k++)
-        total += a[turn_a ? row * inner + k : k * rows + row] *
-                 b[turn_b ? k * columns + col : col * inner + k];
-      c[col * rows + row] = total;
-    }
-  }
-}
-
 void sae_take_odds(const sae_multinomial_data *data) {
   const size_t n = data->cells;
   sae_vec->clamp(n * data->logits, data->odds, -300, 300, data->odds);

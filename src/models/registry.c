@@ -2,11 +2,12 @@
 
 #include <string.h>
 
-extern const sae_model_type sae_fay_herriot, sae_nested_error, sae_generalised, sae_multinomial;
+extern const sae_model_type sae_fay_herriot, sae_nested_error, sae_generalised, sae_multinomial,
+    sae_mixed;
 
 const sae_model_type *sae_model_named(const char *name) {
-  static const sae_model_type *const types[] = {&sae_fay_herriot, &sae_nested_error,
-                                                &sae_generalised, &sae_multinomial, NULL};
+  static const sae_model_type *const types[] = {
+      &sae_fay_herriot, &sae_nested_error, &sae_generalised, &sae_multinomial, &sae_mixed, NULL};
   for (size_t i = 0; types[i] != NULL; i++)
     if (strcmp(name, types[i]->name) == 0)
       return types[i];

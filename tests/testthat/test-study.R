@@ -40,3 +40,14 @@ test_that("multinomial errors are honest in the simulation of Saei and Taylor (2
   expect_lt(abs(scores$coverage[1] - 0.94), 0.025)
   expect_lt(scores$cv_ratio[2], 0.7)
 })
+
+test_that("the slides' simulation is recovered, and errors of slopes and curves are about right", {
+  withr::local_seed(1)
+  slides <- slides_study(60)
+  expect_lt(max(abs(slides$bias / slides$error)), 3.5)
+  for (results in list(slope_study(100), growth_study(20))) {
+    results <- results[results$n > 0, ]
+    expect_close(mean(results$mse), mean((results$estimate - results$truth)^2), 0.12)
+    expect_close(score_errors(results)[["coverage"]], 0.95, 0.025)
+  }
+})
