@@ -119,6 +119,10 @@ block_keys <- function(survey, area_keys, group) {
   paste(area_keys, survey$groups$keys[group], sep = "\n")
 }
 
+list_blocks <- function(keys) {
+  list_some(sub("\n", ", ", keys, fixed = TRUE))
+}
+
 with_curves <- function(survey, degree, origin, fixed, separate, ar1) {
   n <- length(survey$y)
   curve <- survey$curve <- new_curve(survey$clock, degree, origin)
@@ -154,10 +158,10 @@ check_curves_have_times <- function(survey, curve, fixed) {
   needed <- length(survey$curve$powers)
   thin <- which(tabulate(curve[distinct_rows(list(curve, survey$clock$number))$first]) < needed)
   if (length(thin) > 0) {
-    keys <- if (fixed) mixed_blocks(survey)$keys else survey$groups$keys
     stop_input(
       "A curve of degree {needed - 1} needs {needed} different times.",
-      x = "There are fewer in {list_some(sub('\\n', ', ', keys[thin]))}.",
+      x = "There are fewer in
+           {list_blocks((if (fixed) mixed_blocks(survey) else survey$groups)$keys[thin])}.",
       i = if (fixed) "Use {.code curves = \"random\"}, which borrows from the other areas." else
         "Lower {.arg degree}, or merge groups."
     )

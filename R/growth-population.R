@@ -221,7 +221,7 @@ panel_blocks <- function(fit, panel, atoms) {
   if (has_fixed_curves(fit) && length(unknown) > 0) {
     stop_input(
       "A fixed curve cannot be estimated for an area and group without sample.",
-      x = "There is none in {list_some(sub('\\n', ', ', unknown))}.",
+      x = "There is none in {list_blocks(unknown)}.",
       i = "Fit with {.code curves = \"random\"}, which borrows from the other areas, or leave those
            out of {.arg newdata}."
     )
