@@ -247,25 +247,3 @@ model.matrix.sae_fit <- function(object, ...) {
   rownames(x) <- names(rows)
   structure(x, assign = object$survey$design$assign)
 }
-
-# A fit made inside a function, or read from a file, has outlived the name of its data, and then
-# uses its own copy.
-#' @export
-update.sae_fit <- function(object, ..., evaluate = TRUE) {
-  request <- match.call(stats::update.default, expand.dots = TRUE)
-  request[[1]] <- stats::update.default
-  request$object <- object
-  request$evaluate <- FALSE
-  frame <- parent.frame()
-  call <- eval(request, frame)
-  if (!evaluate) {
-    return(call)
-  }
-  if (identical(call$data, object$call$data) && is.name(call$data)) {
-    name <- as.character(call$data)
-    if (!is.data.frame(get0(name, frame))) {
-      frame <- list2env(stats::setNames(list(object$data), name), parent = frame)
-    }
-  }
-  eval(call, frame)
-}

@@ -42,6 +42,7 @@ print.sae_bootstrap <- function(x, ...) {
       "Predictions: ", toString(labels), " for ", length(unique(x$estimates$area)),
       " areas; see mse()\n", sep = ""
     )
+    cat(sprintf("%s\n", attr(x$estimates, "details")$adjusted), sep = "")
   }
   invisible(x)
 }

@@ -25,7 +25,7 @@
 #'   areas moves variance from the units to the areas, which shows as bias. Rows that are
 #'   correlated beyond their area's effects stay together.
 #'
-#' `"residual"` and `"wild"` serve [sae_fh()] and [sae_ner()].
+#' `"residual"` and `"wild"` serve [sae_fh()], and [sae_ner()] without `variance`.
 #'
 #' @param fit A fitted model.
 #' @inheritParams mse
@@ -90,7 +90,10 @@ bootstrap.sae_fit <- function(fit, newdata = NULL, ..., B = 200, type = "paramet
 
 bootstrap_types <- function(fit) {
   c(
-    "parametric", if (!is.null(model_traits(fit)$area_summaries)) c("residual", "wild"),
+    "parametric",
+    if (!is.null(
+      model_traits(fit)$area_summaries
+    ) && is.null(fit$survey$scale)) c("residual", "wild"),
     if (!has_fixed_curves(fit)) "cases"
   )
 }
@@ -126,7 +129,7 @@ new_bootstrap <- function(job, refits, results = NULL) {
     if (!is.null(target$by)) target$by <- TRUE # a formula would drag its environment along
     boot <- c(boot, list(
       estimates = job$table, predictions = results$predicted, truths = results$truth,
-      mass = job$mass,
+      mass = job$mass, unit_domain = job$population$layout$unit_domain,
       target = target, population = if (!is.null(job$population$cells)) job$population,
       poverty_lines = if (target$from_survey) refits$line
     ))

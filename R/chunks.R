@@ -27,12 +27,13 @@ census_population <- function(fit, newdata, target) {
     pooled = !model_traits(fit)$linear && all(target$indicators$kind %in% c("mean", "category"))
   )
   chunks <- split_segments(layout, row_counts, whole_domains = !all(target$indicators$additive))
-  list(
+  population <- list(
     layout = layout, chunks = chunks,
     sizeless = !has_units && is.null(newdata$size) && all(size == 1),
     shares = vapply(chunks, function(segments) sum(size[segments] + 1), 0) / sum(size + 1),
     read = function(segments) read_chunk(source, segments)
   )
+  with_domain_columns(population, newdata$data, layout)
 }
 
 census_covariates <- function(survey, data) {

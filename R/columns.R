@@ -113,7 +113,9 @@ bind_names <- function(expressions, data, env, where) {
     list2env(values, kept)
     for (name in setdiff(all.names(expression), variables)) {
       local <- get0(name, env, mode = "function")
-      if (!identical(local, get0(name, top, mode = "function"))) kept[[name]] <- local
+      if (!identical(local, get0(name, top, mode = "function"))) {
+        kept[[name]] <- portable_function(local)
+      }
     }
   }
   list(columns = columns, env = kept)

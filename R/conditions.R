@@ -29,6 +29,15 @@ inform <- function(..., .envir = parent.frame()) {
   message(note)
 }
 
+need_package <- function(package, what) {
+  if (!requireNamespace(package, quietly = TRUE)) {
+    stop_input(
+      "{what} needs the package {.pkg {package}}.",
+      i = "Run {.code install.packages(\"{package}\")}."
+    )
+  }
+}
+
 without_warnings <- function(code) {
   suppressWarnings(code, classes = "saekit_warning")
 }

@@ -225,7 +225,8 @@ with_survey_levels <- function(values, levels, label, where, area, rows) {
   structure(index, levels = levels, class = "factor")
 }
 
-# The `offset` and `scale` of n rows of conformed covariates, as far as the model has them.
+# The `offset` and `scale` of n rows of conformed covariates, as far as the model has them. The
+# scale is a `power` of its column.
 design_constants <- function(design, columns, n, where, rows = seq_len(n)) {
   table <- as_frame(columns, n)
   offsets <- lapply(design$offsets, function(column) {
@@ -239,7 +240,8 @@ design_constants <- function(design, columns, n, where, rows = seq_len(n)) {
   list(
     offset = Reduce(`+`, offsets),
     scale = if (!is.null(design$scale)) {
-      check_amounts(read_column(design$scale, table, where), design$scale, where, rows, FALSE)
+      values <- read_column(design$scale, table, where)
+      check_amounts(values, design$scale, where, rows, FALSE)^(design$scale$power %||% 1)
     }
   )
 }

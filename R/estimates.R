@@ -23,7 +23,8 @@
 #'
 #' Printing shows how the figures were made. The attribute `details` holds the same facts: `type`,
 #' `poverty_line`, `L`, `seed`, `method`, `B`, `C`, `level`, `interval`, and the areas whose MSE was
-#' `replaced` by a `fallback`, as far as they apply.
+#' `replaced` by a `fallback`, as far as they apply. It also keeps each area's direct
+#' estimate, for [benchmark()] and [limit_translation()].
 #'
 #' @param x,object A table of estimates.
 #' @param digits The number of significant digits.
@@ -74,13 +75,16 @@ describe_details <- function(details) {
   if (is.null(details)) {
     return(character())
   }
-  predictor <- c(
-    ebp = if (details$linear) "EBLUP" else "Empirical best", marginal = "Marginal",
-    plugin = "Plug-in", synthetic = "Synthetic"
+  predictor <- details$estimator %||% switch(details$type,
+    ebp = paste0(
+      if (isTRUE(details$weighted)) "Pseudo-",
+      if (details$linear) "EBLUP" else if (isTRUE(details$weighted)) "EB" else "Empirical best"
+    ),
+    marginal = "Marginal", plugin = "Plug-in", synthetic = "Synthetic"
   )
   c(
     paste0(
-      predictor[[details$type]], " estimates of ", details$response,
+      predictor, " estimates of ", details$response,
       if (!is.null(details$L)) paste0(", L = ", details$L),
       if (!is.null(details$seed)) paste0(", seed ", number_keys(details$seed))
     ),
@@ -90,6 +94,7 @@ describe_details <- function(details) {
         if (details$from_survey) " (60 % of the survey's median)"
       )
     },
+    details$adjusted,
     if (!is.null(details$method)) describe_errors(details),
     if (length(details$replaced) > 0) {
       paste0("Replaced by ", details$fallback, " for ", list_areas(details$replaced))
@@ -112,7 +117,7 @@ describe_errors <- function(details) {
 key_columns <- c("area", "from", "time", "group", "category", "indicator")
 
 # The table of the observed fit, from the result of walk_population().
-new_estimates <- function(fit, population, target, walked, seed) {
+new_estimates <- function(fit, population, target, walked, seed, told = FALSE) {
   layout <- population$layout
   labels <- (target$rows %||% target$indicators)$label
   each <- function(values) if (length(labels) == 1) values else rep(values, each = length(labels))
@@ -129,8 +134,10 @@ new_estimates <- function(fit, population, target, walked, seed) {
   details <- list(
     response = fit$survey$response$label, type = target$type, linear = target$linear,
     poverty_line = target[["line"]], from_survey = target$from_survey,
-    L = if (target$simulates) target$L,
-    seed = seed,
+    L = if (isTRUE(target$simulates)) target$L,
+    seed = seed, weighted = if (!is.null(fit$survey$weight)) TRUE,
+    indicators = describe_indicators(target),
+    origin = new_origin(fit, population, target, columns, walked$mass),
     ranges = if (is.null(target$rows)) {
       indicator_ranges(
         target$indicators, model_traits(fit)$range %||% response_range(fit$transform), walked$mass
@@ -139,7 +146,7 @@ new_estimates <- function(fit, population, target, walked, seed) {
       category_ranges(target$rows, walked$mass)
     }
   )
-  columns$estimate <- defined_or_na(columns, columns$estimate, "estimate")
+  columns$estimate <- defined_or_na(columns, columns$estimate, "estimate", told)
   as_estimates(columns, details)
 }
 
@@ -161,20 +168,25 @@ defined_or_na <- function(table, values, what, told = FALSE) {
     warn(
       "undefined",
       "The {what} of {list_some(unique(table$indicator[undefined]))} is undefined, and so NA, for
-       {list_areas(code_keys(unique(table$area[undefined]), 'area', 'newdata'))}.",
-      i = "The indicator was not finite in a population that the model allows: see
+       {list_table_areas(table, undefined)}.",
+      i = "The indicator was not finite in the sample, or in a population that the model allows: see
            {.code ?indicators}."
     )
   }
   replace(values, !is.finite(values), NA)
 }
 
+# The details that belong to a table's errors.
+error_facts <- c(
+  "method", "level", "interval", "bootstrap", "B", "C", "covariance", "replaced", "fallback"
+)
+
 # Adds the columns of mse(). `facts` join the details.
-with_errors <- function(table, mse, limits, facts) {
+with_errors <- function(table, mse, limits, facts, ranges = details$ranges, told = FALSE) {
   details <- attr(table, "details")
   estimate <- table$estimate
-  mse <- defined_or_na(table, mse + 0 * estimate, "error", told = is.na(estimate))
-  in_range <- function(limit) pmin.int(pmax.int(limit, details$ranges$lower), details$ranges$upper)
+  mse <- defined_or_na(table, mse + 0 * estimate, "error", told = told | is.na(estimate))
+  in_range <- function(limit) pmin.int(pmax.int(limit, ranges$lower), ranges$upper)
   errors <- list(
     mse = mse, cv = sqrt(mse) / (abs(estimate) + (mse == 0)),
     lower = in_range(limits$lower), upper = in_range(limits$upper)

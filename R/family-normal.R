@@ -10,7 +10,8 @@ linear_traits <- list(
 
 # Whether each row is a rising function of one linear prediction of the model.
 is_transformed_linear <- function(fit, target) {
-  !target$linear && !model_traits(fit)$units && is.null(target$by) && target$type == "ebp"
+  !target$linear && !model_traits(fit)$units && is.null(target$by) && target$type == "ebp" &&
+    !isTRUE(target$adjusted)
 }
 
 linear_error_methods <- function(fit, target) {
@@ -20,8 +21,11 @@ linear_error_methods <- function(fit, target) {
   c(
     list(analytic = analytic_mse, naive = naive_mse),
     if (target$type != "synthetic") {
+      list(area_specific = function(job) analytic_mse(job, area_specific = TRUE))
+    },
+    # These take the predictor to be the best one, which with survey weights it is not.
+    if (target$type != "synthetic" && is.null(fit$survey$weight)) {
       list(
-        area_specific = function(job) analytic_mse(job, area_specific = TRUE),
         jackknife = jackknife_mse,
         weighted_jackknife = function(job) jackknife_mse(job, weighted = TRUE),
         corrected_bootstrap = corrected_bootstrap_mse

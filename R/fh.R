@@ -8,6 +8,7 @@
 #' synthetic estimate \eqn{x_i'\hat\beta} and its error. No covariate may be missing.
 #'
 #' A sampling variance of zero declares the direct estimate exact, and gives a warning.
+#' [smooth_variance()] replaces zero and missing ones.
 #'
 #' @section Methods:
 #' | `method` | estimates \eqn{A} by | can be zero |
@@ -47,7 +48,8 @@
 #'   them, `vardir` is not used.
 #' @param ... Must be empty.
 #' @param sample_size The areas' sample sizes, as a formula or a column's name. They only fill the
-#'   column `n` of the results, which otherwise counts direct estimates: 1, or 0 without sample.
+#'   column `n` of the results, which otherwise is that of [sae_direct()] if `data` comes from it,
+#'   or counts direct estimates: 1, or 0 without sample.
 #' @return An object of class `c("sae_fh", "sae_fit")`, for [predict()][predict.sae_fit()], [mse()],
 #'   [bootstrap()] and the [accessors][sae_fit].
 #' @references
@@ -65,6 +67,7 @@ sae_fh <- function(formula, data, vardir = NULL, area = NULL, method = "REML", t
                    n_eff = NULL, ..., sample_size = NULL) {
   check_dots(...)
   check_present("formula", "data")
+  call <- record_call()
   method <- check_choice(method, fh_methods)
   transform <- check_choice(transform, c("none", "log", "arcsine", "logit"))
   data <- check_table(data, "data")
@@ -73,11 +76,15 @@ sae_fh <- function(formula, data, vardir = NULL, area = NULL, method = "REML", t
   survey <- new_survey(input, which(sampled))
   vardir <- new_column(vardir, data, "data")
   survey <- transform_direct(survey, transform, vardir, new_column(n_eff, data, "data"), data)
-  if (!is.null(sample_size <- new_column(sample_size, data, "data"))) {
+  from_direct <- all(c("n", "n_eff", "N_hat") %in% names(data))
+  sample_size <- new_column(
+    force_column(sample_size, "sample_size") %||% if (from_direct) "n", data, "data", "sample_size"
+  )
+  if (!is.null(sample_size)) {
     survey$sample_size <- read_amounts(sample_size, data, "data", survey$rows, zero = FALSE)
   }
   new_fit(
-    "fh", match.call(), data, survey, method, replace(no_transform, "name", transform),
+    "fh", call, data, survey, method, replace(no_transform, "name", transform),
     unsampled = unsampled_areas(input, which(!sampled), survey)
   )
 }
@@ -112,7 +119,12 @@ stop_repeated_areas <- function(areas, twice, where, remedy) {
 
 read_sampling_variances <- function(vardir, data, survey) {
   if (is.null(vardir)) stop_input("{.arg vardir} must be given.")
-  variances <- read_amounts(vardir, data, "data", survey$rows)
+  variances <- check_numeric(read_column(vardir, data, "data"), vardir$label, "data")[survey$rows]
+  refuse_rows(
+    is.na(variances), "is missing", vardir$label, "data",
+    "`smooth_variance()` fills in the variances that a small sample cannot give.", survey$rows
+  )
+  variances <- check_amounts(variances, vardir, "data", survey$rows, TRUE)
   exact <- is_exact(variances)
   if (all(exact)) stop_input("{.var {vardir$label}} is zero in every row of {.arg data}.")
   if (any(exact)) {
@@ -120,7 +132,7 @@ read_sampling_variances <- function(vardir, data, survey) {
       "zero_vardir",
       "{.var {vardir$label}} is zero for {list_areas(survey$keys[exact])}.",
       x = "Those direct estimates count as exact: they are not smoothed, and their error is zero.",
-      i = "If that comes from a sample of one, or of equal values, supply a modelled variance."
+      i = "If that comes from a sample of one, or of equal values, use {.fn smooth_variance}."
     )
   }
   variances

@@ -10,11 +10,11 @@ flag_separated <- 4L
 flag_singular_covariance <- 8L
 
 # Runs the core's fit. `model` is the model's name in the core, and the fit's class after "sae_".
-# `...` are the model's own fields.
+# `call` is from record_call(), and `...` are the model's own fields.
 new_fit <- function(model, call, data, survey, method, transform, ...) {
   fit <- list(
-    format = format_version, model = model, call = call, data = data, survey = survey,
-    method = method, given_transform = transform, ...
+    format = format_version, model = model, call = call$call, arguments = call$arguments,
+    data = data, survey = survey, method = method, given_transform = transform, ...
   )
   class(fit) <- c(paste0("sae_", model), "sae_fit")
   fit <- run_fit(fit)
@@ -97,7 +97,7 @@ model_traits <- function(fit) {
   switch(
     fit$model, fh = fh_traits, ner = ner_traits, glmm = glmm_traits(fit),
     multinom = multinom_traits(fit), lmm = lmm_traits(fit), growth = growth_traits(fit),
-    stop_core("invalid", "model")
+    sample = sample_traits, stop_core("invalid", "model")
   )
 }
 

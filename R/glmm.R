@@ -82,7 +82,9 @@ sae_glmm <- function(formula, data, area, family, method = "AGQ", nodes = NULL, 
                      seed = NULL) {
   check_dots(...)
   check_present("formula", "data", "area", "family")
+  call <- record_call()
   family <- check_family(family)
+  call$arguments$family <- structure(family, class = "family")
   method <- check_choice(method, c("AGQ", "Laplace", "PQL", "MCEM"))
   if (!is.null(nodes) && method != "AGQ") {
     stop_input("{.arg nodes} serves only {.code method = \"AGQ\"}.")
@@ -101,10 +103,11 @@ sae_glmm <- function(formula, data, area, family, method = "AGQ", nodes = NULL, 
     family = paste(family$family, family$link), nodes = nodes, power = shape$power,
     seed = resolve_seed(seed, needed = method == "MCEM") %||% 0
   )
+  if (method == "MCEM") call$arguments$seed <- survey$options$seed
   survey$floor <- switch(
     family$link, inverse = 0.1 / max(survey$y), identity = mean(survey$y) / 1000, 0
   )
-  new_fit("glmm", match.call(), data, survey, method, no_transform, family = family)
+  new_fit("glmm", call, data, survey, method, no_transform, family = family)
 }
 
 #' @rdname sae_glmm

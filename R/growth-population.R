@@ -24,7 +24,7 @@ growth_population <- function(fit, newdata, target) {
     c, member_entries(fit, panel, members), unobserved_entries(fit, panel, atoms, members)
   )
   table <- panel_table(fit, target, panel, atoms)
-  pieces_population(
+  population <- pieces_population(
     fit, target, table$layout, blocks,
     list(
       block = blocks$of_segment[atoms$segment], x = cbind(curves, atoms$x),
@@ -32,6 +32,7 @@ growth_population <- function(fit, newdata, target) {
     ),
     entries, table$terms
   )
+  c(population, list(columns = take_rows(panel$columns, table$domain)))
 }
 
 # A panel has the `periods`, the `areas`, the `domains` of `by`, and for each of its rows the
@@ -61,6 +62,7 @@ read_panel_population <- function(fit, newdata, target) {
     domain = domains$index[panel$row], size = newdata$size[panel$row] %||% ones,
     weight = newdata$weight[panel$row] %||% ones, sizeless = is_means && is.null(newdata$size),
     x = panel_design(survey, data, panel, is_means),
+    columns = domain_columns(data, domains$index, length(domains$keys)),
     unit = if (!is_means) census_units(fit, newdata, panel)
   ))
 }
@@ -258,10 +260,13 @@ panel_table <- function(fit, target, panel, atoms) {
     time = periods$codes[atoms$period[first]],
     group = if (by_group) survey$groups$codes[segments$group[first]]
   )
+  samples <- atom_samples(survey, panel)
   list(
+    domain = domain,
     layout = list(
+      unit_domain = if (!periods$change && !anyNA(samples$n)) row[samples$atom],
       codes = panel$domains$codes[domain], keys = panel$domains$keys[domain],
-      columns = Filter(length, columns), n = as.integer(sums(atom_samples(survey, panel))[shown]),
+      columns = Filter(length, columns), n = as.integer(sums(samples$n)[shown]),
       size = if (panel$sizeless) NA_real_ else sums(atoms$size)[shown], mass = mass[shown]
     ),
     terms = list(
@@ -280,10 +285,11 @@ survey_segments <- function(survey, panel, rows) {
   )
 }
 
-# The survey's rows in each atom: NA where `by` cuts across an area's group.
+# The `atom` of each of the survey's rows, and their number `n` in each: NA where `by` cuts across
+# an area's group.
 atom_samples <- function(survey, panel) {
   found <- survey_segments(survey, panel, seq_along(survey$y))
   atom <- panel_atom(panel, found$segment, match(survey$clock$number, panel$periods$number))
   split <- rep(found$split, each = length(panel$periods$number))
-  replace(tabulate(atom, length(split)), split, NA)
+  list(atom = atom, n = replace(tabulate(atom, length(split)), split, NA))
 }

@@ -68,6 +68,7 @@ sae_growth <- function(formula, data, area, unit, time, group = NULL, degree = 1
                        origin = NULL) {
   check_dots(...)
   check_present("formula", "data", "area", "unit", "time")
+  call <- record_call()
   degree <- check_count(degree, 0, limits$degree)
   fixed <- check_choice(curves, c("fixed", "random")) == "fixed"
   residual <- check_choice(residual, c("independent", "ar1"))
@@ -82,7 +83,7 @@ sae_growth <- function(formula, data, area, unit, time, group = NULL, degree = 1
   survey <- read_panel(read_survey(formula, data, area), data, unit, time, group)
   check_panel_times(survey, degree, residual)
   survey <- with_curves(survey, degree, origin, fixed, separate, residual == "ar1")
-  new_fit("growth", match.call(), data, survey, method, no_transform, residual = residual)
+  new_fit("growth", call, data, survey, method, no_transform, residual = residual)
 }
 
 growth_traits <- function(fit) {

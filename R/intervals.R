@@ -24,7 +24,7 @@ bootstrap_interval <- function(job, mse, level) {
     )
   }
   scale <- 1
-  if (job$target$linear && job$target$type != "synthetic") {
+  if (has_leading_terms(job$target)) {
     terms <- model_traits(job$fit)$leading_terms(job)
     scale <- sqrt(observed_terms(job$fit, terms, with_g2 = TRUE))
     fits <- conditioned_fits(job$fit, job$boot$params, TRUE, job$control$stage(1, 1))

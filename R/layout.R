@@ -7,21 +7,15 @@
 #   domain, area, area_key,
 #   units_key, n                     for each segment: `area` indexes the survey's areas, or is NA;
 #   row_segment                      for each row of the population;
-#   unit_segment                     for each unit of the survey, NA if unknown or outside.
+#   unit_segment                     for each unit of the survey, NA if unknown or outside;
+#   unit_domain                      the same, unless some are unknown.
 
 # Adds `found`, each of the population's areas among the survey's, whose keys those areas then take.
 match_areas <- function(fit, areas, target) {
   survey <- fit$survey
   found <- match_keys(areas$keys, survey$keys, survey$area$label)
   known <- !all(is.na(found)) || any(areas$keys %in% fit$unsampled$keys)
-  if (!known && target$type != "synthetic") {
-    stop_input(
-      "{.arg newdata} and the survey have no {.var {survey$area$label}} in common.",
-      x = "{.arg newdata} has {list_some(areas$keys)}; the survey has {list_some(survey$keys)}.",
-      i = "Use the same codes in both. If none of these areas was sampled, ask for the
-           {.val synthetic} prediction."
-    )
-  }
+  if (!known && target$type != "synthetic") stop_no_common_area(survey, areas$keys)
   absent <- setdiff(seq_along(survey$keys), found)
   if (length(absent) > 0) {
     inform(
@@ -32,6 +26,15 @@ match_areas <- function(fit, areas, target) {
   areas$found <- found
   areas$keys[!is.na(found)] <- survey$keys[found[!is.na(found)]]
   areas
+}
+
+stop_no_common_area <- function(survey, keys) {
+  stop_input(
+    "{.arg newdata} and the survey have no {.var {survey$area$label}} in common.",
+    x = "{.arg newdata} has {list_some(keys)}; the survey has {list_some(survey$keys)}.",
+    i = "Use the same codes in both. If none of these areas was sampled, ask for the
+         {.val synthetic} prediction."
+  )
 }
 
 # `areas` come from match_areas(), and `groups` from index_codes(). `unit_groups` are the
@@ -56,6 +59,7 @@ new_layout <- function(fit, areas, groups = NULL, unit_groups = NULL, add_units 
   layout$area_key <- layout$units_key <- pick(areas$keys, area)
   layout$n <- (survey$sample_size %||% survey$n)[layout$area]
   layout$n[is.na(layout$area)] <- 0L
+  layout$unit_domain <- pick(layout$domain, layout$unit_segment)
   if (length(area) == length(found) && is.null(unit_groups)) {
     return(layout)
   }
@@ -68,6 +72,7 @@ new_layout <- function(fit, areas, groups = NULL, unit_groups = NULL, add_units 
   layout$n[split] <- count_units(survey, layout$unit_segment, length(area))[split]
   layout$lost <- which(!is.na(unit_area) & is.na(layout$unit_segment))
   layout$n[split & area %in% unit_area[layout$lost]] <- NA
+  if (length(layout$lost) > 0) layout$unit_domain <- NULL
   layout
 }
 
@@ -95,6 +100,12 @@ grouped_layout <- function(areas, groups, unit_area, unit_groups, add_units) {
     codes = groups$codes[shown], keys = keys, domain = as.integer((segments - 1) %/% count) + 1L,
     area = area, row_segment = match(pairs, segments)[distinct$group], unit_segment = unit_segment
   )
+}
+
+# Adds the `columns` of the population's table that describe whole domains.
+with_domain_columns <- function(population, data, layout) {
+  domain <- pick(layout$domain, layout$row_segment)
+  c(population, list(columns = domain_columns(data, domain, length(layout$keys))))
 }
 
 # Sums over the segments of each domain.

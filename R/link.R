@@ -137,6 +137,7 @@ settle_ties <- function(survey, link) {
   tie <- distinct_rows(
     c(
       list(unit_areas(survey), survey$y, unit_counts(survey, seq_along(survey$y))),
+      if (!is.null(survey$weight)) list(survey$weight),
       matrix_columns(survey$shares), survey$covariates
     )
   )$group

@@ -24,7 +24,8 @@ lmm_population <- function(fit, newdata, target) {
     cells$observed_weight
   )
   layout <- c(population$layout, cells["area_key"])
-  segment_pieces(fit, target, layout, rest, observed, if (!population$sizeless) cells$size)
+  size <- if (!population$sizeless) cells$size
+  c(segment_pieces(fit, target, layout, rest, observed, size), population["columns"])
 }
 
 # The fit as the code for populations is to see it: with the columns of both designs.
@@ -60,7 +61,7 @@ segment_pieces <- function(fit, target, layout, rest, observed, size) {
   pieces_population(
     fit, target,
     layout = list(
-      codes = layout$codes, keys = layout$keys, mass = mass,
+      codes = layout$codes, keys = layout$keys, mass = mass, unit_domain = layout$unit_domain,
       n = as.vector(domain_sums(layout, layout$n), typeof(layout$n)),
       size = if (is.null(size)) NA_real_ else domain_sums(layout, size)
     ),
@@ -116,5 +117,7 @@ series_population <- function(fit, joined, newdata, target) {
   )
   size <- as.double(tabulate(c(segment, observed$segment), length(layout$area)))
   if (!is.null(target$by) && !adds) layout$n <- tabulate(segment[!is.na(own)], length(size))
-  segment_pieces(fit, target, layout, rest, observed, size)
+  with_domain_columns(
+    segment_pieces(fit, target, layout, rest, observed, size), newdata$data, layout
+  )
 }

@@ -58,6 +58,7 @@ sae_lmm <- function(formula, data, area, random = ~1, covariance = "unstructured
                     residual = "independent", time = NULL, method = "REML", ...) {
   check_dots(...)
   check_present("formula", "data", "area")
+  call <- record_call()
   covariance <- check_choice(covariance, c("unstructured", "diagonal"))
   residual <- check_choice(residual, c("independent", "compound", "ar1"))
   method <- check_choice(method, c("REML", "ML"))
@@ -80,7 +81,7 @@ sae_lmm <- function(formula, data, area, random = ~1, covariance = "unstructured
     check_one_series(survey)
   }
   survey <- with_random_terms(survey, random, covariance, residual)
-  new_fit("lmm", match.call(), data, survey, method, no_transform, residual = residual)
+  new_fit("lmm", call, data, survey, method, no_transform, residual = residual)
 }
 
 check_random <- function(random, data) {

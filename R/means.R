@@ -14,7 +14,10 @@ summary_population <- function(layout, x, weight, scale, size, observed = NULL) 
     mass = weight + segment_sums(observed$observed_weight, observed$observed_start)
   )
   list(
-    layout = layout[c("codes", "keys", "domain", "area", "n")], chunks = list(segments), shares = 1,
+    layout = layout[intersect(
+      c("codes", "keys", "domain", "area", "n", "unit_domain"), names(layout)
+    )],
+    chunks = list(segments), shares = 1,
     cells = c(chunk, observed, chunk_segments(layout, segments)), sizeless = is.null(size)
   )
 }
@@ -23,7 +26,9 @@ summarise_population <- function(population) {
   parts <- lapply(population$chunks, function(segments) {
     chunk <- population$read(segments)
     mass <- chunk$count * chunk$weight
-    chunk$sums <- segment_sums(cbind(mass, mass * chunk$weight, chunk$x * mass), chunk$cell_start)
+    chunk$sums <- segment_sums(
+      cbind(mass, mass * chunk$weight * (chunk$scale %||% 1)^2, chunk$x * mass), chunk$cell_start
+    )
     chunk$observed <- diff(chunk$observed_start)
     chunk[c("sums", "size", "infinite", "observed", "observed_unit", "observed_weight")]
   })
@@ -34,11 +39,12 @@ summarise_population <- function(population) {
     observed_unit = joined("observed_unit"), observed_weight = joined("observed_weight"),
     observed_start = c(0L, cumsum(joined("observed")))
   )
-  summary_population(
+  summary <- summary_population(
     population$layout, sums[, -(1:2), drop = FALSE] / divisor, sums[, 1],
     if (!parts[[1]]$infinite) sqrt(sums[, 2]) / divisor, if (!population$sizeless) joined("size"),
     observed
   )
+  c(summary, population["columns"])
 }
 
 means_population <- function(fit, newdata, target) {
@@ -54,25 +60,50 @@ means_population <- function(fit, newdata, target) {
   by <- new_code_column(target$by, newdata$data, "newdata", "by")
   groups <- if (!is.null(by)) read_codes(by, newdata$data, "newdata")
   layout <- new_layout(fit, match_areas(fit, areas, target), groups)
+  with_domain_columns(means_cells(fit, newdata, target, layout), newdata$data, layout)
+}
+
+# With survey weights the sampled values stay out, which lets the estimates benchmark themselves.
+means_cells <- function(fit, newdata, target, layout) {
+  survey <- fit$survey
   rows <- positions(layout$row_segment)
-  x <- mean_design(fit$survey, newdata$data)[rows, , drop = FALSE]
+  x <- mean_design(survey, newdata$data)[rows, , drop = FALSE]
   size <- newdata$size[rows]
-  if (is.null(size) || !has_units) {
+  if (is.null(size) || !model_traits(fit)$units) {
     return(summary_population(layout, x, size %||% rep(1, length(rows)), NULL, size))
   }
   check_population_covers(
     fit, layout, size, "{.arg size} counts all of an area's units, the sampled ones included."
   )
 
-  units <- if (target$type == "synthetic") integer() else order(layout$unit_segment, na.last = NA)
+  observes <- target$type != "synthetic" && is.null(survey$weight)
+  units <- if (observes) order(layout$unit_segment, na.last = NA) else integer()
   observed <- chunk_observed(
     seq_along(rows), units, layout$unit_segment[units], rep(1, length(units))
   )
   rest <- size - diff(observed$observed_start)
   divisor <- replace(rest, rest == 0, 1)
-  x <- (x * size - segment_sums(fit$survey$x[units, , drop = FALSE], observed$observed_start)) /
-    divisor
-  summary_population(layout, x, rest, 1 / sqrt(divisor), size, observed)
+  of_rest <- function(means, values) {
+    (means * size - segment_sums(values, observed$observed_start)) / divisor
+  }
+  variance <- if (is.null(survey$scale)) {
+    1
+  } else {
+    pmax(of_rest(mean_variances(survey, newdata$data)[rows], survey$scale[units]^2), 0)
+  }
+  x <- of_rest(x, survey$x[units, , drop = FALSE])
+  summary_population(layout, x, rest, sqrt(variance / divisor), size, observed)
+}
+
+mean_variances <- function(survey, data) {
+  column <- survey$design$scale
+  if (!column$label %in% names(data)) {
+    stop_input(
+      "{.arg newdata} lacks the mean of {.var {column$label}}, which the errors' variance follows.",
+      i = "Add it as a column of that name."
+    )
+  }
+  read_amounts(new_column(column$label, data, "newdata", "variance"), data, "newdata", zero = FALSE)
 }
 
 # The fit's own areas, as infinite populations.
@@ -91,11 +122,19 @@ own_population <- function(fit, target) {
   }
   areas$index <- seq_along(rows)
   layout <- new_layout(fit, areas)
-  rows <- rows[positions(layout$row_segment)]
+  shown <- positions(layout$row_segment)
+  rows <- rows[shown]
   population <- summary_population(layout, matrix_rows(x, rows), rep(1, length(rows)), NULL, NULL)
   population$cells$offset <- survey$offset[rows]
   if (is.null(survey$count)) population$cells$scale <- survey$scale[rows]
-  population
+  if (model_traits(fit)$units) {
+    sampled <- take_rows(
+      unclass(fit$data)[vapply(fit$data, function(v) is.null(dim(v)), NA)], survey$rows
+    )
+    return(c(population, list(columns = domain_columns(sampled, layout$unit_domain, length(rows)))))
+  }
+  own <- positions(pick(c(survey$rows, fit$unsampled$rows), shown))
+  c(population, list(columns = domain_columns(fit$data, own, length(rows))))
 }
 
 stop_needs_newdata <- function() {

@@ -19,7 +19,8 @@ linear_problem <- function(job) {
     total = job$target$indicators$total, sampled = sampled,
     # Areas without sample borrow nothing, whichever row stands in for them.
     area = if (all(sampled)) layout$area else replace(layout$area, !sampled, 1L),
-    variances = other_params(job$fit)[1:2, 1]
+    variances = other_params(job$fit)[1:2, 1],
+    weighted = if (!is.null(job$fit$survey$weight)) weighted_covariances(job$fit)
   ))
 }
 
@@ -71,7 +72,8 @@ naive_term <- function(problem, variances = problem$variances,
                        q_covariance = problem$fit$q_covariance,
                        at = shrinkage_at(problem, variances)) {
   x <- problem$cells$x - borrowed_design(problem, at)
-  g1_term(problem, variances, at) + regression_variance(problem, x, q_covariance)
+  g1_term(problem, variances, at) + regression_variance(problem, x, q_covariance) +
+    if (is.null(problem$weighted)) 0 else cross_term(problem, x, problem$weighted$with_error)
 }
 
 # The cost of estimating the variances: Var(gamma_hat) times the `spread` of the mean residual,
@@ -95,7 +97,7 @@ bias_term <- function(problem, bias, at) {
 
 mean_residuals <- function(fit) {
   survey <- fit$survey
-  area_averages(survey, model_response(fit) - drop(product(survey$x, coef(fit))))
+  model_averages(survey, model_response(fit) - drop(product(survey$x, coef(fit))))
 }
 
 naive_mse <- function(job) {
@@ -115,7 +117,9 @@ analytic_mse <- function(job, area_specific = FALSE) {
     spread <- if (area_specific) mean_residuals(job$fit)^2 else at$total
     uncorrected <- naive_term(problem, at = at) + 2 *
       g3_term(problem, moments$covariance, spread, at)
-    bias <- bias_term(problem, moments$bias, at)
+    with_gamma <- if (!is.null(problem$weighted)) weighted_covariances(job$fit, moments)$with_gamma
+    bias <- bias_term(problem, moments$bias, at) -
+      if (is.null(with_gamma)) 0 else 2 * of_effects(problem, with_gamma)
   }
   uncorrected <- as_rows(problem, uncorrected)
   if (identical(bias, 0)) {
@@ -135,8 +139,12 @@ synthetic_leading <- function(problem, variances) {
 # Cov(beta_hat, u) = vcov gamma x_mean, which makes g2 = x'vcov (x - 2 gamma x_mean).
 synthetic_term <- function(problem) {
   borrowed <- borrowed_design(problem, shrinkage_at(problem, problem$variances))
-  g2 <- regression_variance(problem, problem$cells$x - borrowed) -
-    regression_variance(problem, borrowed)
+  x <- problem$cells$x
+  g2 <- if (is.null(problem$weighted)) {
+    regression_variance(problem, x - borrowed) - regression_variance(problem, borrowed)
+  } else {
+    regression_variance(problem, x) - cross_term(problem, x, problem$weighted$with_effect)
+  }
   pmax(synthetic_leading(problem, problem$variances) + g2, 0)
 }
 

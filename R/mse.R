@@ -162,8 +162,12 @@ interval_methods <- list(
 )
 
 usable_intervals <- function(fit, target) {
-  has_g1 <- (target$linear && target$type != "synthetic") || is_transformed_linear(fit, target)
+  has_g1 <- has_leading_terms(target) || is_transformed_linear(fit, target)
   c("normal", if (has_g1) "cox", "bootstrap")
+}
+
+has_leading_terms <- function(target) {
+  target$linear && target$type != "synthetic" && !isTRUE(target$adjusted)
 }
 
 check_usable <- function(value, known, usable, arg) {
@@ -205,7 +209,7 @@ add_errors <- function(job, method, interval, level) {
     warn(
       "unstable",
       "The bias correction of the {method} MSE takes away over four fifths of it for
-       {list_areas(code_keys(unique(job$table$area[result$hollow]), 'area', 'newdata'))}.",
+       {list_table_areas(job$table, result$hollow)}.",
       i = "Those errors are too small to trust. Use {.code method = \"bootstrap\"}."
     )
   }
@@ -225,6 +229,7 @@ stop_not_a_fit <- function(fit) {
   if (missing(fit)) stop_input("{.arg fit} must be given.")
   stop_input(
     "{.arg fit} must be a model from a function such as {.fn sae_fh} or {.fn sae_ner}.",
-    x = "It is {describe(fit)}."
+    x = "It is {describe(fit)}.",
+    i = if (is.data.frame(fit)) "For the errors of adjusted estimates, adjust a {.fn bootstrap}."
   )
 }

@@ -65,6 +65,7 @@ sae_multinom <- function(formula, data, area, effects = "correlated", method = "
                          reference = NULL, ...) {
   check_dots(...)
   check_present("formula", "data", "area")
+  call <- record_call()
   effects <- check_choice(effects, c("correlated", "independent", "common"))
   method <- check_choice(method, c("REML", "ML", "Laplace"))
   data <- check_table(data, "data")
@@ -80,7 +81,7 @@ sae_multinom <- function(formula, data, area, effects = "correlated", method = "
   survey <- new_survey(input, rows)
   survey$effects <- effects
   check_areas_vary(survey)
-  new_fit("multinom", match.call(), data, survey, method, no_transform, categories = categories)
+  new_fit("multinom", call, data, survey, method, no_transform, categories = categories)
 }
 
 # The categories that have a logit: all but the reference.

@@ -3,7 +3,9 @@
 ner_methods <- c("REML", "ML", "Henderson", "Fuller-Harter")
 
 ner_area_summaries <- function(fit) {
-  list(x_mean = area_averages(fit$survey, fit$survey$x), known = 0, share = 1 / fit$survey$n)
+  list(
+    x_mean = model_averages(fit$survey, fit$survey$x), known = 0, share = error_shares(fit$survey)
+  )
 }
 
 ner_variance_moments <- function(fit) {
@@ -14,18 +16,21 @@ ner_variance_moments <- function(fit) {
 # -I^-1 tr(vcov X'V^-1 dV V^-1 X) / 2.
 likelihood_moments <- function(fit) {
   theta <- varcomp(fit)
-  n <- fit$survey$n
+  survey <- fit$survey
+  precision <- unit_precision(survey)
+  n <- 1 / error_shares(survey, precision)
   total <- 1 + n * theta[["area"]] / theta[["residual"]]
   cross <- sum(n / total^2)
   inverse <- chol2inv(
-    chol(matrix(c(sum(n^2 / total^2), cross, cross, sum(n - 1 + 1 / total^2)), 2) / 2)
+    chol(matrix(c(sum(n^2 / total^2), cross, cross, sum(survey$n - 1 + 1 / total^2)), 2) / 2)
   )
   bias <- c(0, 0)
   if (fit$method == "ML") {
-    q_mean <- area_averages(fit$survey, fit$survey$q)
-    leverage <- n * rowSums((q_mean %*% fit$q_covariance) * q_mean)
-    within <- sum(diag(fit$q_covariance)) - sum(leverage)
-    bias <- -drop(inverse %*% c(sum(n * leverage / total^2), sum(leverage / total^2) + within)) / 2
+    q_mean <- model_averages(survey, survey$q, precision)
+    within <- crossprod((survey$q - q_mean[unit_areas(survey), ]) * sqrt(precision %||% 1))
+    covariance <- theta[["residual"]] * chol2inv(chol(within + crossprod(q_mean * sqrt(n / total))))
+    leverage <- n * rowSums((q_mean %*% covariance) * q_mean) / total^2
+    bias <- -drop(inverse %*% c(sum(n * leverage), sum(leverage) + sum(covariance * within))) / 2
   }
   list(covariance = inverse * theta[["residual"]]^2, bias = bias)
 }

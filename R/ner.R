@@ -28,6 +28,19 @@
 #' 0 when \eqn{\lambda > 0}. When \eqn{\lambda < 0}, \eqn{v} has no mean and is capped at 100 times
 #' the survey's largest value; a prediction warns if the cap adds more than 0.1 % to the mean.
 #'
+#' @section Survey weights:
+#' With `weights`, the variances are estimated as without them, but the coefficients and the area
+#' effects are those of You and Rao (2002). Predictions are then their pseudo-EBLUP, or the
+#' pseudo-EBP of Guadarrama, Molina and Rao (2018). These tend to the weighted direct estimate as an
+#' area's sample grows, which guards against a sample that was selected on the response. Only the
+#' ratios of the weights matter.
+#'
+#' If each area's weights add up to its size, the estimated totals add up to the survey regression
+#' estimate of the whole. That holds for [area_means()] and for an unlinked [census()].
+#'
+#' The analytic MSE has the cross terms of Torabi and Rao (2010). Like the bootstrap, it takes the
+#' model to hold for the sample. `logLik()` is that of the unweighted fit.
+#'
 #' @inheritParams sae_fh
 #' @param data A data frame with one row for each sampled unit.
 #' @param area The area codes, as a formula such as `~district` or a column's name.
@@ -39,6 +52,10 @@
 #'   `"log_shift"`, estimated.
 #' @param lambda The power of `"box_cox"` or `"dual"`; by default estimated. For `"log_shift"` it is
 #'   another name for `shift`.
+#' @param weights The survey weights, as a formula or a column's name. Not for `"Fuller-Harter"`.
+#' @param variance Known constants \eqn{k}, named in the same way, for errors with the variance
+#'   \eqn{k \sigma_e^2}. For `"REML"` and `"ML"`. A census needs their columns too, and
+#'   [area_means()] with `size` the mean of \eqn{k}, under the name of its expression.
 #' @return An object of class `c("sae_ner", "sae_fit")`, for [predict()][predict.sae_fit()],
 #'   [mse()], [bootstrap()] and the [accessors][sae_fit]. Its element `transform` holds the `name`,
 #'   `lambda` and `shift` that were used.
@@ -54,20 +71,33 @@
 #' sae_ner(income ~ age + education + employed, income_survey, ~district, transform = "box_cox")
 #' @export
 sae_ner <- function(formula, data, area, method = "REML", transform = "none", shift = NULL,
-                    lambda = NULL, ...) {
+                    lambda = NULL, weights = NULL, variance = NULL, ...) {
   check_dots(...)
   check_present("formula", "data", "area")
+  call <- record_call()
   method <- check_choice(method, ner_methods)
   transform <- check_choice(transform, c("none", "log", "box_cox", "dual", "log_shift"))
   data <- check_table(data, "data")
   area <- new_code_column(area, data, "data") %||% stop_input("{.arg area} must be given.")
-  input <- read_survey(formula, data, area)
-  survey <- new_survey(input, complete_rows(input, data))
+  weights <- new_column(weights, data, "data")
+  variance <- new_column(variance, data, "data")
+  check_usable(method, ner_methods, usable_ner_methods(weights, variance), "method")
+  input <- read_survey(
+    formula, data, area, scale = if (!is.null(variance)) c(variance, power = 0.5)
+  )
+  input <- with_weights(input, weights, data, complete_rows(input, data))
+  survey <- new_survey(input, input$rows)
+  survey$label_of_weights <- weights$label
+  if (!is.null(weights)) survey$weight <- survey$weight / mean(survey$weight)
   check_both_levels(survey)
   if (method == "Fuller-Harter" && length(survey$keys) < 6) stop_core("too_few_areas")
   new_fit(
-    "ner", match.call(), data, survey, method, new_transform(transform, shift, lambda, survey)
+    "ner", call, data, survey, method, new_transform(transform, shift, lambda, survey)
   )
+}
+
+usable_ner_methods <- function(weights, variance) {
+  ner_methods[seq_len(if (!is.null(variance)) 2 else if (!is.null(weights)) 3 else 4)]
 }
 
 # Each variance needs a degree of freedom at its own level.

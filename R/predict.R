@@ -21,7 +21,7 @@
 #' @param indicators Names such as `"mean"` and `"poverty_rate"`, or a list that may hold your own:
 #'   see [indicators].
 #' @param poverty_line A number on the scale of the response. By default, 60 % of the survey's
-#'   median.
+#'   weighted median.
 #' @param type `"ebp"`, `"marginal"`, `"plugin"` or `"synthetic"`.
 #' @param by Another grouping of the population's rows to report for, such as `~region`. It may cut
 #'   across areas. Its codes fill the column `area`.

@@ -31,7 +31,13 @@ describe_fit <- function(fit) {
     paste("Formula:", deparse1(formula(fit))),
     traits$structure,
     if (fit$transform$name != "none") paste("Transformation:", describe_transform(fit$transform)),
-    if (!is.null(survey$design$scale)) paste("Shape: in proportion to", survey$design$scale$label),
+    if (!is.null(survey$design$scale)) {
+      paste(
+        if (traits$linear) "Error variance:" else "Shape:", "in proportion to",
+        survey$design$scale$label
+      )
+    },
+    if (!is.null(survey$weight)) paste("Survey weights:", survey$label_of_weights),
     if (!is.null(fit$power)) {
       paste0(
         "Shape: in proportion to the mean to the power ", fit$power,

@@ -3,7 +3,8 @@
 #' with [sae_fh()], [sae_ner()], [sae_lmm()], [sae_glmm()], [sae_multinom()] or [sae_growth()],
 #' describe the population with [census()] or [area_means()], and call
 #' [predict()][predict.sae_fit()] for estimates or [mse()] for estimates with their errors.
-#' `vignette("saekit")` goes through it.
+#' `vignette("saekit")` goes through it. [sae_direct()] gives design-based estimates, and
+#' [benchmark()] makes estimates add up to known figures.
 #'
 #' @section Naming columns:
 #' A column is named by a one-sided formula, such as `~district` or `~SD^2`, or by a string. Tables

@@ -42,17 +42,29 @@ missing_values <- function(input, data) {
   lapply(sources[vapply(sources, anyNA, NA)], is.na)
 }
 
-complete_rows <- function(input, data) {
-  missing <- missing_values(input, data)
+complete_rows <- function(input, data, among = seq_along(input$y)) {
+  missing <- Filter(any, take_rows(missing_values(input, data), among))
   if (length(missing) == 0) {
-    return(seq_along(input$y))
+    return(among)
   }
   dropped <- Reduce(`|`, missing)
   if (all(dropped)) {
     stop_input("Every row of {.arg data} has a missing value.", x = "In {.var {names(missing)}}.")
   }
-  inform("Dropped for missing values in {.var {names(missing)}}: {list_rows(which(dropped))}.")
-  which(!dropped)
+  inform("Dropped for missing values in {.var {names(missing)}}: {list_rows(among[dropped])}.")
+  among[!dropped]
+}
+
+# Adds each row's survey `weight`, if there is such a column, and the `rows` that have one above 0.
+with_weights <- function(input, column, data, rows) {
+  if (!is.null(column)) {
+    weight <- read_amounts(column, data, "data", rows)
+    if (all(weight == 0)) stop_input("{.var {column$label}} is zero in every row of {.arg data}.")
+    if (any(weight == 0)) inform("Dropped for a weight of zero: {list_rows(rows[weight == 0])}.")
+    input$weight <- replace(input$y, rows, weight)
+    rows <- rows[weight > 0]
+  }
+  replace(input, "rows", list(rows))
 }
 
 # The given rows of the input in canonical order, as the core takes them.
@@ -72,22 +84,15 @@ new_survey <- function(input, rows) {
     }
     do.call(
       canonical_order,
-      c(list(area, take_rows(input$covariates, rows), y, input$count[rows]), matrix_columns(shares))
+      c(
+        list(area, take_rows(input$covariates, rows), y, input$count[rows], input$weight[rows]),
+        matrix_columns(shares)
+      )
     )
   }
   rows <- rows[sorted]
   sampled <- which(sizes > 0)
-  if (length(sampled) < 2) {
-    stop_input(
-      "The model needs a sample in at least 2 areas.",
-      x = "{.arg data} has one in {length(sampled)}."
-    )
-  }
-  if (min(y) == max(y) && is.null(input$shares)) {
-    stop_input(
-      "{.var {label}} is {y[1]} in every row of {.arg data}, so there is nothing to model."
-    )
-  }
+  if (!isFALSE(input$modelled)) check_can_model(input, y, length(sampled))
   covariates <- take_rows(input$covariates, rows)
   built <- if (is.null(input$shares)) {
     orthonormalise(new_design(input$terms, covariates, rows))
@@ -102,12 +107,27 @@ new_survey <- function(input, rows) {
     built$count <- built$scale <- input$count[rows]
     built$sample_size <- group_sums(built$count, area[sorted], length(sizes))[sampled]
   }
+  built$weight <- input$weight[rows]
   c(built, list(
     response = input$response, area = input$area, rows = rows, y = y[sorted],
     covariates = covariates, keys = pick(input$areas$keys, sampled),
     codes = pick(input$areas$codes, sampled),
     n = sizes[sampled], start = c(0L, cumsum(sizes[sampled]))
   ))
+}
+
+check_can_model <- function(input, y, areas) {
+  if (areas < 2) {
+    stop_input(
+      "The model needs a sample in at least 2 areas.", x = "{.arg data} has one in {areas}."
+    )
+  }
+  if (min(y) == max(y) && is.null(input$shares)) {
+    stop_input(
+      "{.var {input$response$label}} is {y[1]} in every row of {.arg data}, so there is nothing to
+       model."
+    )
+  }
 }
 
 # Adds q = x %*% basis, with orthonormal columns, and drops the columns of x that others repeat.

@@ -69,7 +69,7 @@ resolve_line <- function(fit, poverty_line, indicators) {
   if (!any(indicators$kind %in% poverty_kinds)) {
     return(list(line = NULL, from_survey = FALSE))
   }
-  line <- poverty_line %||% (line_share * stats::median(fit$survey$y))
+  line <- poverty_line %||% (line_share * survey_median(fit$survey))
   if (line <= 0 && (from_survey || any(indicators$kind %in% poverty_kinds[-1]))) {
     stop_input(
       "The poverty line must be positive.",
@@ -78,4 +78,12 @@ resolve_line <- function(fit, poverty_line, indicators) {
     )
   }
   list(line = line, from_survey = from_survey)
+}
+
+survey_median <- function(survey) {
+  if (is.null(survey$weight)) {
+    stats::median(survey$y)
+  } else {
+    weighted_quantiles(survey$y, pmax(survey$weight, 0), 0.5)
+  }
 }

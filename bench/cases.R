@@ -194,3 +194,20 @@ bench_multinomial <- function() {
     )
   )
 }
+
+bench_direct <- function() {
+  set.seed(1)
+  rows <- 1e6
+  units <- data.frame(
+    area = sample.int(3000, rows, TRUE), y = stats::rlnorm(rows), w = stats::runif(rows, 1, 50)
+  )
+  ours <- seconds(sae_direct(~y, units, ~area, ~w))
+  # The peer gets all rows, but only 30 of the areas.
+  delayedAssign("theirs", {
+    units$some <- replace(units$area, units$area > 30, NA)
+    design <- survey::svydesign(~1, weights = ~w, data = units)
+    time <- seconds(survey::svyby(~y, ~some, design, survey::svymean, na.rm.by = TRUE))
+    structure(100 * time, scaled = TRUE)
+  })
+  compare("Direct means, 1 million rows in 3,000 areas", ours, "survey::svyby", 100, theirs)
+}

@@ -74,7 +74,7 @@ areas moves variance from the units to the areas, which shows as bias. Rows that
 correlated beyond their area's effects stay together.
 }
 
-\code{"residual"} and \code{"wild"} serve \code{\link[=sae_fh]{sae_fh()}} and \code{\link[=sae_ner]{sae_ner()}}.
+\code{"residual"} and \code{"wild"} serve \code{\link[=sae_fh]{sae_fh()}}, and \code{\link[=sae_ner]{sae_ner()}} without \code{variance}.
 }
 
 \examples{

@@ -32,7 +32,7 @@ targets are then the model's expectations for the fit's own areas.}
 see \link{indicators}.}
 
 \item{poverty_line}{A number on the scale of the response. By default, 60 \% of the survey's
-median.}
+weighted median.}
 
 \item{type}{\code{"ebp"}, \code{"marginal"}, \code{"plugin"} or \code{"synthetic"}.}
 

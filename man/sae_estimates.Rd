@@ -49,7 +49,8 @@ The last four come from \code{\link[=mse]{mse()}}. \code{N} is \code{NA} when th
 
 Printing shows how the figures were made. The attribute \code{details} holds the same facts: \code{type},
 \code{poverty_line}, \code{L}, \code{seed}, \code{method}, \code{B}, \code{C}, \code{level}, \code{interval}, and the areas whose MSE was
-\code{replaced} by a \code{fallback}, as far as they apply.
+\code{replaced} by a \code{fallback}, as far as they apply. It also keeps each area's direct
+estimate, for \code{\link[=benchmark]{benchmark()}} and \code{\link[=limit_translation]{limit_translation()}}.
 }
 \examples{
 fit <- sae_ner(corn ~ corn_pixels + soybean_pixels, iowa_segments, area = ~county)

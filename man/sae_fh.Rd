@@ -36,7 +36,8 @@ them, \code{vardir} is not used.}
 \item{...}{Must be empty.}
 
 \item{sample_size}{The areas' sample sizes, as a formula or a column's name. They only fill the
-column \code{n} of the results, which otherwise counts direct estimates: 1, or 0 without sample.}
+column \code{n} of the results, which otherwise is that of \code{\link[=sae_direct]{sae_direct()}} if \code{data} comes from it,
+or counts direct estimates: 1, or 0 without sample.}
 }
 \value{
 An object of class \code{c("sae_fh", "sae_fit")}, for \link[=predict.sae_fit]{predict()}, \code{\link[=mse]{mse()}},
@@ -52,6 +53,7 @@ A row whose response is \code{NA} is an area without sample. It takes no part in
 synthetic estimate \eqn{x_i'\hat\beta} and its error. No covariate may be missing.
 
 A sampling variance of zero declares the direct estimate exact, and gives a warning.
+\code{\link[=smooth_variance]{smooth_variance()}} replaces zero and missing ones.
 }
 \section{Methods}{
 \tabular{lll}{

@@ -12,6 +12,8 @@ sae_ner(
   transform = "none",
   shift = NULL,
   lambda = NULL,
+  weights = NULL,
+  variance = NULL,
   ...
 )
 }
@@ -33,6 +35,12 @@ The last also shrinks by their nearly unbiased factor, and needs 6 areas.}
 
 \item{lambda}{The power of \code{"box_cox"} or \code{"dual"}; by default estimated. For \code{"log_shift"} it is
 another name for \code{shift}.}
+
+\item{weights}{The survey weights, as a formula or a column's name. Not for \code{"Fuller-Harter"}.}
+
+\item{variance}{Known constants \eqn{k}, named in the same way, for errors with the variance
+\eqn{k \sigma_e^2}. For \code{"REML"} and \code{"ML"}. A census needs their columns too, and
+\code{\link[=area_means]{area_means()}} with \code{size} the mean of \eqn{k}, under the name of its expression.}
 
 \item{...}{Must be empty.}
 }
@@ -71,6 +79,21 @@ moment methods), and the bootstrap estimates it again in each replicate. For \co
 A normal variable can leave the range of the Box-Cox transformation. Beyond it, \eqn{v} counts as
 0 when \eqn{\lambda > 0}. When \eqn{\lambda < 0}, \eqn{v} has no mean and is capped at 100 times
 the survey's largest value; a prediction warns if the cap adds more than 0.1 \% to the mean.
+}
+
+\section{Survey weights}{
+
+With \code{weights}, the variances are estimated as without them, but the coefficients and the area
+effects are those of You and Rao (2002). Predictions are then their pseudo-EBLUP, or the
+pseudo-EBP of Guadarrama, Molina and Rao (2018). These tend to the weighted direct estimate as an
+area's sample grows, which guards against a sample that was selected on the response. Only the
+ratios of the weights matter.
+
+If each area's weights add up to its size, the estimated totals add up to the survey regression
+estimate of the whole. That holds for \code{\link[=area_means]{area_means()}} and for an unlinked \code{\link[=census]{census()}}.
+
+The analytic MSE has the cross terms of Torabi and Rao (2010). Like the bootstrap, it takes the
+model to hold for the sample. \code{logLik()} is that of the unweighted fit.
 }
 
 \examples{

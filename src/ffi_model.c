@@ -29,6 +29,7 @@ static sae_survey read_survey(SEXP spec) {
     survey.largest = size > survey.largest ? size : survey.largest;
   }
   survey.known_var = ffi_doubles_or_null(spec, "known_var", survey.n);
+  survey.weight = ffi_doubles_or_null(spec, "weight", survey.n);
   survey.offset = ffi_doubles_or_null(spec, "offset", survey.n);
   survey.scale = ffi_doubles_or_null(spec, "scale", survey.n);
   survey.x = ffi_doubles(spec, "x", survey.n * survey.p);

@@ -29,6 +29,7 @@ typedef struct {
   const int *block;        /* blocks + 1: the first column of each */
   const double *y;         /* n x width */
   const double *known_var; /* n, or NULL: known sampling variances */
+  const double *weight;    /* n, or NULL: survey weights */
   const double *offset;    /* n, or NULL */
   const double *scale;     /* n, or NULL: see sae_tile */
   const double *x;         /* n x p */

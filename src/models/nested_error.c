@@ -1,9 +1,11 @@
 /* The unit-level model of Battese, Harter and Fuller (1988), on a transformed scale:
- * g(y_ij) = x_ij'beta + u_i + e_ij, with u_i ~ N(0, sigma_u^2) and e_ij ~ N(0, sigma_e^2).
+ * g(y_ij) = x_ij'beta + u_i + e_ij, with u_i ~ N(0, sigma_u^2) and e_ij ~ N(0, k_ij sigma_e^2).
+ * The known k is the square of a unit's scale, and its inverse is the unit's precision.
  *
  * The likelihood needs only the area means and the cross products within areas. Those of the
  * covariates are computed once; a fit makes one pass over the units for those of the response. */
 #include "ner_moments.h"
+#include "ner_weights.h"
 #include "normal_law.h"
 #include "profile.h"
 #include "two_level.h"
@@ -15,18 +17,22 @@ enum { REML, ML, HENDERSON, FULLER_HARTER };
 static const char *const methods[] = {"REML", "ML", "Henderson", "Fuller-Harter", NULL};
 
 typedef struct {
-  double *inverse_size; /* m: 1 / n_i */
+  double *inverse_size; /* m: 1 / n_i, or one over the summed precisions */
   double *q_mean;       /* m x p */
-  double *x_mean;       /* m x p */
   double *within;       /* (p + 1) x (p + 1), without the row of the response */
   double *centred;      /* n: scratch of prepare() */
-  double *moments;
+  double *moments, *weights;
+  double *precision; /* n, or NULL */
+  /* For the beliefs, which follow survey weights if there are any. */
+  const double *weight; /* n, or NULL */
+  double *x_mean;       /* m x p */
+  double *share;        /* m */
 } ner_state;
 
 typedef struct {
   double *t, *scratch; /* n */
   double *t_mean;      /* m */
-  double *removed, *within, *search, *moments;
+  double *removed, *within, *search, *moments, *weights;
 } ner_work;
 
 static ner_state carve_state(const sae_survey *survey, sae_workspace *space) {
@@ -37,6 +43,10 @@ static ner_state carve_state(const sae_survey *survey, sae_workspace *space) {
   s.within = sae_carve(space, (survey->p + 1) * (survey->p + 1));
   s.centred = sae_carve(space, survey->n);
   s.moments = sae_carve(space, sae_moments_state(survey));
+  s.weights = sae_carve(space, sae_weights_state(survey));
+  s.precision = survey->scale ? sae_carve(space, survey->n) : NULL;
+  s.weight = survey->weight ? survey->weight : s.precision;
+  s.share = sae_carve(space, survey->m);
   return s;
 }
 
@@ -53,6 +63,7 @@ static ner_work carve_work(const sae_survey *survey, sae_workspace *space) {
   w.within = sae_carve(space, (survey->p + 1) * (survey->p + 1));
   w.search = sae_carve(space, sae_two_level_work(survey->m, survey->p));
   w.moments = sae_carve(space, sae_moments_work(survey));
+  w.weights = sae_carve(space, sae_weights_work(survey));
   return w;
 }
 
@@ -70,15 +81,17 @@ static sae_status configure(sae_model *model) {
   return model->survey.m >= 2 && model->survey.n > model->survey.p ? SAE_OK : SAE_TOO_FEW_AREAS;
 }
 
-/* Writes the area means of values[n], and, unless `centred` is NULL, the deviations from them. */
-static void centre(const sae_survey *survey, const double *values, double *means, double *centred) {
+/* Writes the area means of values[n], and the deviations from them times the precisions. */
+static void centre(const sae_survey *survey, const double *precision, const double *values,
+                   double *means, double *centred) {
+  sae_area_means(survey, precision, values, means);
   for (size_t area = 0; area < survey->m; area++) {
     const size_t first = (size_t)survey->start[area];
-    const size_t size = (size_t)survey->start[area + 1] - first;
-    means[area] = sae_vec->sum(size, values + first) / (double)size;
-    if (centred)
-      sae_vec->affine(size, 1, values + first, -means[area], centred + first);
+    sae_vec->affine((size_t)survey->start[area + 1] - first, 1, values + first, -means[area],
+                    centred + first);
   }
+  if (precision)
+    sae_vec->multiply(survey->n, centred, precision, centred);
 }
 
 /* A cross product within areas needs only one of its two factors centred. */
@@ -87,12 +100,16 @@ static void prepare(sae_model *model) {
   const size_t n = survey->n;
   const size_t p = survey->p;
   const ner_state s = state_of(model);
-  for (size_t area = 0; area < survey->m; area++)
-    s.inverse_size[area] = 1.0 / (survey->start[area + 1] - survey->start[area]);
+  for (size_t i = 0; i < n && s.precision; i++)
+    s.precision[i] = 1 / (survey->scale[i] * survey->scale[i]);
+  sae_error_shares(survey, s.precision, s.precision, s.inverse_size);
+  sae_error_shares(survey, s.weight, s.precision, s.share);
+  if (survey->weight)
+    sae_prepare_weights(survey, s.precision, s.weights, s.centred);
   memset(s.within, 0, (p + 1) * (p + 1) * sizeof(double));
   for (size_t col = 0; col < p; col++) {
-    centre(survey, survey->x + col * n, s.x_mean + col * survey->m, NULL);
-    centre(survey, survey->q + col * n, s.q_mean + col * survey->m, s.centred);
+    sae_area_means(survey, s.weight, survey->x + col * n, s.x_mean + col * survey->m);
+    centre(survey, s.precision, survey->q + col * n, s.q_mean + col * survey->m, s.centred);
     for (size_t row = col; row < p; row++)
       s.within[col * (p + 1) + row] = sae_vec->dot(n, s.centred, survey->q + row * n);
   }
@@ -121,10 +138,16 @@ static sae_status summarise(const fit_job *job) {
   if (!isfinite(before))
     return SAE_NOT_FINITE;
   sae_remove_regression(survey, w->t, w->removed, w->scratch);
-  centre(survey, w->t, w->t_mean, w->t);
+  centre(survey, state_of(job->model).precision, w->t, w->t_mean, w->scratch);
   memcpy(w->within, state_of(job->model).within, (p + 1) * (p + 1) * sizeof(double));
-  for (size_t col = 0; col <= p; col++)
-    w->within[col * (p + 1) + p] = sae_vec->dot(n, w->t, col < p ? survey->q + col * n : w->t);
+  for (size_t col = 0; col < p; col++)
+    w->within[col * (p + 1) + p] = sae_vec->dot(n, w->scratch, survey->q + col * n);
+  const double *deviation = w->scratch;
+  if (survey->scale) {
+    sae_vec->multiply(n, w->scratch, survey->scale, w->t);
+    deviation = w->t;
+  }
+  w->within[p * (p + 1) + p] = sae_vec->dot(n, deviation, deviation);
   if (!sae_continue(job->worker, n * (p + 10)))
     return SAE_STOPPED;
   return w->within[p * (p + 1) + p] > 1e-27 * before ? SAE_OK : SAE_NO_RESIDUAL;
@@ -190,9 +213,25 @@ static double fit_transformed(sae_transform g, void *context) {
   rest[SAE_SHIFT] = g.shift;
   job->report->flags = best.theta == 0 ? SAE_ZERO_VARIANCE : 0;
   sae_vec->log(survey->m, state.inverse_size, job->work.scratch);
-  const double log_det = best.volume + sae_vec->sum(survey->m, job->work.scratch);
+  double log_det = best.volume + sae_vec->sum(survey->m, job->work.scratch);
+  if (state.precision) {
+    sae_vec->log(survey->n, state.precision, job->work.scratch);
+    log_det += sae_vec->sum(survey->n, job->work.scratch);
+  }
   return (log_det - df * (SAE_LOG_2PI + log(unit_var)) - best.rss / unit_var) / 2 +
          (restricted ? change_of_basis : 0) + log_slope * df / (double)survey->n;
+}
+
+/* Survey weights change only the coefficients. */
+static sae_status apply_weights(const fit_job *job) {
+  const sae_survey *survey = &job->model->survey;
+  const ner_state state = state_of(job->model);
+  if (job->status != SAE_OK || !survey->weight)
+    return job->status;
+  sae_transform_forward(sae_normal_transform(job->model, job->params), survey->n, job->y,
+                        job->work.t, NULL);
+  return sae_weigh_coefficients(survey, state.share, state.weights, job->work.t, job->work.scratch,
+                                job->work.weights, job->params, job->report);
 }
 
 /* Under the moment methods, a transformation's parameter is that of REML. */
@@ -206,7 +245,7 @@ static sae_status fit(const sae_model *model, const double *y, double *work, sae
   job.variances = model->method >= HENDERSON ? BY_MOMENTS : BY_LIKELIHOOD;
   report->log_likelihood = fit_transformed(g, &job);
   report->flags |= at_bound ? SAE_TRANSFORM_AT_BOUND : 0;
-  return job.status;
+  return apply_weights(&job);
 }
 
 static sae_status regress(const sae_model *model, const double *y, double *work, sae_worker *worker,
@@ -215,7 +254,7 @@ static sae_status regress(const sae_model *model, const double *y, double *work,
                  worker,   params, report,
                  AS_GIVEN, SAE_OK};
   report->log_likelihood = fit_transformed(sae_normal_transform(model, params), &job);
-  return job.status;
+  return apply_weights(&job);
 }
 
 static void condition(const sae_model *model, const double *params, const double *y, double *work,
@@ -225,13 +264,12 @@ static void condition(const sae_model *model, const double *params, const double
   const ner_work w = carve_work(survey, SAE_CARVING(work));
   const double *rest = params + survey->p;
   sae_transform_forward(sae_normal_transform(model, params), survey->n, y, w.t, NULL);
-  centre(survey, w.t, w.t_mean, NULL);
+  sae_area_means(survey, state.weight, w.t, w.t_mean);
   sae_vec->linear(survey->m, survey->p, state.x_mean, survey->m, params, w.scratch);
   double *residual = w.t_mean;
   sae_vec->combine(survey->m, 1, w.t_mean, -1, w.scratch, 0, residual);
   for (size_t area = 0; area < survey->m; area++)
-    sae_normal_belief(rest[SAE_AREA_VAR], residual[area],
-                      rest[SAE_UNIT_VAR] * state.inverse_size[area],
+    sae_normal_belief(rest[SAE_AREA_VAR], residual[area], rest[SAE_UNIT_VAR] * state.share[area],
                       beliefs + area * SAE_NORMAL_BELIEF);
   if (model->method == FULLER_HARTER && survey->m > 5) {
     sae_unbiased_shrinkage(survey, state.moments, sae_within_df(survey, state.within, w.moments),

@@ -97,6 +97,10 @@ static void extend_reach(const sae_model *model, const double *belief, const sae
     low = mean < low ? mean : low;
     high = mean > high ? mean : high;
   }
+  for (size_t i = 0; i < (tile->scale ? tile->n : 1); i++) {
+    reach->least_scale = fmin(reach->least_scale, tile->scale ? tile->scale[i] : 1);
+    reach->most_scale = fmax(reach->most_scale, tile->scale ? tile->scale[i] : 1);
+  }
   reach->low = low;
   reach->high = high;
   reach->variance = fmax(reach->variance, belief[SAE_EFFECT_VAR]);
@@ -104,7 +108,8 @@ static void extend_reach(const sae_model *model, const double *belief, const sae
 
 static sae_status plan_table(const sae_model *model, sae_reach reach, sae_predictor *predictor) {
   const double variance = unit_var(model, predictor->params);
-  return sae_plan_grid(reach.low, reach.high, sqrt(variance), sqrt(variance + reach.variance),
+  return sae_plan_grid(reach.low, reach.high, sqrt(variance) * reach.least_scale,
+                       sqrt(variance * reach.most_scale * reach.most_scale + reach.variance),
                        &predictor->grid);
 }
 
@@ -208,15 +213,18 @@ static void lognormal_sums(const moments *m, double *sums) {
       (top * (top * partial[0] - 2 * partial[1]) + partial[2]) / (m->line * m->line);
 }
 
-static void expect(const sae_model *model, const sae_predictor *predictor, const double *belief,
-                   const sae_tile *tile, double *masses, double *sums) {
+/* For units that share one scale. */
+static void expect_alike(const sae_model *model, const sae_predictor *predictor,
+                         const double *belief, const sae_tile *tile, double scale, double *masses,
+                         double *sums) {
   const sae_indicators *set = predictor->indicators;
-  moments m = {.tile = tile,
-               .offset = belief[SAE_EFFECT_MEAN],
-               .sd = sqrt(unit_var(model, predictor->params) + belief[SAE_EFFECT_VAR]),
-               .g = sae_normal_transform(model, predictor->params),
-               .line = predictor->line,
-               .depth = -1};
+  moments m = {
+      .tile = tile,
+      .offset = belief[SAE_EFFECT_MEAN],
+      .sd = sqrt(unit_var(model, predictor->params) * scale * scale + belief[SAE_EFFECT_VAR]),
+      .g = sae_normal_transform(model, predictor->params),
+      .line = predictor->line,
+      .depth = -1};
   for (size_t k = 0; k < set->count; k++) {
     const int depth = set->kind[k] - SAE_POVERTY_RATE;
     if (has_closed_form(m.g, set->kind[k])) {
@@ -245,6 +253,18 @@ static void expect(const sae_model *model, const sae_predictor *predictor, const
                    ? closed[set->kind[k]]
                    : sae_vec->dot(range.count, masses + range.first,
                                   predictor->table + k * predictor->grid.nodes + range.first);
+}
+
+static void expect(const sae_model *model, const sae_predictor *predictor, const double *belief,
+                   const sae_tile *tile, double *masses, double *sums) {
+  for (size_t at = 0; at < tile->n;) {
+    sae_tile run = {
+        .n = tile->scale ? 1 : tile->n, .eta = tile->eta + at, .weight = tile->weight + at};
+    while (at + run.n < tile->n && tile->scale[at + run.n] == tile->scale[at])
+      run.n++;
+    expect_alike(model, predictor, belief, &run, tile->scale ? tile->scale[at] : 1, masses, sums);
+    at += run.n;
+  }
 }
 
 const sae_law sae_normal_law = {

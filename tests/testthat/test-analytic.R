@@ -35,7 +35,8 @@ test_that("area means with sizes equal the census that includes the sample", {
         mse(fit, area_means(means, ~size), c("mean", "total"), by = by, type = type),
         mse(
           fit, census(world$census, sample = "included"), c("mean", "total"), by = by, type = type
-        )
+        ),
+        ignore_attr = "details"
       )
     }
   }

@@ -62,7 +62,7 @@ test_that("cells equal their expanded rows", {
   )
   expect_equal(
     errors_of(world, population = census(cells, ~count, ~members, "included")), errors_of(world),
-    tolerance = 1e-12
+    tolerance = 1e-12, ignore_attr = "details"
   )
 })
 

@@ -1,0 +1,224 @@
+# What benchmark() and limit_translation() share: a table or a bootstrap as cells, and back.
+#
+# A cell is a domain's mean of one additive quantity, which a mean and a total have in common. The
+# `values` of the cells have a column for the estimates, and one for each replicate.
+
+new_adjustment <- function(x, size = NULL, total = FALSE) {
+  boot <- if (inherits(x, "sae_bootstrap")) check_fit(x)
+  if (!is.null(boot)) check_has_predictions(boot)
+  if (inherits(x, "sae_fit")) {
+    stop_input("{.arg x} must hold estimates.", i = "Call {.fn predict} or {.fn bootstrap} first.")
+  }
+  details <- attr(boot$estimates %||% x, "details")
+  table <- check_estimates(boot$estimates %||% x, "x", c("area", "estimate"))
+  original <- original_rows(table, details)
+  origin <- details$origin
+  each <- max(length(details$indicators$label), 1)
+  domain <- (original - 1L) %/% each + 1L
+  context <- as_frame(
+    utils::modifyList(take_rows(as.list(origin$columns), domain), as.list(table)), nrow(table)
+  )
+  facts <- indicator_facts(details, table[["indicator"]] %||% rep("mean", nrow(table)))
+  if (check_flag(total)) facts$total[] <- TRUE
+  mass <- row_masses(context, origin$mass[domain], size, total)
+  scale <- ifelse(facts$total, mass, 1)
+
+  rows <- which(facts$additive & !is.na(table$estimate))
+  if (length(rows) == 0) {
+    stop_input("{.arg x} has no additive indicator, such as a mean, a total or a poverty rate.")
+  }
+  places <- intersect(setdiff(key_columns, c("category", "indicator")), names(table))
+  place <- distinct_rows(lapply(table[places], unclass))$group
+  category <- as.character(table[["category"]] %||% rep(NA, nrow(table)))
+  refuse_rows(
+    duplicated(
+      distinct_rows(list(place, category, facts$quantity, facts$total))$group
+    ) & facts$additive,
+    "repeats", "area", "x", "Keep one row for each area and indicator."
+  )
+  cell <- distinct_rows(list(place, category, facts$quantity), rows)
+  first <- rows[cell$first]
+  in_cells <- function(values) as.matrix(values)[first, , drop = FALSE] / scale[first]
+  ranges <- row_ranges(table, details)
+  list(
+    x = x, boot = boot, table = table, details = details, context = context, facts = facts,
+    rows = rows, cell = cell$group, first = first, scale = scale, place = place,
+    category = category, domain = domain[first], mass = mass[first],
+    core = core_indicators(details, category, original - (domain - 1L) * each)[first],
+    lower = drop(in_cells(ranges$lower)), upper = drop(in_cells(ranges$upper)),
+    values = in_cells(cbind(table$estimate, boot$predictions)),
+    truths = if (!is.null(boot)) in_cells(boot$truths)
+  )
+}
+
+# Each row's summed weights, or NA.
+row_masses <- function(context, known, size, total) {
+  size <- new_column(size, context, "x")
+  if (!is.null(size)) {
+    return(read_amounts(size, context, "x", zero = FALSE))
+  }
+  mass <- rep(if (total) 1 else NA_real_, nrow(context))
+  for (other in list(known, context[["N"]], context[["N_hat"]])) {
+    if (length(other) > 0) mass <- ifelse(is.na(mass), check_numeric(other, "N", "x"), mass)
+  }
+  mass
+}
+
+# Each row's place among the core's indicators.
+core_indicators <- function(details, category, label) {
+  if (is.null(details$origin$rows)) label else match(category, details$origin$rows$columns)
+}
+
+# The constraint that each domain's categories add up to 1, if there are any.
+category_margin <- function(cells) {
+  category <- cells$category[cells$first]
+  if (all(is.na(category))) {
+    return(NULL)
+  }
+  place <- distinct_rows(list(cells$place[cells$first]))
+  whole <- group_sums(cells$values[, 1], place$group, length(place$first))
+  if (any(abs(whole - 1) > 1e-8)) {
+    stop_input(
+      "{.arg x} lacks some categories in
+       {list_table_areas(cells$table, cells$first[place$first[abs(whole - 1) > 1e-8]])}.",
+      i = "Adjust all of an area's categories together, so that they still add up."
+    )
+  }
+  list(
+    group = place$group, weight = rep(1, length(category)),
+    target = matrix(1, length(whole), ncol(cells$values))
+  )
+}
+
+# The survey's direct figures for the cells: a list of matrices like their `values`.
+cell_figures <- function(cells, weights = NULL) {
+  boot <- cells$boot
+  figures <- if (is.null(boot)) {
+    if (!is.null(force_column(weights, "weights"))) {
+      stop_input(
+        "A table does not hold the survey, so it takes no {.arg weights}.",
+        i = "Give the result of {.fn sae_direct} as {.arg target}, or benchmark a bootstrap."
+      )
+    }
+    list(cells$details$origin$direct)
+  } else if (!is.null(cells$details$origin$direct)) {
+    weights <- new_column(weights, boot$fit$data, "data")
+    replicate_figures(boot, if (is.null(weights)) {
+      boot$fit$survey$weight
+    } else {
+      read_amounts(weights, boot$fit$data, "data", boot$fit$survey$rows, FALSE)
+    })
+  }
+  if (is.null(figures[[1]]) || anyNA(cells$domain)) {
+    stop_input(
+      "{.arg x} does not know the survey's direct estimates for its rows.",
+      i = "Give the result of {.fn sae_direct} instead."
+    )
+  }
+  gather <- function(read) do.call(cbind, lapply(figures, read))
+  at <- cbind(cells$core, cells$domain)
+  list(
+    mean = gather(function(own) own$mean[at]), spread = gather(function(own) own$spread[at]),
+    weight = figures[[1]]$weight[cells$domain], weighted = figures[[1]]$weighted,
+    transform = figures[[1]]$transform
+  )
+}
+
+# The table or bootstrap with new `values` of its cells. `note` says what was done.
+with_cells <- function(cells, values, note) {
+  all <- cbind(cells$table$estimate, cells$boot$predictions)
+  all[cells$rows, ] <- values[cells$cell, , drop = FALSE] * cells$scale[cells$rows]
+  all <- with_ratios(cells, values, all)
+  table <- cells$boot$estimates %||% cells$x
+  stale <- intersect(error_columns, names(table))
+  for (name in stale) table[[name]] <- NULL
+  table[["estimate"]] <- all[, 1]
+  if (!is.null(cells$details)) {
+    details <- cells$details
+    details[error_facts] <- NULL
+    details$adjusted <- c(details$adjusted, note)
+    attr(table, "details") <- details
+  }
+  if (length(stale) > 0) {
+    inform(
+      "The errors no longer hold, and were removed.",
+      i = "For new ones, adjust the result of {.fn bootstrap}, and then call {.fn mse}."
+    )
+  }
+  if (is.null(cells$boot)) {
+    return(table)
+  }
+  boot <- cells$boot
+  boot$estimates <- table
+  boot$predictions <- all[, -1, drop = FALSE]
+  boot$target$adjusted <- TRUE
+  boot
+}
+
+# A multinomial model's formulas follow its new shares.
+with_ratios <- function(cells, values, all) {
+  ratios <- which(!cells$facts$additive & !is.null(cells$table[["category"]]))
+  if (length(ratios) == 0) {
+    return(all)
+  }
+  rows <- cells$details$origin$rows
+  place <- cells$place[cells$first]
+  at <- match_rows(
+    list(
+      rep(cells$place[ratios], each = length(rows$columns)),
+      rep(seq_along(rows$columns), length(ratios))
+    ),
+    list(place, cells$core %||% place)
+  )
+  if (is.null(rows) || anyNA(at)) {
+    stop_input("The ratios in {.arg x} cannot be computed anew without their categories' rows.")
+  }
+  derived <- derive_rows(
+    rows, values[at, , drop = FALSE], cells$mass[match(cells$place[ratios], place)]
+  )
+  label <- match(cells$table$indicator[ratios], rows$label)
+  all[ratios, ] <- derived[(seq_along(ratios) - 1) * length(rows$label) + label, ]
+  all
+}
+
+# Moves the values until every margin's weighted sums meet their targets, or for as long as that
+# helps. A margin has each cell's `group` (or NA) and `weight`, and the groups' `target`. A step
+# moves the cells of a group that are not at their bound in proportion to `pace(values)`.
+meet_margins <- function(values, margins, pace, lower, upper) {
+  margins <- lapply(margins, function(margin) c(margin, list(cells = which(!is.na(margin$group)))))
+  worst <- Inf
+  for (round in seq_len(20000)) {
+    before <- values
+    for (margin in margins) {
+      own <- margin$cells
+      group <- margin$group[own]
+      gap <- margin_gaps(values, margin)$gap[group, , drop = FALSE]
+      now <- values[own, , drop = FALSE]
+      low <- matrix_part(lower, own)
+      high <- matrix_part(upper, own)
+      speed <- matrix_part(pace(values), own) * ifelse(gap > 0, now < high, now > low)
+      reach <- group_sums(
+        speed * margin$weight[own], group, nrow(margin$target)
+      )[group, , drop = FALSE]
+      values[own, ] <- pmin(pmax(now + ifelse(reach != 0, speed * gap / reach, 0), low), high)
+    }
+    misses <- lapply(margins, function(margin) margin_gaps(values, margin)$relative)
+    miss <- max(unlist(misses))
+    stalled <- round %% 50 == 0 && miss > 0.999 * worst
+    if (miss < 1e-14 || stalled || identical(values, before)) break
+    if (round %% 50 == 0) worst <- miss
+  }
+  list(values = values, misses = misses)
+}
+
+matrix_part <- function(values, rows) {
+  if (is.matrix(values)) values[rows, , drop = FALSE] else values[rows]
+}
+
+margin_gaps <- function(values, margin) {
+  own <- margin$cells
+  terms <- values[own, , drop = FALSE] * margin$weight[own]
+  sums <- function(x) group_sums(x, margin$group[own], nrow(margin$target))
+  gap <- margin$target - sums(terms)
+  list(gap = gap, relative = abs(gap) / pmax(sums(abs(terms)), abs(margin$target), 1e-300))
+}
