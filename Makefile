@@ -8,7 +8,7 @@ R_HEADERS = $(patsubst -I%,-isystem %,$(shell R CMD config --cppflags))
 STRICT := -std=c11 -O2 -Wall -Wextra -Wpedantic -Wconversion -Wshadow -Wstrict-prototypes \
   -Wmissing-prototypes -Werror
 
-.PHONY: demo test package check lint strict format document bench validate clean
+.PHONY: demo test package check sanitize sanitize-quick lint strict format document bench validate clean
 
 demo: package
 	@Rscript tools/install.R demo
@@ -30,6 +30,14 @@ check: package
 	@Rscript tools/install.R check
 	MAKEFLAGS=-j2 Rscript tools/check.R
 	MAKEFLAGS=-j2 Rscript tools/check-install.R
+
+# The tests under ASan and UBSan, and without OpenMP; then a short set under valgrind and gctorture.
+sanitize: sanitize-quick
+	Rscript tools/sanitize.R valgrind gctorture
+
+sanitize-quick:
+	@Rscript tools/install.R sanitize
+	Rscript tools/sanitize.R address serial
 
 lint: package
 	@Rscript tools/install.R check

@@ -9,6 +9,7 @@
 #' @param level For `confint()`, the level of the Wald intervals. For `fitted()` and `residuals()`,
 #'   1 to include the predicted area effects and 0 to leave them out.
 #' @param type For a generalised model: `"deviance"`, `"pearson"` or `"response"`.
+#' @param complete Not used: aliased columns are never shown.
 #' @param nsim The number of responses to draw.
 #' @param seed A whole number. By default it is drawn from R's generator, so [set.seed()] works.
 #' @param ... Not used. Methods for which an argument could matter refuse it.
@@ -67,19 +68,22 @@ varcomp.sae_fit <- function(object, ...) {
 
 #' @rdname sae_fit
 #' @export
-coef.sae_fit <- function(object, ...) {
+coef.sae_fit <- function(object, ..., complete = TRUE) {
+  check_dots(...)
   public_coefficients(object)[, 1]
 }
 
 #' @rdname sae_fit
 #' @export
 fixef.sae_fit <- function(object, ...) {
+  check_dots(...)
   coef(object)
 }
 
 #' @rdname sae_fit
 #' @export
-vcov.sae_fit <- function(object, ...) {
+vcov.sae_fit <- function(object, ..., complete = TRUE) {
+  check_dots(...)
   covariance <- tcrossprod(covariance_root(object))
   dimnames(covariance) <- rep(list(colnames(object$survey$x)), 2)
   covariance
@@ -109,6 +113,7 @@ interval_matrix <- function(bounds, names, tails, parm) {
 #' @rdname sae_fit
 #' @export
 ranef.sae_fit <- function(object, ...) {
+  check_dots(...)
   shown <- display_order(object$survey)
   effects <- data.frame(object$beliefs[1, shown], row.names = object$survey$keys[shown])
   structure(effects, names = "(Intercept)", variance = object$beliefs[2, shown])
@@ -123,6 +128,7 @@ getVarCov.sae_fit <- function(obj, ...) {
 #' @rdname sae_fit
 #' @export
 sigma.sae_fit <- function(object, ...) {
+  check_dots(...)
   variances <- varcomp(object)
   unname(sqrt(stats::na.omit(c(variances["residual"], 1 / variances["shape"], 1))[1]))
 }

@@ -98,19 +98,3 @@ check_present <- function(...) {
     if (eval(call("missing", as.name(arg)), frame)) stop_input("{.arg {arg}} must be given.")
   }
 }
-
-# Limits that keep a slip of the finger from taking all memory or time.
-limits <- list(
-  columns = 2000, B = 1e6, C = 1000, nodes = 100, categories = 20, L = 1e6, threads = 1024,
-  effects = 10, degree = 5, simulated_units = 2e8, stored_numbers = 1e9
-)
-
-check_stored <- function(count, what, remedy) {
-  if (count > limits$stored_numbers) {
-    stop_limit(
-      "{what} would take {with_commas(count)} numbers; the limit is
-       {with_commas(limits$stored_numbers)}.",
-      i = remedy
-    )
-  }
-}

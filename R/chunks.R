@@ -37,7 +37,7 @@ census_population <- function(fit, newdata, target) {
 }
 
 census_covariates <- function(survey, data) {
-  covariates <- take_columns(data, names(survey$covariates), "newdata")
+  covariates <- take_covariates(survey$design, data, names(survey$covariates))
   for (name in names(Filter(anyNA, covariates))) {
     remedy <- "A prediction needs every covariate of every unit. Impute it, or remove those rows."
     refuse_rows(is.na(covariates[[name]]), "is missing", name, "newdata", remedy)

@@ -78,7 +78,7 @@ read_codes <- function(column, data, where) {
     remedy <- "Give every row a code, or remove those rows."
     refuse_rows(is.na(codes$index), "is missing", column$label, where, remedy)
   }
-  codes
+  with_labels(codes, column, data, where)
 }
 
 # The order of results: numbers by size, factors by level, text as in the C locale.
@@ -93,19 +93,11 @@ match_keys <- function(keys, known, label) {
   if (!anyNA(found) || all(known %in% keys)) {
     return(found)
   }
-  fold <- function(key) tolower(sub("^0+(?=[0-9])", "", key, perl = TRUE))
-  ours <- fold(keys)
-  theirs <- fold(known)
+  ours <- fold_keys(keys)
+  theirs <- fold_keys(known)
   loose <- is.na(found) & ours %in% theirs[!known %in% keys]
   unclear <- loose & ours %in% c(ours[duplicated(ours)], theirs[duplicated(theirs)])
-  if (any(unclear)) {
-    stop_input(
-      "{.var {label}} has codes that cannot be matched to the survey's in only one way.",
-      x = "{list_some(keys[ours == ours[unclear][1]])} against
-           {list_some(known[theirs == ours[unclear][1]])}.",
-      i = "Spell the codes alike in both tables."
-    )
-  }
+  if (any(unclear)) stop_unclear_codes(label, keys, known, ours[unclear][1])
   if (any(loose)) {
     found[loose] <- match(ours[loose], theirs)
     inform(
@@ -114,4 +106,33 @@ match_keys <- function(keys, known, label) {
     )
   }
   found
+}
+
+fold_keys <- function(keys) {
+  tolower(sub("^0+(?=[0-9])", "", keys, perl = TRUE))
+}
+
+stop_unclear_codes <- function(label, keys, known, folded) {
+  stop_input(
+    "{.var {label}} has codes that cannot be matched to the survey's in only one way.",
+    x = "{list_some(keys[fold_keys(keys) == folded])} against
+         {list_some(known[fold_keys(known) == folded])}.",
+    i = "Spell the codes alike in both tables."
+  )
+}
+
+# Within one table such codes stay apart, but are more likely a slip than two places or levels.
+warn_if_alike <- function(keys, label) {
+  folded <- gsub("^[.,;:'\"]+|[.,;:'\"]+$", "", tolower(keys), perl = TRUE)
+  unusual <- grepl("[^ -~]", keys, perl = TRUE, useBytes = TRUE)
+  folded[unusual] <- utf8::utf8_normalize(folded[unusual], map_case = TRUE, map_compat = TRUE)
+  twice <- anyDuplicated(folded)
+  if (twice > 0) {
+    warn(
+      "codes",
+      "{.var {label}} in {.arg data} has codes that are nearly alike, and are kept apart:
+       {list_some(keys[folded == folded[twice]])}.",
+      i = "If they mean the same, spell them alike."
+    )
+  }
 }

@@ -1,15 +1,39 @@
 # The input gate for tables and their columns. `where` names the table in messages.
 
-check_table <- function(data, where) {
+check_table <- function(data, where, trims = TRUE) {
   if (!is.data.frame(data)) {
     stop_input("{.arg {where}} must be a data frame.", x = "It is {describe(data)}.")
   }
-  if (nrow(data) == 0) stop_input("{.arg {where}} has no rows.")
   # Tibbles, data.tables and sf objects each subset in their own way.
   attributes(data) <- list(
     names = names(data), class = "data.frame", row.names = .row_names_info(data, 0L)
   )
+  if (trims) data <- without_empty_end(data)
+  if (nrow(data) == 0) stop_input("{.arg {where}} has no rows.")
   data
+}
+
+# A spreadsheet often ends in rows that hold nothing.
+without_empty_end <- function(data) {
+  is_blank <- function(values, rows) {
+    if (!is.atomic(values) || !is.null(dim(values))) {
+      return(logical(length(rows)))
+    }
+    values <- values[rows]
+    is.na(values) | if (is.numeric(values)) FALSE else !grepl("[^ \t]", values, useBytes = TRUE)
+  }
+  for (values in data) {
+    if (nrow(data) == 0 || !is_blank(values, nrow(data))) {
+      return(data)
+    }
+  }
+  empty <- Reduce(`&`, lapply(data, is_blank, seq_len(nrow(data))), TRUE)
+  kept <- seq_len(max(0, which(!empty)))
+  # Without their own package loaded, labelled columns and long integers would lose their meaning.
+  columns <- lapply(data, function(values) {
+    `mostattributes<-`(unclass(values)[kept], attributes(unname(values)))
+  })
+  structure(columns, class = "data.frame", row.names = attr(data, "row.names")[kept])
 }
 
 # A column as a plain vector, a factor or a date.
@@ -76,7 +100,11 @@ check_has_columns <- function(data, names, where) {
     stop_input(
       "{.arg {where}} has no column {.var {absent[1]}}.",
       x = if (length(absent) > 1) "Nor has it {list_some(absent[-1])}.",
-      i = suggest(absent[1], names(data))
+      i = if (length(data) == 1 && grepl(absent[1], names(data), fixed = TRUE)) {
+        "It has only one column. Read the file again with its separator."
+      } else {
+        suggest(absent[1], names(data))
+      }
     )
   }
   used <- names(data)[names(data) %in% names]
@@ -195,7 +223,10 @@ read_column <- function(column, data, where) {
 }
 
 # R's warnings here are about NaN and NA, which the checks that follow report with their rows.
+# A level made from a number must be spelt alike under any options.
 evaluate_safely <- function(code, label, where) {
+  old <- options(OutDec = ".", scipen = 0)
+  on.exit(options(old))
   withCallingHandlers(
     code,
     warning = function(warning) tryInvokeRestart("muffleWarning"),

@@ -31,18 +31,6 @@ stop_random_term <- function(fixed, area) {
   )
 }
 
-# Text and factor levels become keys, as area codes do.
-clean_covariate <- function(values, label, where) {
-  if (is.factor(values)) {
-    keys <- code_keys(levels(values), label, where)
-    if (!identical(keys, levels(values))) levels(values) <- keys
-  } else if (is.character(values)) {
-    codes <- index_codes(values, label, where)
-    values <- codes$keys[codes$index]
-  }
-  values
-}
-
 as_frame <- function(columns, n) {
   structure(
     columns, names = as.character(names(columns)), class = "data.frame", row.names = c(NA, -n)
@@ -60,10 +48,12 @@ evaluate_terms <- function(terms, columns, n, where, ...) {
 # `rows` are the covariates' rows in the user's data.
 new_design <- function(terms, covariates, rows) {
   if (is_plain(terms, covariates)) {
+    check_design_size(length(rows), length(covariates))
     x <- plain_matrix(terms, covariates, length(rows), "data", rows)
     design <- list(
       terms = terms, plain = TRUE, assign = seq_len(ncol(x)) - attr(terms, "intercept"),
-      columns = seq_len(ncol(x)), anchors = take_rows(covariates, integer())
+      columns = seq_len(ncol(x)), anchors = take_rows(covariates, integer()),
+      range = column_ranges(x)
     )
     return(list(design = design, x = x))
   }
@@ -72,6 +62,7 @@ new_design <- function(terms, covariates, rows) {
   is_discrete <- vapply(frame, function(v) is.factor(v) || is.character(v), NA)
   levels <- lapply(frame[is_discrete], function(v) levels(as.factor(v)))
   check_levels_vary(levels)
+  check_design_size(length(rows), count_columns(terms, frame, levels))
   x <- evaluate_safely(stats::model.matrix(terms, frame), deparse1(stats::formula(terms)), "data")
   if (ncol(x) == 0) stop_input("{.arg formula} needs an intercept or a covariate.")
   check_finite_design(x, frame, "data", rows)
@@ -82,7 +73,7 @@ new_design <- function(terms, covariates, rows) {
   anchors <- unique(unlist(lapply(computed, function(v) which(!duplicated(v)))))
   design <- list(
     terms = terms, plain = FALSE, levels = levels, contrasts = attr(x, "contrasts"),
-    assign = attr(x, "assign"),
+    assign = attr(x, "assign"), range = column_ranges(x),
     columns = seq_len(ncol(x)), anchors = take_rows(covariates, anchors)
   )
   list(design = design, x = bare_matrix(x))
@@ -139,45 +130,6 @@ check_finite_design <- function(x, frame, where, rows = seq_len(nrow(x))) {
   stop_input("The covariates in {.arg {where}} are too large to compute with.", i = "Rescale them.")
 }
 
-# Gives another table's covariates the types that they have in the survey.
-conform_covariates <- function(design, columns, where) {
-  for (name in names(columns)) {
-    columns[[name]] <- conform_covariate(columns[[name]], design$anchors[[name]], name, where)
-  }
-  columns
-}
-
-conform_covariate <- function(values, like, label, where) {
-  if (is.factor(like) || is.character(like)) {
-    codes <- index_codes(values, label, where)
-    if (is.character(like)) {
-      return(codes$keys[codes$index])
-    }
-    levels <- union(levels(like), codes$keys)
-    return(structure(match(codes$keys, levels)[codes$index], levels = levels, class = class(like)))
-  }
-  if (is.object(like)) {
-    if (!identical(class(values), class(like))) {
-      stop_input(
-        "{.var {label}} in {.arg {where}} must be of class {class(like)[1]}, as in the survey."
-      )
-    }
-    return(values)
-  }
-  if (!is.double(values) || is.object(values)) values <- check_numeric(values, label, where)
-  if (is.logical(like)) {
-    remedy <- "It is TRUE or FALSE in the survey."
-    refuse_rows(!values %in% c(0, 1, NA), "is neither 0 nor 1", label, where, remedy)
-    return(values == 1)
-  }
-  # factor(100000L) and factor(1e5) have different levels.
-  if (is.integer(like) && length(like) > 0 &&
-      isTRUE(all(values == round(values) & abs(values) < 2^31))) {
-    return(as.integer(values))
-  }
-  values
-}
-
 # The design matrix of `n` rows of conformed covariates. `area`, if given, is each row's key.
 design_matrix <- function(design, columns, n, where, area = NULL, rows = seq_len(n)) {
   if (!is.null(design$parts)) {
@@ -188,6 +140,7 @@ design_matrix <- function(design, columns, n, where, area = NULL, rows = seq_len
   } else {
     general_matrix(design, columns, n, where, area, rows)
   }
+  report_outside(x, design$range)
   if (nrow(x) > n || ncol(x) > length(design$columns)) {
     x[seq_len(n), design$columns, drop = FALSE]
   } else {

@@ -9,7 +9,7 @@ observed_fits <- function(fit, target) {
 
 # Draws a survey in each world and refits it. Failed refits are left out of the set, and counted.
 refit_worlds <- function(fit, target, worlds, control) {
-  count <- length(worlds$number)
+  count <- as.double(length(worlds$number))
   check_stored(count * (length(fit$beliefs) + length(fit$params)), "The refits", "Lower {.arg B}.")
   from_survey <- isTRUE(target$from_survey)
   core <- .Call(ffi_refit, core_spec(fit), worlds, from_survey, control)
@@ -59,10 +59,6 @@ walk_population <- function(fit, population, target, sets, seed, control, start 
     stop_without_sizes()
   }
   fits <- vapply(sets, function(set) length(set$line), 0)
-  check_stored(
-    2 * sum(fits) * length(layout$area) * length(indicators$label), "The replicates",
-    "Lower {.arg B}, or ask for fewer indicators at a time."
-  )
   # One pass for each set and each kind of indicator. Simulation takes about L times as long.
   kinds <- unique(indicators$additive)
   passes <- list(

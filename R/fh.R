@@ -164,6 +164,6 @@ unsampled_areas <- function(input, rows, survey) {
   index <- input$areas$index[rows]
   keys <- input$areas$keys[index]
   covariates <- take_rows(input$covariates, rows)
-  x <- design_matrix(survey$design, covariates, length(rows), "data", keys, rows)
+  x <- reviewed(design_matrix(survey$design, covariates, length(rows), "data", keys, rows))
   list(rows = rows, keys = keys, codes = input$areas$codes[index], x = bare_matrix(x))
 }

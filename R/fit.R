@@ -132,5 +132,11 @@ check_fit <- function(fit) {
       i = "Update saekit, or create the object again."
     )
   }
+  # The glue checks the rest, but these size R's own allocations.
+  survey <- (fit[["fit"]] %||% fit)$survey
+  starts <- if (is.integer(survey$n) && isTRUE(sum(as.double(survey$n)) == length(survey$y))) {
+    c(0L, cumsum(survey$n))
+  }
+  if (is.null(starts) || !identical(survey$start, starts)) stop_core("invalid", "survey")
   fit
 }

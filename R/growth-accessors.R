@@ -92,7 +92,8 @@ growth_coefficients <- function(fit, params) {
 
 # A fixed curve is its block's own regression less what the covariates carry into it.
 #' @export
-vcov.sae_growth <- function(object, ...) {
+vcov.sae_growth <- function(object, ..., complete = TRUE) {
+  check_dots(...)
   survey <- object$survey
   names <- names(coef(object))
   root <- covariance_root(object)

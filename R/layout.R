@@ -13,7 +13,7 @@
 # Adds `found`, each of the population's areas among the survey's, whose keys those areas then take.
 match_areas <- function(fit, areas, target) {
   survey <- fit$survey
-  found <- match_keys(areas$keys, survey$keys, survey$area$label)
+  found <- match_spellings(areas, survey)
   known <- !all(is.na(found)) || any(areas$keys %in% fit$unsampled$keys)
   if (!known && target$type != "synthetic") stop_no_common_area(survey, areas$keys)
   absent <- setdiff(seq_along(survey$keys), found)
@@ -24,6 +24,9 @@ match_areas <- function(fit, areas, target) {
     )
   }
   areas$found <- found
+  # Matched by labels, an area without sample can have the code of another in the survey.
+  clash <- if (anyNA(found)) is.na(found) & areas$keys %in% survey$keys
+  areas$keys[clash] <- paste(areas$keys[clash], "(without sample)")
   areas$keys[!is.na(found)] <- survey$keys[found[!is.na(found)]]
   areas
 }

@@ -36,7 +36,8 @@ with_joined_design <- function(fit) {
     fit$survey$block <- c(0L, ncol(survey$x), ncol(fit$survey$x))
     fit$survey$design <- list(
       terms = survey$design$terms, parts = list(survey$design, survey$random$design), first = 1:2,
-      anchors = take_rows(survey$covariates, integer())
+      anchors = take_rows(survey$covariates, integer()), known = survey$design$known,
+      labels = survey$design$labels
     )
   }
   fit

@@ -190,6 +190,7 @@ mean_design <- function(survey, data) {
     )
     x[, which(is_given)[k]] <- values
   }
+  report_outside(x, survey$design$range[, survey$design$columns, drop = FALSE], names)
   x
 }
 
@@ -224,6 +225,6 @@ terms_of_means <- function(survey, data, wanted, names) {
       i = "Add them as columns of those names, or describe the units with {.fn census}."
     )
   }
-  columns <- conform_covariates(design, take_columns(data, used, "newdata"), "newdata")
+  columns <- conform_covariates(design, take_covariates(design, data, used), "newdata")
   design_matrix(design, with_others(columns, nrow(data)), nrow(data), "newdata")[, wanted]
 }

@@ -2,6 +2,7 @@
 
 #' @export
 ranef.sae_multinom <- function(object, ...) {
+  check_dots(...)
   shown <- display_order(object$survey)
   beliefs <- area_beliefs(object, object$params, object$beliefs)
   effects <- as.data.frame(

@@ -69,11 +69,11 @@ read_categories <- function(response, data) {
   count <- if (!is.null(counts)) rowSums(counts)
   if (is.null(counts)) {
     values <- read_column(response, data, "data")
-    codes <- index_codes(values, response$label, "data")
+    codes <- with_labels(index_codes(values, response$label, "data"), response, data, "data")
     shown <- display_order(codes)
     check_category_count(length(shown), response$label)
     counts <- outer(codes$index, shown, "==") + 0
-    colnames(counts) <- codes$keys[shown]
+    colnames(counts) <- (codes$labels %||% codes$keys)[shown]
   }
   check_category_count(ncol(counts), response$label)
   if (anyDuplicated(colnames(counts)) > 0) stop_input("The response has a category twice.")
@@ -130,9 +130,7 @@ joined_design <- function(input, covariates, rows) {
   })[first]
   side_by_side <- function(name) do.call(cbind, lapply(parts, `[[`, name))
   block <- c(0L, cumsum(vapply(parts, function(part) ncol(part$x), 0L)))
-  if (block[length(block)] > limits$columns) {
-    stop_limit("The model has {block[length(block)]} columns; the limit is {limits$columns}.")
-  }
+  check_design_size(length(rows), block[length(block)])
   built <- list(
     x = side_by_side("x"), q = side_by_side("q"), basis = diag(block[length(block)]), block = block,
     design = list(

@@ -105,7 +105,7 @@ resolve_population <- function(fit, newdata, target) {
       x = "It is {describe(newdata)}."
     )
   }
-  (model_traits(fit)$population %||% unit_population)(fit, newdata, target)
+  reviewed((model_traits(fit)$population %||% unit_population)(fit, newdata, target))
 }
 
 unit_population <- function(fit, newdata, target) {

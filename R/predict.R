@@ -69,10 +69,16 @@ with_estimates <- function(job, replicates = FALSE, checks = TRUE) {
   sets <- list(observed = observed_fits(job$fit, job$target))
   share <- 0 # of the progress bar, taken by the refits
   if (replicates) {
+    check_stored(
+      2 * job$B * length(job$population$layout$domain) * length(job$target$indicators$label),
+      "The replicates", "Lower {.arg B}, or ask for fewer indicators at a time."
+    )
     share <- if (is.null(job$population$cells)) 0.05 else 0.8
     sets$replicates <- draw_replicates(job, job$control$stage(0, share))
   }
-  walked <- walk_population(job$fit, job$population, job$target, sets, job$seed, job$control, share)
+  walked <- reviewed(
+    walk_population(job$fit, job$population, job$target, sets, job$seed, job$control, share)
+  )
   job$table <- new_estimates(job$fit, job$population, job$target, walked, job$seed)
   job$mass <- walked$mass
   job$shares <- walked$sets$observed$shares

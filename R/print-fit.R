@@ -60,6 +60,7 @@ describe_fit <- function(fit) {
 #' @rdname sae_fit
 #' @export
 summary.sae_fit <- function(object, ...) {
+  check_dots(...)
   estimate <- coef(object)
   error <- sqrt(diag(vcov(object)))
   traits <- model_traits(object)

@@ -18,7 +18,7 @@ new_sample <- function(formula, data, area, weights, sampling) {
     }
     data <- evaluate_safely(stats::model.frame(design), "the design", "data")
   }
-  data <- check_table(data, "data")
+  data <- check_table(data, "data", trims = is.null(design))
   area <- new_code_column(area, data, "data") %||% stop_input("{.arg area} must be given.")
   if (inherits(formula, "formula") && length(formula) == 2) formula[2:3] <- list(formula[[2]], 1)
   if (is_string(formula)) formula <- stats::as.formula(call("~", as.name(formula), 1), globalenv())

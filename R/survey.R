@@ -12,17 +12,17 @@ read_survey <- function(formula, data, area, read_response = read_numeric_respon
   })
   terms <- stats::delete.response(terms)
   variables <- unique(c(all.vars(terms), scale$columns, also))
-  covariates <- take_columns(data, variables[variables %in% names(data)], "data")
+  read <- read_covariates(data, variables[variables %in% names(data)], terms)
   values <- read_response(response, data)
   list(
     terms = terms, offsets = offsets, scale = scale,
     response = response, y = values$y, count = values$count, shares = values$shares,
-    covariates = Map(clean_covariate, covariates, names(covariates), "data"),
-    area = area,
+    covariates = read$covariates, labels = read$labels, area = area,
     areas = if (is.null(area)) {
       index_codes(seq_len(nrow(data)), "area", "data")
     } else {
-      index_codes(read_column(area, data, "data"), area$label, "data")
+      codes <- index_codes(read_column(area, data, "data"), area$label, "data")
+      with_labels(codes, area, data, "data")
     }
   )
 }
@@ -107,11 +107,15 @@ new_survey <- function(input, rows) {
     built$count <- built$scale <- input$count[rows]
     built$sample_size <- group_sums(built$count, area[sorted], length(sizes))[sampled]
   }
+  built$design[c("known", "labels")] <- list(known_levels(covariates), input$labels)
+  texts <- built$design$known
+  if (!is.numeric(input$areas$codes)) texts[[input$area$label]] <- input$areas$keys
+  for (name in names(texts)) warn_if_alike(texts[[name]], name)
   built$weight <- input$weight[rows]
   c(built, list(
     response = input$response, area = input$area, rows = rows, y = y[sorted],
     covariates = covariates, keys = pick(input$areas$keys, sampled),
-    codes = pick(input$areas$codes, sampled),
+    codes = pick(input$areas$codes, sampled), labels = input$areas$labels[sampled],
     n = sizes[sampled], start = c(0L, cumsum(sizes[sampled]))
   ))
 }
@@ -133,9 +137,7 @@ check_can_model <- function(input, y, areas) {
 # Adds q = x %*% basis, with orthonormal columns, and drops the columns of x that others repeat.
 orthonormalise <- function(built) {
   x <- built$x
-  if (ncol(x) > limits$columns) {
-    stop_limit("The model has {ncol(x)} columns; the limit is {limits$columns}.")
-  }
+  check_design_size(nrow(x), ncol(x))
   core <- .Call(ffi_orthonormalise, x, attr(built$design$terms, "intercept") == 1)
   kept <- which(core$kept == 1)
   if (length(kept) == 0 || length(kept) >= nrow(x)) {

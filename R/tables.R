@@ -3,7 +3,7 @@
 error_columns <- c("mse", "cv", "lower", "upper")
 
 check_estimates <- function(table, where, needs) {
-  data <- check_table(table, where)
+  data <- check_table(table, where, trims = FALSE)
   check_has_columns(data, needs, where)
   data$estimate <- check_numeric(plain_column(data$estimate, "estimate", where), "estimate", where)
   data

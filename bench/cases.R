@@ -211,3 +211,22 @@ bench_direct <- function() {
   })
   compare("Direct means, 1 million rows in 3,000 areas", ours, "survey::svyby", 100, theirs)
 }
+
+# Each model's fit and default errors, on ten times the areas against ten times the time.
+bench_scaling <- function() {
+  helpers <- new.env()
+  sys.source("tests/testthat/helper-models.R", helpers)
+  worlds <- lapply(c(1000, 10000), function(areas) helpers$random_world(1, areas))
+  do.call(rbind, Map(function(case, name) {
+    costs <- vapply(worlds, function(world) {
+      run <- function() mse(case$fit(world$survey), case$population(world$census), B = 20)
+      before <- sum(gc(reset = TRUE)[, 2])
+      helpers$quietly(run())
+      c(sum(gc()[, 6]) - before, seconds(run()))
+    }, numeric(2))
+    message(name, ": memory at ten times the areas, over that at 1,000: ", signif(
+      costs[1, 2] / costs[1, 1], 2
+    ))
+    compare(paste("10,000 areas,", name), costs[2, 2], "saekit::10 x 1,000", 0.6, 10 * costs[2, 1])
+  }, helpers$model_cases, names(helpers$model_cases)))
+}

@@ -23,11 +23,11 @@
 \usage{
 varcomp(object, ...)
 
-\method{coef}{sae_fit}(object, ...)
+\method{coef}{sae_fit}(object, ..., complete = TRUE)
 
 \method{fixef}{sae_fit}(object, ...)
 
-\method{vcov}{sae_fit}(object, ...)
+\method{vcov}{sae_fit}(object, ..., complete = TRUE)
 
 \method{confint}{sae_fit}(object, parm, level = 0.95, ...)
 
@@ -59,6 +59,8 @@ varcomp(object, ...)
 \item{object, obj, x, formula}{A fitted model.}
 
 \item{...}{Not used. Methods for which an argument could matter refuse it.}
+
+\item{complete}{Not used: aliased columns are never shown.}
 
 \item{parm}{The coefficients' names or numbers. By default, all.}
 

@@ -12,6 +12,8 @@ describe the population with \code{\link[=census]{census()}} or \code{\link[=are
 \link[=predict.sae_fit]{predict()} for estimates or \code{\link[=mse]{mse()}} for estimates with their errors.
 \code{vignette("saekit")} goes through it. \code{\link[=sae_direct]{sae_direct()}} gives design-based estimates, and
 \code{\link[=benchmark]{benchmark()}} makes estimates add up to known figures.
+
+The pages on \link[=saekit-input]{input} and \link[=saekit-limits]{limits} say what data it takes.
 }
 \section{Naming columns}{
 

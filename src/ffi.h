@@ -20,6 +20,7 @@ SEXP ffi_census_pass(SEXP spec, SEXP chunk, SEXP fits, SEXP target, SEXP control
 SEXP ffi_distinct_rows(SEXP columns, SEXP rows);
 SEXP ffi_group_sums(SEXP x, SEXP group, SEXP groups);
 SEXP ffi_orthonormalise(SEXP x, SEXP has_intercept);
+SEXP ffi_column_ranges(SEXP x);
 SEXP ffi_product(SEXP x, SEXP y);
 SEXP ffi_resample(SEXP spec, SEXP plan, SEXP control);
 SEXP ffi_condition(SEXP spec, SEXP params, SEXP regress, SEXP control);

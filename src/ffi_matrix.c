@@ -29,3 +29,14 @@ SEXP ffi_product(SEXP x, SEXP y) {
   UNPROTECT(1);
   return out;
 }
+
+/* The least and the greatest value of each column: 2 x columns. */
+SEXP ffi_column_ranges(SEXP x) {
+  ffi_require(TYPEOF(x) == REALSXP && Rf_isMatrix(x), "x");
+  const size_t n = (size_t)Rf_nrows(x);
+  SEXP out = PROTECT(Rf_allocMatrix(REALSXP, 2, Rf_ncols(x)));
+  for (size_t k = 0; k < (size_t)Rf_ncols(x); k++)
+    sae_vec->range(n, REAL_RO(x) + k * n, REAL(out) + 2 * k);
+  UNPROTECT(1);
+  return out;
+}

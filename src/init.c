@@ -15,6 +15,7 @@ void R_init_saekit(DllInfo *dll) {
       ENTRY(ffi_available_threads, 0),
       ENTRY(ffi_back_variance, 3),
       ENTRY(ffi_census_pass, 5),
+      ENTRY(ffi_column_ranges, 1),
       ENTRY(ffi_condition, 4),
       ENTRY(ffi_curve_moments, 4),
       ENTRY(ffi_distinct_rows, 2),

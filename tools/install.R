@@ -1,5 +1,5 @@
 # Installs what is missing for a task: Debian's package where there is one, else CRAN's.
-# Usage: Rscript tools/install.R run | demo | test | check | peers
+# Usage: Rscript tools/install.R run | demo | test | sanitize | check | peers
 
 listed <- function(field) {
   trimws(sub("\\(.*", "", strsplit(read.dcf("DESCRIPTION", field), ",")[[1]]))
@@ -10,12 +10,16 @@ task <- commandArgs(trailingOnly = TRUE)[1]
 wanted <- c(listed("Imports"), switch(task,
   run = NULL,
   demo = "survey",
-  test = setdiff(listed("Suggests"), to_document),
+  test = ,
+  sanitize = setdiff(listed("Suggests"), to_document),
   check = c(listed("Suggests"), "lintr", "remotes", "roxygen2", "pkgload"),
   peers = c(listed("Suggests"), "hbsae", "emdi", "fastsae"),
   stop("Unknown task: ", task)
 ))
-programs <- if (task == "check") c("pandoc", "qpdf", "clang-format", "clang-tidy", "git")
+programs <- switch(task,
+  check = c("pandoc", "qpdf", "clang-format", "clang-tidy", "git"),
+  sanitize = "valgrind"
+)
 
 absent <- function(packages) {
   packages[!vapply(packages, function(name) nzchar(system.file(package = name)), NA)]

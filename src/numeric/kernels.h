@@ -45,6 +45,8 @@ typedef struct {
   /* out = X beta, for n rows of a column-major X with p columns, `stride` apart */
   void (*linear)(size_t n, size_t p, const double *x, size_t stride, const double *beta,
                  double *out);
+  /* The least and the greatest of x, NaN aside. */
+  void (*range)(size_t n, const double *x, double *out);
   double (*sum)(size_t n, const double *x);
   double (*dot)(size_t n, const double *x, const double *y);
   /* sums[0] = sum of w x y, and sums[1] = sum of w^2 x y */

@@ -100,6 +100,23 @@ KERNEL void linear(size_t n, size_t p, const double *x, size_t stride, const dou
   }
 }
 
+KERNEL void range(size_t n, const double *x, double *out) {
+  vec low = splat(INFINITY);
+  vec high = splat(-INFINITY);
+  for (size_t i = 0; i + LANES <= n; i += LANES) {
+    const vec v = load(x + i);
+    low = choose((bits)(v < low), v, low);
+    high = choose((bits)(v > high), v, high);
+  }
+  out[0] = INFINITY;
+  out[1] = -INFINITY;
+  for (size_t lane = 0; lane < LANES; lane++) {
+    const double rest = lane < n ? x[n - 1 - lane] : NAN;
+    out[0] = fmin(out[0], fmin(low[lane], rest));
+    out[1] = fmax(out[1], fmax(high[lane], rest));
+  }
+}
+
 /* The sum of x y, or of x if y is NULL. */
 LANE_FUNCTION double sum_products(size_t n, const double *x, const double *y) {
   vec total[WAYS] = {{0}};
@@ -193,6 +210,7 @@ const sae_kernels KERNEL_SET = {
     .multiply = multiply,
     .clamp = clamp,
     .linear = linear,
+    .range = range,
     .sum = sum,
     .dot = dot,
     .weighted_dots = weighted_dots,

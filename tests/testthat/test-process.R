@@ -77,3 +77,25 @@ test_that("the progress bar moves forward, and only when asked for", {
   expect_false(is.unsorted(done))
   expect_length(run(progress = FALSE), 0)
 })
+
+test_that("what each format saved still predicts the same, in a new process", {
+  need_process()
+  files <- normalizePath(Sys.glob(test_path("fixtures", "format-*.rds")))
+  expect_length(files, format_version)
+  for (file in files) {
+    again <- callr::r(function(file) {
+      lapply(readRDS(file), function(saved) {
+        list(
+          errors = as.data.frame(saekit::mse(saved$boot)),
+          estimates = as.data.frame(predict(saved$fit, saved$population)),
+          redrawn = saekit::bootstrap(saved$fit, saved$population, B = 5, seed = 1)$truths,
+          refitted = coef(update(saved$fit))
+        )
+      })
+    }, list(file))
+    expected <- lapply(readRDS(file), function(saved) {
+      c(saved[c("errors", "estimates")], list(redrawn = saved$boot$truths, refitted = coef(saved$fit)))
+    })
+    expect_equal(again, expected, tolerance = 1e-6)
+  }
+})

@@ -1,0 +1,61 @@
+#' Limits
+#'
+#' These keep a slip of the finger from taking all memory or time. Past one, a call stops at once
+#' with an error of class `saekit_error_limit`. Below them, time and memory grow in step with the
+#' rows, the areas and `B`; only a jackknife's time grows with the square of the areas.
+#'
+#' | what | limit |
+#' | --- | --- |
+#' | columns of a model's design | 2,000 |
+#' | categories of [sae_multinom()] | 20 |
+#' | random effects of [sae_lmm()] | 10 |
+#' | `degree` of [sae_growth()] | 5 |
+#' | `nodes` of [sae_glmm()] | 100 |
+#' | `B`, `L`, `nsim` | 1 million each |
+#' | `C` | 1,000 |
+#' | `threads` | 1,024 |
+#' | units in one area or group, for indicators that are not additive | 200 million |
+#' | numbers in one array: a design, or all replicates of all rows | 1,000 million, or 8 GB |
+#'
+#' Sizes and counts are exact up to \eqn{2^{53}}.
+#' @name saekit-limits
+#' @aliases limits
+NULL
+
+limits <- list(
+  columns = 2000, B = 1e6, C = 1000, nodes = 100, categories = 20, L = 1e6, threads = 1024,
+  effects = 10, degree = 5, simulated_units = 2e8, stored_numbers = 1e9
+)
+
+check_stored <- function(count, what, remedy) {
+  if (count > limits$stored_numbers) {
+    stop_limit(
+      "{what} would take {with_commas(count)} numbers; the limit is
+       {with_commas(limits$stored_numbers)}.",
+      i = remedy
+    )
+  }
+}
+
+check_design_size <- function(rows, columns) {
+  if (columns > limits$columns) {
+    stop_limit(
+      "The model has {with_commas(columns)} columns; the limit is {with_commas(limits$columns)}.",
+      i = "Look for an interaction of factors with many levels."
+    )
+  }
+  check_stored(as.double(rows) * columns, "The design", "Use fewer covariates.")
+}
+
+# What model.matrix() would make of a frame, without making it.
+count_columns <- function(terms, frame, levels) {
+  factors <- attr(terms, "factors")
+  sizes <- vapply(frame, NCOL, 0)
+  sizes[names(levels)] <- lengths(levels)
+  is_discrete <- names(frame) %in% names(levels)
+  attr(terms, "intercept") + if (length(factors) == 0) {
+    0
+  } else {
+    sum(apply(factors, 2, function(code) prod((sizes - (is_discrete & code == 1))[code > 0])))
+  }
+}

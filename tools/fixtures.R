@@ -1,0 +1,19 @@
+# Saves a fit and a bootstrap of each model in the current format, with what they predict. Run it
+# once for each new format version; the files of earlier ones stay as they are.
+
+library(saekit)
+for (file in Sys.glob("tests/testthat/helper-*.R")) source(file)
+
+world <- random_world(1, areas = 10)
+saved <- lapply(model_cases, function(case) {
+  fit <- quietly(case$fit(world$survey))
+  population <- case$population(world$census)
+  boot <- quietly(bootstrap(fit, population, B = 5, seed = 1))
+  list(
+    fit = fit, population = population, boot = boot,
+    estimates = as.data.frame(quietly(predict(fit, population))), errors = as.data.frame(mse(boot))
+  )
+})
+dir.create("tests/testthat/fixtures", showWarnings = FALSE)
+file <- sprintf("tests/testthat/fixtures/format-%d.rds", saved[[1]]$fit$format)
+saveRDS(saved, file, compress = "xz", version = 3)
