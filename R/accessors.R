@@ -8,7 +8,7 @@
 #' @param parm The coefficients' names or numbers. By default, all.
 #' @param level For `confint()`, the level of the Wald intervals. For `fitted()` and `residuals()`,
 #'   1 to include the predicted area effects and 0 to leave them out.
-#' @param type For a generalised model: `"deviance"`, `"pearson"` or `"response"`.
+#' @param type For a generalised model: `"deviance"`, `"pearson"`, `"response"` or `"quantile"`.
 #' @param complete Not used: aliased columns are never shown.
 #' @param nsim The number of responses to draw.
 #' @param seed A whole number. By default it is drawn from R's generator, so [set.seed()] works.

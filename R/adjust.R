@@ -109,7 +109,7 @@ cell_figures <- function(cells, weights = NULL) {
       read_amounts(weights, boot$fit$data, "data", boot$fit$survey$rows, FALSE)
     })
   }
-  if (is.null(figures[[1]]) || anyNA(cells$domain)) {
+  if (is.null(figures[[1]]) || anyNA(unchanged_rows(cells$table, cells$details)[cells$first])) {
     stop_input(
       "{.arg x} does not know the survey's direct estimates for its rows.",
       i = "Give the result of {.fn sae_direct} instead."
@@ -136,6 +136,8 @@ with_cells <- function(cells, values, note) {
   if (!is.null(cells$details)) {
     details <- cells$details
     details[error_facts] <- NULL
+    original <- unchanged_rows(cells$table, details)
+    details$origin$estimate[original[!is.na(original)]] <- all[!is.na(original), 1]
     details$adjusted <- c(details$adjusted, note)
     attr(table, "details") <- details
   }

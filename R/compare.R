@@ -22,7 +22,7 @@
 #' @export
 anova.sae_fit <- function(object, ...) {
   fits <- list(object, ...)
-  for (fit in fits) if (inherits(fit, "sae_fit")) check_fit(fit) else stop_not_a_fit(fit)
+  for (fit in fits) as_fit(fit)
   if (length(fits) == 1) {
     return(as_anova(term_tests(object), "Wald tests of each term, given the others"))
   }

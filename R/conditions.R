@@ -42,6 +42,10 @@ without_warnings <- function(code) {
   suppressWarnings(code, classes = "saekit_warning")
 }
 
+silently <- function(code) {
+  suppressMessages(without_warnings(code), classes = "saekit_message")
+}
+
 compose <- function(lines, envir) {
   text <- vapply(gsub("\\s+", " ", lines), cli::format_inline, "", .envir = envir)
   bullets <- if (is.null(names(lines))) "" else sub("(.)$", "\\1 ", names(lines))
@@ -52,7 +56,7 @@ compose <- function(lines, envir) {
 user_call <- function() {
   public <- c(
     getNamespaceExports("saekit"), "predict", "confint", "simulate", "fitted", "residuals",
-    "anova"
+    "anova", "plot", "summary", "update", "drop1", "add1", "AIC", "BIC"
   )
   for (call in rev(sys.calls())) {
     name <- if (is.language(call[[1]])) utils::tail(all.names(call[[1]]), 1)

@@ -26,6 +26,10 @@
 #' `replaced` by a `fallback`, as far as they apply. It also keeps each area's direct
 #' estimate, for [benchmark()] and [limit_translation()].
 #'
+#' The table keeps those through `[`, `subset()`, `merge()` and dplyr's verbs, and through `rbind()`
+#' of its own parts. In R Markdown it prints as a table, unless `options(saekit.knit_tables = FALSE)`.
+#'
+#' @seealso [summary()][summary.sae_estimates()], [plot()][plot.sae_estimates()], [write_estimates()]
 #' @param x,object A table of estimates.
 #' @param digits The number of significant digits.
 #' @param ... Passed to the method for data frames.
@@ -40,20 +44,8 @@
 #' @name sae_estimates
 #' @export
 print.sae_estimates <- function(x, digits = 4, ...) {
-  cat(sprintf("# %s\n", describe_details(attr(x, "details"))), sep = "")
-  shown <- as.data.frame(x)
-  # Indicators differ in scale, so each is formatted on its own.
-  if (length(unique(x[["indicator"]])) > 1) {
-    scaled <- intersect(c("estimate", "mse", "lower", "upper"), names(Filter(is.double, shown)))
-    for (name in scaled) {
-      shown[[name]] <- character(nrow(x))
-      split(shown[[name]], x$indicator) <- lapply(
-        split(x[[name]], x$indicator), format, digits = digits
-      )
-    }
-  }
-  if (is.double(x[["area"]]) && !is.object(x[["area"]])) shown$area <- number_keys(x$area)
-  print(shown, digits = digits, ...)
+  cat(sprintf("# %s\n", heading_of(x)), sep = "")
+  print(format_estimates(x, digits), digits = digits, ...)
   invisible(x)
 }
 
@@ -132,6 +124,7 @@ new_estimates <- function(fit, population, target, walked, seed, told = FALSE) {
     columns <- append(columns, list(category = category), 1)
   }
   details <- list(
+    area = if (is.null(target$by)) fit$survey$area$label else by_name(target$by),
     response = fit$survey$response$label, type = target$type, linear = target$linear,
     poverty_line = target[["line"]], from_survey = target$from_survey,
     L = if (isTRUE(target$simulates)) target$L,
@@ -148,6 +141,10 @@ new_estimates <- function(fit, population, target, walked, seed, told = FALSE) {
   )
   columns$estimate <- defined_or_na(columns, columns$estimate, "estimate", told)
   as_estimates(columns, details)
+}
+
+by_name <- function(by) {
+  if (is.character(by)) by else all.vars(by)[1]
 }
 
 as_estimates <- function(columns, details) {

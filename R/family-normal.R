@@ -4,6 +4,7 @@ linear_traits <- list(
   params = c("area", "residual", "lambda", "shift"), linear = TRUE,
   finish = function(fit, details) with_fitted_transform(fit),
   error_methods = function(fit, target) linear_error_methods(fit, target),
+  working = function(fit) intercept_working(fit), area_effect = function(fit) intercept_effect(fit),
   leading_terms = function(job) intercept_leading_terms(job),
   linearised = function(...) linearised_mse(...)
 )

@@ -79,20 +79,23 @@ covariance_root <- function(fit, q_covariance = fit$q_covariance) {
 }
 
 # What the shared code must know of a model. Those in brackets can be left out.
-#   title, [structure, sample]  lines for prints;
-#   [zero_advice]               for the warning that the area variance is zero;
-#   params, variances           the names of the parameters after the coefficients, and of
-#   varcomp(); [variances_of()]            or else a function that derives those from the
-#   parameters; [coefficients()]            the same for coef();
-#   units, linear, [range]      whether it has units, is linear, and the response's fixed range;
-#   [means_only, periods]       whether it predicts no other indicator, and for given times;
-#   finish()                    completes the fit from the core's details;
-#   [full_likelihood]           the methods that maximise it, if not ML;
-#   variance_moments()          the `covariance` of the variances;
-#   error_methods()             the MSE estimators that serve a target, the default first;
+#   title, [structure, sample]   lines for prints;
+#   [zero_advice]                for the warning that the area variance is zero;
+#   params, variances            the names of the parameters after the coefficients, and of those in
+#                                varcomp();
+#   [variances_of()]             or else a function that derives the second from the parameters;
+#   [coefficients()]             the same for coef();
+#   units, linear, [range]       whether it has units, is linear, and the response's fixed range;
+#   [means_only, periods]        whether it predicts no other indicator, and for given times;
+#   finish()                     completes the fit from the core's details;
+#   [full_likelihood]            the methods that maximise it, if not ML;
+#   variance_moments()           the `covariance` of the variances;
+#   error_methods()              the MSE estimators that serve a target, the default first;
 #   [leading_terms(), linearised()]  for a linear model: see corrected_mse();
-#   [population(), walk()]      in place of the census pass;
-#   [check_predictions()]       looks at a job before its estimates are given out.
+#   [population(), walk()]       in place of the census pass;
+#   [check_predictions()]        looks at a job before its estimates are given out;
+#   working(), area_effect()     see working.R and area-effect.R;
+#   [left_out()]                 in place of left_out_means().
 model_traits <- function(fit) {
   switch(
     fit$model, fh = fh_traits, ner = ner_traits, glmm = glmm_traits(fit),
@@ -123,6 +126,11 @@ warn_at_bounds <- function(fit) {
 
 has_flag <- function(flags, flag) {
   bitwAnd(flags, flag) > 0
+}
+
+as_fit <- function(fit) {
+  if (missing(fit) || !inherits(fit, "sae_fit")) stop_not_a_fit(fit)
+  check_fit(fit)
 }
 
 check_fit <- function(fit) {

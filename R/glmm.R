@@ -137,7 +137,7 @@ glmm_traits <- function(fit) {
     params = c("area", "shape", "power"), variances = c("area", if (is_gamma) "shape"),
     units = TRUE, linear = FALSE, range = c(0, if (fit$family$family == "binomial") 1 else Inf),
     finish = finish_glmm, variance_moments = glmm_variance_moments,
-    error_methods = glmm_error_methods,
+    error_methods = glmm_error_methods, working = glmm_working, area_effect = intercept_effect,
     check_predictions = warn_at_floor, full_likelihood = c("AGQ", "Laplace", "MCEM")
   )
 }
@@ -273,17 +273,22 @@ fitted.sae_glmm <- function(object, level = 1, ...) {
 #' @export
 residuals.sae_glmm <- function(object, level = 1, type = "deviance", ...) {
   check_dots(...)
-  type <- check_choice(type, c("deviance", "pearson", "response"))
+  type <- check_choice(type, c("deviance", "pearson", "response", "quantile"))
   survey <- object$survey
   family <- family(object)
   mean <- glmm_means(object, level)
-  weight <- survey$scale %||% if (is.null(object$power)) 1 else pilot_means(object)^object$power
+  weight <- glmm_weights(object)
   raw <- survey$y - mean
   in_data_order(object, switch(type,
-    response = raw,
+    response = raw, quantile = quantile_residuals(object),
     pearson = raw * sqrt(weight / family$variance(mean)),
     deviance = sign(raw) * sqrt(pmax(family$dev.resids(survey$y, mean, weight), 0))
   ))
+}
+
+# Each row's trials, or its factor on the shape.
+glmm_weights <- function(fit) {
+  fit$survey$scale %||% if (is.null(fit$power)) 1 else pilot_means(fit)^fit$power
 }
 
 # The plug-in means of Model 1, whose coefficients and effects end the parameters.

@@ -98,7 +98,8 @@ multinom_traits <- function(fit) {
     variances = variance_names(fit), variances_of = multinom_variances, units = TRUE,
     linear = FALSE, full_likelihood = "Laplace",
     finish = finish_multinom, variance_moments = multinom_variance_moments,
-    error_methods = multinom_error_methods
+    error_methods = multinom_error_methods, working = multinom_working,
+    area_effect = function(fit) root_effect(-seq_len(ncol(fit$survey$x)))
   )
 }
 

@@ -1,6 +1,7 @@
 # What a table keeps of where it came from, for benchmark() and limit_translation(). It holds no
 # unit's data. For the rows as they were made, an origin has
 #   keys     the columns that tell them apart;
+#   estimate by which rows that were changed, or come from another table, are told;
 #   mass     each domain's summed weights, or NA;
 #   columns  the population's columns that are constant within domains, such as regions;
 #   direct   the survey's own estimates: see direct_figures();
@@ -9,7 +10,7 @@
 new_origin <- function(fit, population, target, columns, mass) {
   list(
     keys = columns[names(columns) %in% key_columns], mass = if (!is.na(columns$N[1])) mass,
-    columns = population$columns, rows = target$rows,
+    estimate = columns$estimate, columns = population$columns, rows = target$rows,
     direct = if (fit$model != "sample") {
       direct_figures(fit, target, population$layout$unit_domain, length(mass))
     }

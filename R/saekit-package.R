@@ -32,6 +32,7 @@
 #' @keywords internal
 #' @useDynLib saekit, .registration = TRUE
 #' @importFrom stats coef confint fitted formula logLik model.frame nobs predict residuals sigma
+#' @importFrom stats AIC BIC add1 drop1 extractAIC
 #' @importFrom stats anova model.matrix simulate terms update vcov
 "_PACKAGE"
 

@@ -77,6 +77,13 @@ original_rows <- function(table, details) {
   match_table_rows(table, keys, names(keys), "x")
 }
 
+# The same, but NA for a row whose estimate is no longer that one, as after a change of unit.
+unchanged_rows <- function(table, details) {
+  original <- original_rows(table, details)
+  made <- details$origin$estimate[original]
+  replace(original, which(abs(table$estimate - made) > 0.01 * abs(made)), NA)
+}
+
 # The `lower` and `upper` end of what each row's indicator can be.
 row_ranges <- function(table, details) {
   original <- original_rows(table, details)

@@ -51,10 +51,16 @@ Printing shows how the figures were made. The attribute \code{details} holds the
 \code{poverty_line}, \code{L}, \code{seed}, \code{method}, \code{B}, \code{C}, \code{level}, \code{interval}, and the areas whose MSE was
 \code{replaced} by a \code{fallback}, as far as they apply. It also keeps each area's direct
 estimate, for \code{\link[=benchmark]{benchmark()}} and \code{\link[=limit_translation]{limit_translation()}}.
+
+The table keeps those through \code{[}, \code{subset()}, \code{merge()} and dplyr's verbs, and through \code{rbind()}
+of its own parts. In R Markdown it prints as a table, unless \code{options(saekit.knit_tables = FALSE)}.
 }
 \examples{
 fit <- sae_ner(corn ~ corn_pixels + soybean_pixels, iowa_segments, area = ~county)
 estimates <- mse(fit, area_means(iowa_counties, size = ~segments))
 estimates
 attr(estimates, "details")$method
+}
+\seealso{
+\link[=summary.sae_estimates]{summary()}, \link[=plot.sae_estimates]{plot()}, \code{\link[=write_estimates]{write_estimates()}}
 }

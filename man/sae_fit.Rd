@@ -71,7 +71,7 @@ varcomp(object, ...)
 
 \item{seed}{A whole number. By default it is drawn from R's generator, so \code{\link[=set.seed]{set.seed()}} works.}
 
-\item{type}{For a generalised model: \code{"deviance"}, \code{"pearson"} or \code{"response"}.}
+\item{type}{For a generalised model: \code{"deviance"}, \code{"pearson"}, \code{"response"} or \code{"quantile"}.}
 }
 \value{
 \itemize{

@@ -29,6 +29,7 @@ one-to-one.
 covariate with a label for every value is a factor, unless it is 0 or 1.
 \item A covariate of up to 20 whole numbers as text, or of codes with leading zeros, is a factor.
 \item Survey rows with a missing value are dropped, and so are columns that others determine.
+\item Codes or levels of one table that differ only in case or outer punctuation stay apart.
 \item Sampled areas that the population lacks stay in the fit.
 \item A term that leaves the survey's range in the population, by more than twice its width, warns.
 }

@@ -29,3 +29,15 @@ cat(sprintf(
   "The intervals cover the true value in %d of %d counties.\n",
   sum(counties$lower <= counties$true & counties$true <= counties$upper), nrow(counties)
 ))
+
+cat("\nA report on poverty in the 80 districts of a simulated country.\n\n")
+fit <- sae_ner(income ~ age + education + employed, income_survey, ~district, transform = "log")
+people <- census(income_census, weights = ~members)
+districts <- sf::st_as_sf(income_districts, coords = c("east", "north")) |>
+  sf::st_buffer(0.5, endCapStyle = "SQUARE")
+print(diagnose(fit, people))
+report <- sae_report(
+  fit, people, "out/report.html", c("mean", "poverty_rate"), poverty_line = 9000,
+  map = districts, title = "Income and poverty in a simulated country", seed = 1
+)
+cat("\nThe report is in", report, "\n")

@@ -16,7 +16,7 @@ if (length(commandArgs(trailingOnly = TRUE)) > 0) {
   }
   for (name in ls(space)) {
     fn <- space[[name]]
-    if (is.function(fn) && ".Call" %in% all.names(body(fn)) && name != "distinct_rows") {
+    if (is.function(fn) && ".Call" %in% all.names(body(fn))) {
       environment(fn) <- tortured
       utils::assignInNamespace(name, fn, "saekit")
     }

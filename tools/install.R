@@ -5,20 +5,21 @@ listed <- function(field) {
   trimws(sub("\\(.*", "", strsplit(read.dcf("DESCRIPTION", field), ",")[[1]]))
 }
 
-to_document <- c("knitr", "rmarkdown")
 task <- commandArgs(trailingOnly = TRUE)[1]
 wanted <- c(listed("Imports"), switch(task,
   run = NULL,
-  demo = "survey",
+  demo = c("survey", "ggplot2", "rmarkdown", "sf"),
   test = ,
-  sanitize = setdiff(listed("Suggests"), to_document),
+  sanitize = listed("Suggests"),
   check = c(listed("Suggests"), "lintr", "remotes", "roxygen2", "pkgload"),
   peers = c(listed("Suggests"), "hbsae", "emdi", "fastsae"),
   stop("Unknown task: ", task)
 ))
 programs <- switch(task,
   check = c("pandoc", "qpdf", "clang-format", "clang-tidy", "git"),
-  sanitize = "valgrind"
+  demo = ,
+  test = "pandoc",
+  sanitize = c("pandoc", "valgrind")
 )
 
 absent <- function(packages) {

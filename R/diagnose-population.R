@@ -1,0 +1,84 @@
+# The checks of diagnose() that need the population.
+
+against_direct <- function(fit, newdata, direct, seed, threads) {
+  errors <- function(...) {
+    silently(mse(fit, newdata, ..., B = 100, seed = seed, threads = threads, progress = FALSE))
+  }
+  table <- errors()
+  own <- direct_estimates(table, direct)
+  known <- which(own$mse > 0 & table$mse > 0)
+  if (length(known) < 4) {
+    return(NULL)
+  }
+  regress <- function(against, name) {
+    model <- against$estimate[known]
+    weight <- 1 / (own$mse + against$mse)[known]
+    fitted <- stats::lm.wfit(cbind(1, model), own$estimate[known] - model, weight)
+    explained <- sum(weight * fitted$fitted.values^2) / fitted$rank
+    ratio <- explained / (sum(weight * fitted$residuals^2) / fitted$df.residual)
+    data.frame(
+      estimates = name, intercept = fitted$coefficients[[1]], slope = 1 + fitted$coefficients[[2]],
+      p_value = stats::pf(ratio, fitted$rank, fitted$df.residual, lower.tail = FALSE)
+    )
+  }
+  z <- ((own$estimate - table$estimate) / sqrt(own$mse + table$mse))[known]
+  # Intervals that are scaled to overlap 95 % of the time do so unless |z| is above 1.96.
+  apart <- sum(abs(z) > stats::qnorm(0.975))
+  list(
+    regression = rbind(
+      regress(table, "model"),
+      if (!has_fixed_curves(fit)) regress(errors(type = "synthetic"), "synthetic")
+    ),
+    wald = c(
+      statistic = sum(z^2), df = length(z),
+      p_value = stats::pchisq(sum(z^2), length(z), lower.tail = FALSE)
+    ),
+    overlap = c(
+      apart = apart / length(z), p_value = stats::pbinom(apart - 1, length(z), 0.05, FALSE)
+    ),
+    correlation = suppressWarnings(stats::cor(own$estimate[known], table$estimate[known])),
+    estimates = table
+  )
+}
+
+covariate_table <- function(fit, newdata) {
+  survey <- if (inherits(fit, "sae_growth")) without_curves(fit$survey) else fit$survey
+  if (is.data.frame(newdata)) newdata <- census(newdata)
+  if (!is.null(newdata$sample)) newdata[c("sample", "id", "weights", "weight")] <- list("unlinked", NULL, NULL, NULL)
+  names <- sub(if (is.null(survey$shares)) "^$" else "^[^:]*:", "", colnames(survey$x))
+  columns <- which(!duplicated(names) & names != "(Intercept)")
+  if (length(columns) == 0 || !is.null(survey$clock) && survey$clock$column$label %in% names(survey$covariates)) {
+    return(NULL)
+  }
+  # Its own sample sizes would be set against the population's, which here are of no concern.
+  sample <- list(
+    model = "sample", data = fit$data, transform = no_transform,
+    survey = replace(survey, c("scale", "count", "sample_size"), list(NULL, 1, 0 * survey$n))
+  )
+  target <- list(
+    type = "synthetic", linear = TRUE, indicators = parse_indicators("mean"), with_truth = FALSE
+  )
+  if (inherits(newdata, "sae_area_means") && anyDuplicated(newdata$data[survey$area$columns]) > 0) {
+    return(NULL)
+  }
+  population <- silently(resolve_population(sample, newdata, target))
+  area <- match(unit_areas(survey), population$layout$area)
+  rows <- which(!is.na(area))
+  count <- unit_counts(survey, rows)
+  weight <- count * (survey$weight[rows] %||% 1)
+  x <- survey$x[rows, columns, drop = FALSE]
+  gaps <- x - population$cells$x[area[rows], columns, drop = FALSE]
+  average <- function(values) colSums(values * weight) / sum(weight)
+  gap <- average(gaps)
+  # Areas are independent, whatever goes on within them.
+  sums <- rowsum(sweep(gaps, 2, gap) * weight, area[rows]) / sum(weight)
+  error <- sqrt(colSums(sums^2) * nrow(sums) / max(nrow(sums) - 1, 1))
+  spread <- sqrt(average(sweep(x, 2, average(x))^2))
+  gap[abs(gap) < 1e-9 * spread] <- 0
+  data.frame(
+    term = names[columns], survey = average(x), population = average(x) - gap,
+    standardised = gap / spread,
+    p_value = ifelse(gap == 0, 1, 2 * stats::pt(-abs(gap) / error, max(nrow(sums) - 1, 1))),
+    row.names = NULL
+  )
+}

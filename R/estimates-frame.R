@@ -1,0 +1,78 @@
+# A table of estimates among other data frames, and in documents.
+
+# The lines above a table, unless it has gained rows that they may not describe.
+heading_of <- function(table) {
+  details <- attr(table, "details")
+  keys <- details$origin$keys
+  if (!is.null(keys) && all(names(keys) %in% names(table))) {
+    original <- tryCatch(silently(original_rows(table, details)), saekit_error = function(error) NA)
+    if (anyDuplicated(original, incomparables = NA) > 0 || any(is.na(original) & !is.na(table[["estimate"]] %||% NA))) {
+      return(character())
+    }
+  }
+  describe_details(details)
+}
+
+like_estimates <- function(data, details) {
+  structure(data, details = details, class = c("sae_estimates", "data.frame"))
+}
+
+#' @export
+`[.sae_estimates` <- function(x, ...) {
+  part <- NextMethod()
+  if (is.data.frame(part)) attr(part, "details") <- attr(x, "details")
+  part
+}
+
+#' @export
+merge.sae_estimates <- function(x, y, ...) {
+  merged <- merge(as.data.frame(x), y, ...)
+  if (is.null(merged[["estimate"]])) merged else like_estimates(merged, attr(x, "details"))
+}
+
+#' @export
+rbind.sae_estimates <- function(..., deparse.level = 1) { # nolint: object_name_linter.
+  details <- unique(lapply(Filter(is.data.frame, list(...)), attr, "details"))
+  like_estimates(rbind.data.frame(...), if (length(details) == 1) details[[1]])
+}
+
+# Each column as text. Indicators differ in scale, so each is formatted on its own.
+format_estimates <- function(x, digits) {
+  shown <- as.data.frame(x)
+  if (length(unique(x[["indicator"]])) > 1) {
+    scaled <- intersect(c("estimate", "mse", "lower", "upper"), names(Filter(is.double, shown)))
+    indicator <- match(x$indicator, x$indicator)
+    for (name in scaled) {
+      shown[[name]] <- unsplit(lapply(split(x[[name]], indicator), format, digits = digits), indicator)
+    }
+  }
+  if (is.double(x[["area"]]) && !is.object(x[["area"]])) shown$area <- number_keys(x$area)
+  shown
+}
+
+# Every ASCII mark becomes an entity, which Markdown shows as itself.
+as_markdown_text <- function(text) {
+  text <- gsub("[\r\n\t]", " ", enc2utf8(as.character(text)))
+  marks <- gregexpr("[!-'*+/<-@\\[-`{-~]|[-.](?=[-.])", replace(text, is.na(text), ""), perl = TRUE)
+  known <- !is.na(text)
+  own <- text[known]
+  regmatches(own, marks[known]) <- lapply(regmatches(own, marks[known]), function(found) {
+    sprintf("&#%d;", vapply(found, utf8ToInt, 0L))
+  })
+  replace(text, known, own)
+}
+
+#' @exportS3Method knitr::knit_print
+knit_print.sae_estimates <- function(x, ...) { # nolint: object_name_linter.
+  if (isFALSE(getOption("saekit.knit_tables"))) {
+    return(knitr::normal_print(x))
+  }
+  shown <- format(format_estimates(x, 4), digits = 4)
+  shown[] <- lapply(shown, function(values) as_markdown_text(trimws(values)))
+  table <- knitr::kable(
+    shown, "pipe", row.names = FALSE, col.names = as_markdown_text(names(x)),
+    align = ifelse(vapply(x, is.numeric, NA), "r", "l")
+  )
+  heading <- paste(as_markdown_text(heading_of(x)), collapse = ". ")
+  knitr::asis_output(paste(c("", if (nzchar(heading)) heading, "", table, "", ""), collapse = "\n"))
+}
