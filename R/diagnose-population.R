@@ -14,7 +14,9 @@ against_direct <- function(fit, newdata, direct, seed, threads) {
     model <- against$estimate[known]
     weight <- 1 / (own$mse + against$mse)[known]
     fitted <- stats::lm.wfit(cbind(1, model), own$estimate[known] - model, weight)
-    explained <- sum(weight * fitted$fitted.values^2) / fitted$rank
+    # An area's rows go together, so at worst they count as one.
+    explained <- sum(weight * fitted$fitted.values^2) / fitted$rank *
+      mean(!duplicated(table$area[known]))
     ratio <- explained / (sum(weight * fitted$residuals^2) / fitted$df.residual)
     data.frame(
       estimates = name, intercept = fitted$coefficients[[1]], slope = 1 + fitted$coefficients[[2]],

@@ -150,7 +150,7 @@ area_table <- function(fit, solved, effects) {
   effects$outlier <- as.logical(stats::ave(effects$effect, effects$level, FUN = function(z) {
     df <- max(sum(!is.na(z)) - 2, 1)
     others <- sqrt(pmax((sum(z^2, na.rm = TRUE) - z^2) / (df + 1), 0.5))
-    abs(z) / others > stats::qt(0.005 / sum(!is.na(effects$area)), df, lower.tail = FALSE)
+    abs(z) / others > stats::qt(0.005 / max(sum(!is.na(effects$area)), 1), df, lower.tail = FALSE)
   }))
   # Of an area's several effects, the largest.
   effects <- effects[order(-abs(effects$effect)), ]

@@ -42,10 +42,11 @@ binomial_law <- function(successes, trials, chance) {
   )
 }
 
-# Dunn and Smyth (1996): standard normal if the model is right. The draws are always the same.
+# Dunn and Smyth (1996): standard normal if the model is right. The data pick the draws.
 quantile_residuals <- function(fit) {
   law <- response_law(fit)
-  uniform <- stats::pnorm(.Call(ffi_normals, 0, "residuals", 0, 0, length(law$below)))
+  seed <- sum(which(fit$survey$y > mean(fit$survey$y)) %% 1000)
+  uniform <- stats::pnorm(.Call(ffi_normals, seed + 0, "residuals", 0, 0, length(law$below)))
   chance <- as.vector(law$below + uniform * (law$up_to - law$below))
   stats::qnorm(pmin(pmax(chance, 1e-15), 1 - 1e-15))
 }

@@ -29,7 +29,8 @@ fires <- function(p_value, matters = TRUE) {
 }
 
 normality_verdicts <- function(fit, table) {
-  bad <- fires(table$p_value, abs(table$skewness) > 0.3 | abs(table$kurtosis - 3) > 0.7)
+  tests <- ifelse(table$level == "residual", 1, nrow(table) - 1)
+  bad <- fires(table$p_value * tests, abs(table$skewness) > 0.3 | abs(table$kurtosis - 3) > 0.7)
   say <- function(check, own, good, what, advice) {
     worst <- table[own & bad, ][1, ]
     if (!any(own & !is.na(table$p_value))) {
