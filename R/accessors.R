@@ -7,7 +7,8 @@
 #' @param object,obj,x,formula A fitted model.
 #' @param parm The coefficients' names or numbers. By default, all.
 #' @param level For `confint()`, the level of the Wald intervals. For `fitted()` and `residuals()`,
-#'   1 to include the predicted area effects and 0 to leave them out.
+#'   1 to include the predicted area effects and 0 to leave them out. For `ranef()`, `"area"` or
+#'   `"subarea"`.
 #' @param type For a generalised model: `"deviance"`, `"pearson"`, `"response"` or `"quantile"`.
 #' @param complete Not used: aliased columns are never shown.
 #' @param nsim The number of responses to draw.
@@ -112,11 +113,16 @@ interval_matrix <- function(bounds, names, tails, parm) {
 
 #' @rdname sae_fit
 #' @export
-ranef.sae_fit <- function(object, ...) {
+ranef.sae_fit <- function(object, level = "area", ...) {
   check_dots(...)
-  shown <- display_order(object$survey)
-  effects <- data.frame(object$beliefs[1, shown], row.names = object$survey$keys[shown])
-  structure(effects, names = "(Intercept)", variance = object$beliefs[2, shown])
+  if (check_choice(level, c("area", if (!is.null(object$survey$nest)) "subarea")) == "subarea") {
+    return(subarea_effects(object))
+  }
+  areas <- object$survey$field %||% object$survey
+  shown <- display_order(areas)
+  values <- (object$area_effects %||% t(object$beliefs[1:2, ]))[shown, ]
+  effects <- data.frame(values[, 1], row.names = areas$keys[shown])
+  structure(effects, names = "(Intercept)", variance = values[, 2])
 }
 
 #' @rdname sae_fit
@@ -170,7 +176,7 @@ check_effect_level <- function(level, most = 1) {
 
 fitted_predictor <- function(fit, level) {
   check_effect_level(level)
-  effects <- fit$beliefs[1, unit_areas(fit$survey)]
+  effects <- fit$row_effects %||% fit$beliefs[1, unit_areas(fit$survey)]
   drop(product(fit$survey$x, coef(fit))) + (fit$survey$offset %||% 0) + level * effects
 }
 
@@ -231,7 +237,8 @@ model.frame.sae_fit <- function(formula, ...) {
   columns <- c(stats::setNames(list(response), survey$response$label), frame)
   if (!is.null(survey$area)) columns[[survey$area$label]] <- survey$codes[unit_areas(survey)[rows]]
   others <- c(
-    survey$clock$column$columns, survey$units$column$columns, survey$groups$column$columns
+    survey$clock$column$columns, survey$units$column$columns, survey$groups$column$columns,
+    survey$nest$column$columns
   )
   others <- setdiff(c(all.vars(survey$random$design$terms), others), names(columns))
   others <- take_columns(formula$data, intersect(others, names(formula$data)), "data")

@@ -25,7 +25,8 @@
 #'   areas moves variance from the units to the areas, which shows as bias. Rows that are
 #'   correlated beyond their area's effects stay together.
 #'
-#' `"residual"` and `"wild"` serve [sae_fh()], and [sae_ner()] without `variance`.
+#' `"residual"` and `"wild"` serve [sae_fh()], and [sae_ner()] without `variance`. Models with
+#' `neighbours`, `time` or `subarea` have only `"parametric"`.
 #'
 #' @param fit A fitted model.
 #' @inheritParams mse
@@ -89,12 +90,11 @@ bootstrap.sae_fit <- function(fit, newdata = NULL, ..., B = 200, type = "paramet
 }
 
 bootstrap_types <- function(fit) {
+  traits <- model_traits(fit)
   c(
     "parametric",
-    if (!is.null(
-      model_traits(fit)$area_summaries
-    ) && is.null(fit$survey$scale)) c("residual", "wild"),
-    if (!has_fixed_curves(fit)) "cases"
+    if (!is.null(traits$area_summaries) && is.null(fit$survey$scale)) c("residual", "wild"),
+    if (!has_fixed_curves(fit) && !isTRUE(traits$dependent)) "cases"
   )
 }
 

@@ -5,11 +5,7 @@
 
 census_population <- function(fit, newdata, target) {
   has_units <- model_traits(fit)$units
-  if (!has_units && newdata$sample != "unlinked") {
-    stop_input(
-      "An area-level model has no sampled units, so {.arg sample} must be {.val unlinked}."
-    )
-  }
+  if (!has_units) check_unlinked(newdata)
   covariates <- census_covariates(fit$survey, newdata$data)
   layout <- linked_layout(fit, newdata, target)
   row_counts <- tabulate(layout$row_segment, length(layout$area))
@@ -34,6 +30,14 @@ census_population <- function(fit, newdata, target) {
     read = function(segments) read_chunk(source, segments)
   )
   with_domain_columns(population, newdata$data, layout)
+}
+
+check_unlinked <- function(newdata) {
+  if (!identical(newdata$sample %||% "unlinked", "unlinked")) {
+    stop_input(
+      "An area-level model has no sampled units, so {.arg sample} must be {.val unlinked}."
+    )
+  }
 }
 
 census_covariates <- function(survey, data) {

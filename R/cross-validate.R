@@ -3,7 +3,7 @@
 #' Fits the model without an area, and predicts the mean of that area's sampled rows, as it would for
 #' an area without sample. The comparison is on the scale of the response, so it can set models with
 #' different transformations or families against each other. The errors include the sample's noise,
-#' which is the same for all of them.
+#' which is the same for all of them. With `neighbours` or `time` the variances stay as they are.
 #'
 #' @inheritParams test_area_effect
 #' @return A data frame with the columns `area`, `category` if the model has them, `n`, `observed`,
@@ -30,7 +30,7 @@ cross_validate <- function(fit, ..., threads = NULL, progress = NULL) {
   each <- function(values) rep(values[shown], each = ncol(observed))
   table <- data.frame(area = each(survey$codes))
   table$category <- if (!is.null(fit$categories)) factor(fit$categories, fit$categories)
-  table$n <- each(survey$sample_size %||% survey$n)
+  table$n <- each(area_sizes(survey))
   table$observed <- as.vector(t(observed[shown, , drop = FALSE]))
   table$predicted <- as.vector(t(as.matrix(predicted)[shown, , drop = FALSE]))
   table$error <- table$predicted - table$observed
@@ -47,15 +47,18 @@ left_out_params <- function(fit, control) {
     core <- .Call(ffi_resample, core_spec(fit), NULL, control$stage(0, 0.9))
     return(replace(core$params, rep(core$status != 0, each = nrow(core$params)), NA))
   }
-  # The core would leave out one of an area's blocks. A refit has its own basis, which ours follows.
+  # The core would leave out one of an area's blocks. Refitted curves have a basis of their own.
   area <- unit_areas(survey)
   vapply(seq_along(survey$keys), function(left) {
     data <- fit$data[survey$rows[area != left], , drop = FALSE]
     other <- tryCatch(silently(refit(fit, data = data)), saekit_error = function(error) NULL)
-    beta <- if (identical(names(coef(other)), names(coef(fit)))) {
-      solve(to_user_curves(survey), coef(other))
+    if (!identical(names(coef(other)), names(coef(fit)))) {
+      return(fit$params * NA)
     }
-    c(beta, rep(NA, length(fit$params) - length(beta)))
+    if (is.null(survey$curve)) {
+      return(other$params)
+    }
+    replace(other$params, seq_along(coef(fit)), solve(to_user_curves(survey), coef(other)))
   }, fit$params)
 }
 

@@ -8,6 +8,7 @@
 #' | `normality` | skewness, kurtosis and the Shapiro-Wilk test, of each level |
 #' | `patterns` | tests for a curve and a changing spread in the residuals, and for overdispersion |
 #' | `areas` | each area's `shrinkage`, standardised `effect` and Cook's distance, with flags |
+#' | `moran` | Moran's I of the areas' standardised effects, given `neighbours` |
 #' | `r_squared` | marginal and conditional, as by Nakagawa and Schielzeth (2013) |
 #' | `direct` | the model's means against the direct ones, as by Brown and others (2001) |
 #' | `covariates` | the means of the design's columns in the survey and the population |
@@ -34,6 +35,8 @@
 #'   left out, and so is `direct` unless the covariates are constant within areas.
 #' @param direct Direct means with their variances, from [sae_direct()]. By default the survey's own
 #'   means, with a variance pooled over the areas.
+#' @param neighbours As for [sae_fh()], for any model; it may have more areas if it has codes. By
+#'   default the fit's own, for which `moran` also has a row from before the spatial effects.
 #' @param seed For the bootstrap, if the model's errors need one.
 #' @param x The result of `diagnose()`.
 #' @return A list of class `sae_diagnostics`.
@@ -42,13 +45,15 @@
 #' diagnose(fit, income_census)
 #' diagnose(update(fit, transform = "log"), income_census)
 #' @export
-diagnose <- function(fit, newdata = NULL, ..., direct = NULL, seed = 1, threads = NULL) {
+diagnose <- function(fit, newdata = NULL, ..., direct = NULL, neighbours = NULL, seed = 1,
+                     threads = NULL) {
   check_dots(...)
   solved <- solve_working(as_fit(fit))
   checks <- residual_checks(fit, solved)
   checks$normality <- normality_table(checks)
   checks$patterns <- pattern_table(fit, solved, checks$residuals)
   checks$areas <- area_table(fit, solved, checks$effects)
+  checks$moran <- moran_table(fit, solved, checks$areas, neighbours)
   checks$r_squared <- r_squared(fit, solved)
   if (!is.null(newdata) || is_area_level(fit$survey)) {
     checks$direct <- against_direct(fit, newdata, direct, seed, threads)
@@ -158,7 +163,7 @@ area_table <- function(fit, solved, effects) {
   cook <- cook_distances(fit, solved)
   p <- max(ncol(solved$x), 1)
   table <- data.frame(
-    area = survey$codes, n = survey$sample_size %||% survey$n,
+    area = survey$codes, n = area_sizes(survey),
     shrinkage = rep_len(shrinkages(fit), m), effect = effects$effect[own], cook,
     outlier = effects$outlier[own] %in% TRUE,
     influential = (cook > min(1, max(stats::qchisq(0.5, p) / p, 0.7))) %in% TRUE
@@ -166,16 +171,38 @@ area_table <- function(fit, solved, effects) {
   structure(table[display_order(survey), ], row.names = seq_len(m))
 }
 
+moran_table <- function(fit, solved, areas, neighbours) {
+  survey <- fit$survey
+  links <- survey$field$links
+  if (!is.null(neighbours)) {
+    own <- as_links(neighbours, survey$area$label, survey$keys)
+    keys <- union(survey$keys, fit$unsampled$keys)
+    rows <- c(survey$rows[survey$start[-1]], fit$unsampled$rows[match(keys, fit$unsampled$keys, 0)])
+    if (!is.null(survey$area) && any(own$keys %in% keys)) keys <- union(keys, own$keys)
+    links <- read_neighbours(neighbours, list(keys = keys), survey$area$label, order(rows[seq_along(keys)]))
+  }
+  if (is.null(links)) {
+    return(NULL)
+  }
+  area <- match(links$keys, survey$keys)
+  values <- list(effects = areas$effect[match(survey$codes, areas$area)])
+  if (!is.null(survey$field$links)) {
+    marginal <- survey$y - fitted_predictor(fit, 0)
+    values$`without neighbours` <- area_averages(survey, marginal / sqrt(survey$known_var + solved$effect_variance()))
+  }
+  data.frame(of = names(values), do.call(rbind, lapply(unname(values), function(own) moran_test(links, own[area]))))
+}
+
 # One less the share of the first effect's variance that the sample leaves.
 shrinkages <- function(fit) {
   survey <- fit$survey
-  if (has_fixed_curves(fit) || identical(ncol(survey$mixed$z), 0L)) {
+  if (has_fixed_curves(fit) || identical(ncol(survey$mixed$z), 0L) || !is.null(survey$field)) {
     return(NA_real_)
   }
   prior <- getVarCov(fit)[1, 1]
   left <- attr(ranef(fit), "variance")
   if (is.array(left)) left <- left[1, 1, ]
-  if (!is.null(survey$core$keys)) {
+  if (inherits(fit, "sae_growth") && !is.null(survey$core$keys)) {
     area <- unit_areas(survey)[match(shown_curves(survey)$block, row_blocks(survey))]
     left <- as.vector(tapply(left, area, mean))
   } else {
@@ -188,7 +215,11 @@ r_squared <- function(fit, solved) {
   eta <- marginal_predictors(fit, solved) - (fit$survey$offset %||% 0)
   fixed <- mean(apply(matrix(eta, nobs(fit)), 2, stats::var))
   is_random <- if (is.null(solved$prior)) TRUE else Matrix::diag(solved$prior) > 0
-  random <- solved$effect_variance %||% (sum(solved$z[, is_random]^2) / nrow(solved$z))
+  random <- if (is.null(solved$effect_variance)) {
+    sum(solved$z[, is_random]^2) / nrow(solved$z)
+  } else {
+    solved$effect_variance()
+  }
   c(marginal = fixed, conditional = fixed + random) / (fixed + random + link_noise(fit, solved))
 }
 

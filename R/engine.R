@@ -54,8 +54,8 @@ walk_population <- function(fit, population, target, sets, seed, control, start 
   }
   layout <- population$layout
   indicators <- target$indicators
-  if (isTRUE(population$sizeless) &&
-      (any(indicators$total, target$rows$total) || !is.null(target$by))) {
+  joins <- if (is.null(layout$sibling)) !is.null(target$by) else anyDuplicated(layout$domain) > 0
+  if (isTRUE(population$sizeless) && any(indicators$total, target$rows$total, joins)) {
     stop_without_sizes()
   }
   fits <- vapply(sets, function(set) length(set$line), 0)

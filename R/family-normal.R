@@ -12,7 +12,7 @@ linear_traits <- list(
 # Whether each row is a rising function of one linear prediction of the model.
 is_transformed_linear <- function(fit, target) {
   !target$linear && !model_traits(fit)$units && is.null(target$by) && target$type == "ebp" &&
-    !isTRUE(target$adjusted)
+    !isTRUE(target$adjusted) && !isTRUE(target$periods$change)
 }
 
 linear_error_methods <- function(fit, target) {

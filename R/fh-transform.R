@@ -46,7 +46,7 @@ on_model_scale <- function(job) {
 
 # The variance of the back-transformed value, when on the model's scale it is N(estimate, mse).
 back_transformed_mse <- function(job, estimate, mse) {
-  .Call(ffi_back_variance, job$fit$transform, estimate, mse) *
+  .Call(ffi_back_moments, job$fit$transform, estimate, mse)$variance *
     row_multipliers(job$target$indicators, job$mass)^2
 }
 

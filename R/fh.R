@@ -37,8 +37,25 @@
 #' original scale, as the expectation of the back-transformed value given the data, which removes
 #' the bias of transforming back. [mse()] explains their errors.
 #'
+#' @section Space and time:
+#' With `neighbours`, the effects are simultaneously autoregressive: \eqn{u = \rho W u + \epsilon},
+#' with \eqn{\epsilon_i \sim N(0, A)}. An area without sample then borrows from its neighbours, and
+#' an island has an effect of its own. Each row of \eqn{W} is scaled to add up to 1, unless all do
+#' already to within 0.05.
+#'
+#' With `time`, each area also has effects that are AR(1) in time: the model of Rao and Yu (1994), or
+#' with `neighbours` that of Marhuenda, Molina and Morales (2013). Sampling errors are independent
+#' over time. There is an estimate for each row, and for a missing pair of area and time too if the
+#' covariates are constant within areas. `times` and `change` of [predict()][predict.sae_fit()] pick
+#' among the data's times, so to forecast, add rows whose response is `NA`.
+#'
+#' [varcomp()] has `area` and `rho`, and `area_time` and `rho_time`: the innovations' variance and
+#' the correlation over the shortest gap. A correlation at the end of its range warns. These models
+#' take REML and ML. Their analytic MSE is that of Singh, Shukla and Kundu (2005), and they have the
+#' parametric bootstraps but no jackknife.
+#'
 #' @param formula The response and the fixed effects, as for [lm()].
-#' @param data A data frame with one row for each area.
+#' @param data A data frame with one row for each area, or each area and time.
 #' @param vardir The sampling variances of the direct estimates, as a formula such as `~se^2` or a
 #'   column's name.
 #' @param area The area codes, as a formula or a column's name. By default, the row numbers.
@@ -46,6 +63,11 @@
 #' @param transform `"none"`, `"log"`, `"arcsine"` or `"logit"`.
 #' @param n_eff For `"arcsine"`: the effective sample sizes, as a formula or a column's name. With
 #'   them, `vardir` is not used.
+#' @param neighbours A square matrix or sparse Matrix of weights, an `nb` or `listw` of spdep, or an
+#'   sf layer, in which areas that touch are neighbours. It must have the areas of `data`. They are
+#'   matched by its names, its `region.id` or its column of the same name as `area`, and without
+#'   those by their order.
+#' @param time The times, numbers or dates, as a formula or a column's name. There must be 3.
 #' @param ... Must be empty.
 #' @param sample_size The areas' sample sizes, as a formula or a column's name. They only fill the
 #'   column `n` of the results, which otherwise is that of [sae_direct()] if `data` comes from it,
@@ -64,7 +86,7 @@
 #' mse(fit)
 #' @export
 sae_fh <- function(formula, data, vardir = NULL, area = NULL, method = "REML", transform = "none",
-                   n_eff = NULL, ..., sample_size = NULL) {
+                   n_eff = NULL, neighbours = NULL, time = NULL, ..., sample_size = NULL) {
   check_dots(...)
   check_present("formula", "data")
   call <- record_call()
@@ -72,7 +94,13 @@ sae_fh <- function(formula, data, vardir = NULL, area = NULL, method = "REML", t
   transform <- check_choice(transform, c("none", "log", "arcsine", "logit"))
   data <- check_table(data, "data")
   input <- read_survey(formula, data, new_code_column(area, data, "data"))
-  sampled <- check_area_rows(input, data)
+  time <- new_column(time, data, "data")
+  is_field <- !is.null(neighbours) || !is.null(time)
+  if (is_field) check_usable(method, fh_methods, c("REML", "ML"), "method")
+  if (!is.null(time) && is.null(input$area)) stop_input("{.arg time} needs {.arg area}.")
+  times <- if (!is.null(time)) read_times(time, data)
+  if (!is.null(time)) input$order <- list(times$number)
+  sampled <- check_area_rows(input, data, times)
   survey <- new_survey(input, which(sampled))
   vardir <- new_column(vardir, data, "data")
   survey <- transform_direct(survey, transform, vardir, new_column(n_eff, data, "data"), data)
@@ -83,19 +111,34 @@ sae_fh <- function(formula, data, vardir = NULL, area = NULL, method = "REML", t
   if (!is.null(sample_size)) {
     survey$sample_size <- read_amounts(sample_size, data, "data", survey$rows, zero = FALSE)
   }
+  unsampled <- unsampled_areas(input, which(!sampled), survey)
+  if (is_field) {
+    links <- if (!is.null(neighbours)) read_neighbours(neighbours, input$areas, input$area$label)
+    call$arguments$neighbours <- links
+    survey <- with_field(survey, input, links, times)
+    if (!is.null(unsampled)) {
+      period <- match(times$number[unsampled$rows], survey$clock$times)
+      unsampled$cell <- field_cells(survey$field, match(unsampled$keys, survey$field$keys), period)
+    }
+  }
   new_fit(
     "fh", call, data, survey, method, replace(no_transform, "name", transform),
-    unsampled = unsampled_areas(input, which(!sampled), survey)
+    unsampled = unsampled
   )
 }
 
 # Each row is an area that expects an estimate, so none is dropped. Returns which have a response.
-check_area_rows <- function(input, data) {
+check_area_rows <- function(input, data, times) {
   missing <- missing_values(input, data)
   for (name in names(missing)[names(missing) %in% c(names(input$covariates), input$area$label)]) {
     refuse_rows(missing[[name]], "is missing", name, "data", "Fill it in, or remove those areas.")
   }
-  check_one_row_each(input$areas, "data", "The model takes one direct estimate for each area.")
+  if (is.null(times)) {
+    remedy <- "The model takes one direct estimate for each area, unless it has a {.arg time}."
+    check_one_row_each(input$areas, "data", remedy)
+  } else {
+    check_one_row_each_time(input$areas, times)
+  }
   if (anyNA(input$y)) {
     !Reduce(`|`, missing, is.na(input$y) & !is.nan(input$y))
   } else {

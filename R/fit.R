@@ -87,6 +87,7 @@ covariance_root <- function(fit, q_covariance = fit$q_covariance) {
 #   [coefficients()]             the same for coef();
 #   units, linear, [range]       whether it has units, is linear, and the response's fixed range;
 #   [means_only, periods]        whether it predicts no other indicator, and for given times;
+#   [dependent]                  whether the core's areas are correlated, and cannot be resampled;
 #   finish()                     completes the fit from the core's details;
 #   [full_likelihood]            the methods that maximise it, if not ML;
 #   variance_moments()           the `covariance` of the variances;
@@ -98,7 +99,8 @@ covariance_root <- function(fit, q_covariance = fit$q_covariance) {
 #   [left_out()]                 in place of left_out_means().
 model_traits <- function(fit) {
   switch(
-    fit$model, fh = fh_traits, ner = ner_traits, glmm = glmm_traits(fit),
+    fit$model, fh = if (is.null(fit$survey$field)) fh_traits else field_traits(fit),
+    ner = if (is.null(fit$survey$nest)) ner_traits else nested_traits(fit), glmm = glmm_traits(fit),
     multinom = multinom_traits(fit), lmm = lmm_traits(fit), growth = growth_traits(fit),
     sample = sample_traits, stop_core("invalid", "model")
   )
@@ -108,7 +110,7 @@ warn_at_bounds <- function(fit) {
   if (has_flag(fit$flags, flag_zero_variance)) {
     warn(
       "zero_variance",
-      "{if (is.null(fit$categories)) 'The' else 'A'} variance of the area effects is estimated at
+      "{if (sum(!grepl('^(rho|residual|shape)', names(varcomp(fit)))) == 1) 'The' else 'A'} variance of the area effects is estimated at
        zero.",
       x = "Estimates then ignore how areas differ, and their errors are likely to be understated.",
       i = model_traits(fit)$zero_advice

@@ -61,7 +61,7 @@ read_panel_population <- function(fit, newdata, target) {
     areas = areas, domains = domains, area = areas$index[panel$row], group = group[panel$row],
     domain = domains$index[panel$row], size = newdata$size[panel$row] %||% ones,
     weight = newdata$weight[panel$row] %||% ones, sizeless = is_means && is.null(newdata$size),
-    x = panel_design(survey, data, panel, is_means),
+    x = panel_design(survey, data, panel, is_means)[, -1, drop = FALSE],
     columns = domain_columns(data, domains$index, length(domains$keys)),
     unit = if (!is_means) census_units(fit, newdata, panel)
   ))
@@ -143,12 +143,11 @@ at_period <- function(survey, columns, periods, period, n) {
 
 panel_design <- function(survey, data, panel, is_means) {
   design <- function(table) {
-    x <- if (is_means) {
+    if (is_means) {
       mean_design(survey, table)
     } else {
       census_design(survey, census_covariates(survey, table), nrow(table))
     }
-    x[, -1, drop = FALSE]
   }
   if (panel$timed || !survey$clock$column$label %in% names(survey$covariates)) {
     return(design(data)[panel$row, , drop = FALSE])

@@ -6,6 +6,7 @@
 #   codes, keys                      for each domain;
 #   domain, area, area_key,
 #   units_key, n                     for each segment: `area` indexes the survey's areas, or is NA;
+#   [parent_key, sibling]            the same, in the two-fold model: see read_subareas();
 #   row_segment                      for each row of the population;
 #   unit_segment                     for each unit of the survey, NA if unknown or outside;
 #   unit_domain                      the same, unless some are unknown.
@@ -14,7 +15,7 @@
 match_areas <- function(fit, areas, target) {
   survey <- fit$survey
   found <- match_spellings(areas, survey)
-  known <- !all(is.na(found)) || any(areas$keys %in% fit$unsampled$keys)
+  known <- !all(is.na(found)) || !is.null(areas$sibling) || any(areas$keys %in% fit$unsampled$keys)
   if (!known && target$type != "synthetic") stop_no_common_area(survey, areas$keys)
   absent <- setdiff(seq_along(survey$keys), found)
   if (length(absent) > 0) {
@@ -60,6 +61,8 @@ new_layout <- function(fit, areas, groups = NULL, unit_groups = NULL, add_units 
   area <- layout$area
   layout$area <- pick(found, area)
   layout$area_key <- layout$units_key <- pick(areas$keys, area)
+  layout$parent_key <- areas$parent_key[area]
+  layout$sibling <- areas$sibling[area]
   layout$n <- (survey$sample_size %||% survey$n)[layout$area]
   layout$n[is.na(layout$area)] <- 0L
   layout$unit_domain <- pick(layout$domain, layout$unit_segment)
@@ -124,7 +127,8 @@ chunk_segments <- function(layout, segments) {
   domain <- pick(layout$domain, segments) - (layout$domain[segments[1]] - 1L)
   list(
     area = area, area_key = pick(layout$area_key, segments),
-    units_key = pick(layout$units_key, segments),
+    units_key = pick(layout$units_key, segments), parent_key = layout$parent_key[segments],
+    sibling = if (!is.null(layout$sibling)) pmax(layout$sibling[segments] - 1L, -1L, na.rm = TRUE),
     domain_start = group_starts(domain, domain[length(domain)])
   )
 }

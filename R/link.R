@@ -5,13 +5,16 @@
 # census `row` if it has an id.
 linked_layout <- function(fit, newdata, target) {
   areas <- match_areas(fit, read_population_areas(fit, newdata$data), target)
-  by <- new_code_column(target$by, newdata$data, "newdata", "by")
+  by <- by_column(fit, target, newdata$data)
   groups <- if (!is.null(by)) read_codes(by, newdata$data, "newdata")
   row <- if (!is.null(newdata$id)) find_by_id(fit, newdata, areas$found[areas$index], areas$found)
   unit_groups <- if (!is.null(by)) {
     if (is.null(row)) survey_groups(fit, newdata, by, groups) else groups$keys[groups$index[row]]
   }
   layout <- new_layout(fit, areas, groups, unit_groups, newdata$sample == "excluded")
+  if (!is.null(fit$survey$nest)) {
+    layout <- with_absent_subareas(layout, fit$survey, target, newdata$sample)
+  }
   if (newdata$sample == "unlinked") {
     return(layout)
   }

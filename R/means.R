@@ -15,7 +15,7 @@ summary_population <- function(layout, x, weight, scale, size, observed = NULL) 
   )
   list(
     layout = layout[intersect(
-      c("codes", "keys", "domain", "area", "n", "unit_domain"), names(layout)
+      c("codes", "keys", "domain", "area", "n", "unit_domain", "parent_key", "sibling"), names(layout)
     )],
     chunks = list(segments), shares = 1,
     cells = c(chunk, observed, chunk_segments(layout, segments)), sizeless = is.null(size)
@@ -57,9 +57,10 @@ means_population <- function(fit, newdata, target) {
   }
   areas <- read_population_areas(fit, newdata$data)
   check_one_row_each(areas, "newdata", "For units or cells, use {.fn census}.")
-  by <- new_code_column(target$by, newdata$data, "newdata", "by")
+  by <- by_column(fit, target, newdata$data)
   groups <- if (!is.null(by)) read_codes(by, newdata$data, "newdata")
   layout <- new_layout(fit, match_areas(fit, areas, target), groups)
+  if (!is.null(fit$survey$nest)) layout <- with_absent_subareas(layout, fit$survey, target, NULL)
   with_domain_columns(means_cells(fit, newdata, target, layout), newdata$data, layout)
 }
 
@@ -145,8 +146,8 @@ stop_needs_newdata <- function() {
 }
 
 is_area_level <- function(survey) {
-  length(survey$y) == length(survey$keys) ||
-    all(vapply(survey$covariates, is_area_constant, NA, survey))
+  !is.null(survey$known_var) ||
+    (is.null(survey$nest) && all(vapply(survey$covariates, is_area_constant, NA, survey)))
 }
 
 is_area_constant <- function(values, survey) {

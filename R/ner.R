@@ -41,6 +41,15 @@
 #' The analytic MSE has the cross terms of Torabi and Rao (2010). Like the bootstrap, it takes the
 #' model to hold for the sample. `logLik()` is that of the unweighted fit.
 #'
+#' @section Subareas:
+#' With `subarea`, each area's subareas or clusters have effects of their own too: the two-fold model
+#' of Marhuenda, Molina, Morales and Rao (2017). The population needs that column. Results are for
+#' the areas, and with `by` naming the subareas for those. One without sample still shares its
+#' area's effect. Codes may repeat across areas, and are then shown as `"area / subarea"`.
+#'
+#' It is fitted by REML or ML, without survey weights. It has the analytic MSE for linear predictions
+#' and the parametric bootstraps, but no jackknife.
+#'
 #' @inheritParams sae_fh
 #' @param data A data frame with one row for each sampled unit.
 #' @param area The area codes, as a formula such as `~district` or a column's name.
@@ -56,6 +65,7 @@
 #' @param variance Known constants \eqn{k}, named in the same way, for errors with the variance
 #'   \eqn{k \sigma_e^2}. For `"REML"` and `"ML"`. A census needs their columns too, and
 #'   [area_means()] with `size` the mean of \eqn{k}, under the name of its expression.
+#' @param subarea The codes of the subareas, named in the same way.
 #' @return An object of class `c("sae_ner", "sae_fit")`, for [predict()][predict.sae_fit()],
 #'   [mse()], [bootstrap()] and the [accessors][sae_fit]. Its element `transform` holds the `name`,
 #'   `lambda` and `shift` that were used.
@@ -71,7 +81,7 @@
 #' sae_ner(income ~ age + education + employed, income_survey, ~district, transform = "box_cox")
 #' @export
 sae_ner <- function(formula, data, area, method = "REML", transform = "none", shift = NULL,
-                    lambda = NULL, weights = NULL, variance = NULL, ...) {
+                    lambda = NULL, weights = NULL, variance = NULL, subarea = NULL, ...) {
   check_dots(...)
   check_present("formula", "data", "area")
   call <- record_call()
@@ -81,15 +91,21 @@ sae_ner <- function(formula, data, area, method = "REML", transform = "none", sh
   area <- new_code_column(area, data, "data") %||% stop_input("{.arg area} must be given.")
   weights <- new_column(weights, data, "data")
   variance <- new_column(variance, data, "data")
-  check_usable(method, ner_methods, usable_ner_methods(weights, variance), "method")
+  subarea <- new_code_column(subarea, data, "data")
+  if (!is.null(subarea) && !is.null(weights)) {
+    stop_input("The two-fold model takes no survey {.arg weights}.")
+  }
+  check_usable(method, ner_methods, usable_ner_methods(weights, variance %||% subarea), "method")
   input <- read_survey(
     formula, data, area, scale = if (!is.null(variance)) c(variance, power = 0.5)
   )
+  if (!is.null(subarea)) input <- with_subarea_order(input, subarea, data)
   input <- with_weights(input, weights, data, complete_rows(input, data))
   survey <- new_survey(input, input$rows)
   survey$label_of_weights <- weights$label
   if (!is.null(weights)) survey$weight <- survey$weight / mean(survey$weight)
   check_both_levels(survey)
+  if (!is.null(subarea)) survey <- with_subareas(survey, input$nest)
   if (method == "Fuller-Harter" && length(survey$keys) < 6) stop_core("too_few_areas")
   new_fit(
     "ner", call, data, survey, method, new_transform(transform, shift, lambda, survey)

@@ -131,5 +131,15 @@ read_population_areas <- function(fit, data) {
       i = "Fit again with {.arg area}."
     )
   }
-  read_codes(fit$survey$area, data, "newdata")
+  if (is.null(fit$survey$parents)) {
+    read_codes(fit$survey$area, data, "newdata")
+  } else {
+    read_subareas(fit$survey, data)
+  }
+}
+
+# The column that makes the domains, or NULL if those are the fit's areas.
+by_column <- function(fit, target, data) {
+  by <- new_code_column(target$by, data, "newdata", "by")
+  if (is.null(fit$survey$parents)) by else nested_groups(fit$survey, by, data)
 }

@@ -79,13 +79,14 @@ new_survey <- function(input, rows) {
   } else if (!is.null(input$order)) {
     do.call(order, c(list(area), take_rows(input$order, rows), method = "radix"))
   } else {
+    first <- if (is.null(input$nest)) area else sorted_distinct(list(area, input$nest$index[rows]))$group
     shares <- if (!is.null(input$shares)) {
       input$shares[rows, sort(colnames(input$shares), method = "radix")]
     }
     do.call(
       canonical_order,
       c(
-        list(area, take_rows(input$covariates, rows), y, input$count[rows], input$weight[rows]),
+        list(first, take_rows(input$covariates, rows), y, input$count[rows], input$weight[rows]),
         matrix_columns(shares)
       )
     )
@@ -188,6 +189,12 @@ count_units <- function(survey, group, groups, units = seq_along(group)) {
   } else {
     group_sums(survey$count[units[known]], group[known], groups)
   }
+}
+
+# The sample size of each area. An area-level model may have one for each of an area's rows.
+area_sizes <- function(survey) {
+  sizes <- survey$sample_size %||% survey$n
+  if (length(sizes) == length(survey$n)) sizes else area_averages(survey, sizes) * survey$n
 }
 
 area_averages <- function(survey, values) {

@@ -3,7 +3,7 @@
 verdicts <- function(fit, checks) {
   rbind(
     normality_verdicts(fit, checks$normality), pattern_verdicts(checks$patterns),
-    area_verdicts(checks$areas), direct_verdicts(checks$direct),
+    area_verdicts(checks$areas), moran_verdict(checks$moran), direct_verdicts(checks$direct),
     covariate_verdict(checks$covariates),
     verdict(
       "fit", NA,
@@ -91,6 +91,18 @@ area_verdicts <- function(areas) {
     if (!any(areas$outlier, areas$influential)) {
       verdict("areas", TRUE, "No area is an outlier, and none dominates the fit.")
     }
+  )
+}
+
+moran_verdict <- function(moran) {
+  if (is.null(moran)) {
+    return(NULL)
+  }
+  bad <- fires(moran$p_value[1])
+  verdict(
+    "neighbours", !bad,
+    if (bad) "Neighbours are more alike than the model allows" else "No likeness of neighbours is left",
+    sprintf("(Moran's I is %.2f).", moran$moran[1]), if (bad) "See neighbours in sae_fh()."
   )
 }
 

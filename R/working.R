@@ -6,6 +6,7 @@
 #   response        the response, times that matrix;
 #   levels          for each kind of effect, its sparse design `z`, and each column's `area`;
 #   [row]           the survey's row behind each whitened row, if they are not the same;
+#   [dependent]     whether areas are correlated, and then `effect_variance()`, a row's mean;
 #   [variances]     for a linear model, which parameters the fitted values depend on.
 
 # A column for each group, with the given values in its rows.
@@ -172,7 +173,7 @@ cook_distances <- function(fit, solved) {
     own <- if (is.null(solved$dependent)) {
       solved$whitened_x[rows, , drop = FALSE]
     } else {
-      solve(diag(length(rows)) - crossprod(as.matrix(solved$half[, rows, drop = FALSE])), weighted)
+      solve(diag(length(rows)) - as.matrix(Matrix::crossprod(solved$half[, rows, drop = FALSE])), weighted)
     }
     pull <- crossprod(own, solved$residual[rows])
     change <- tryCatch(

@@ -230,3 +230,27 @@ bench_scaling <- function() {
     compare(paste("10,000 areas,", name), costs[2, 2], "saekit::10 x 1,000", 0.6, 10 * costs[2, 1])
   }, helpers$model_cases, names(helpers$model_cases)))
 }
+
+bench_spatial <- function() {
+  ours <- function(map) seconds(mse(sae_fh(y ~ x, map$rows, ~d, neighbours = map$near)))
+  map <- simulated_map(1000)
+  own <- ours(map)
+  delayedAssign("theirs", seconds(do.call(sae::mseSFH, list(y ~ x, quote(d), map$w, data = map$rows))))
+  panel <- simulated_map(200, 10)
+  rbind(
+    compare("Spatial fit with MSE, 1,000 areas", own, "sae::mseSFH", 100, theirs),
+    compare("Spatial fit with MSE, 1,000 areas", own, "fastsae::eblup_sfh", 5, seconds(
+      fastsae::eblup_sfh(y ~ x, "d", "area", map$rows, W = map$w, n_threads = 2, print_result = FALSE)
+    )),
+    compare("The same on 3,143 areas", ours(simulated_map(3143)), "sae::mseSFH, 1,000", 1, theirs),
+    compare(
+      "Spatio-temporal fit, 200 areas by 10 periods",
+      seconds(predict(sae_fh(y ~ x, panel$rows, ~d, ~area, neighbours = panel$near, time = ~time))),
+      "sae::eblupSTFH", 200,
+      # One iteration is timed, and counted as the five that it needs at the least.
+      structure(scaled = TRUE, 5 * seconds(do.call(sae::eblupSTFH, list(
+        y ~ x, 200, 10, quote(d), panel$w, MAXITER = 1, data = panel$rows
+      ))))
+    )
+  )
+}

@@ -61,3 +61,18 @@ simulated_series <- function(m, times = 100) {
     as.vector(stats::arima.sim(list(ar = 0.5), m * times))
   data.frame(area, time = seq_len(times), x, z, y)
 }
+
+# Random points, whose Delaunay triangulation is a planar graph like that of counties.
+simulated_map <- function(m, times = 1) {
+  set.seed(1)
+  near <- spdep::tri2nb(cbind(stats::runif(m), stats::runif(m)))
+  w <- unname(spdep::nb2mat(near))
+  rows <- expand.grid(time = seq_len(times), area = seq_len(m))
+  n <- nrow(rows)
+  effects <- Matrix::solve(Matrix::Matrix(diag(m) - 0.6 * w, sparse = TRUE), stats::rnorm(m))
+  serial <- if (times > 1) replicate(m, stats::arima.sim(list(ar = 0.5), times, sd = 0.7)) else 0
+  rows$x <- stats::rnorm(n)
+  rows$d <- stats::runif(n, 0.3, 1.5)
+  rows$y <- rows$x + as.vector(effects)[rows$area] + as.vector(serial) + stats::rnorm(n) * sqrt(rows$d)
+  list(rows = rows, w = w, near = near)
+}

@@ -74,7 +74,8 @@ areas moves variance from the units to the areas, which shows as bias. Rows that
 correlated beyond their area's effects stay together.
 }
 
-\code{"residual"} and \code{"wild"} serve \code{\link[=sae_fh]{sae_fh()}}, and \code{\link[=sae_ner]{sae_ner()}} without \code{variance}.
+\code{"residual"} and \code{"wild"} serve \code{\link[=sae_fh]{sae_fh()}}, and \code{\link[=sae_ner]{sae_ner()}} without \code{variance}. Models with
+\code{neighbours}, \code{time} or \code{subarea} have only \code{"parametric"}.
 }
 
 \examples{

@@ -5,7 +5,15 @@
 \alias{print.sae_diagnostics}
 \title{Check a fitted model}
 \usage{
-diagnose(fit, newdata = NULL, ..., direct = NULL, seed = 1, threads = NULL)
+diagnose(
+  fit,
+  newdata = NULL,
+  ...,
+  direct = NULL,
+  neighbours = NULL,
+  seed = 1,
+  threads = NULL
+)
 
 \method{print}{sae_diagnostics}(x, ...)
 }
@@ -19,6 +27,9 @@ left out, and so is \code{direct} unless the covariates are constant within area
 
 \item{direct}{Direct means with their variances, from \code{\link[=sae_direct]{sae_direct()}}. By default the survey's own
 means, with a variance pooled over the areas.}
+
+\item{neighbours}{As for \code{\link[=sae_fh]{sae_fh()}}, for any model; it may have more areas if it has codes. By
+default the fit's own, for which \code{moran} also has a row from before the spatial effects.}
 
 \item{seed}{For the bootstrap, if the model's errors need one.}
 
@@ -39,6 +50,7 @@ the 1 \% level, and only if the departure is also large enough to matter.
    \code{normality} \tab skewness, kurtosis and the Shapiro-Wilk test, of each level \cr
    \code{patterns} \tab tests for a curve and a changing spread in the residuals, and for overdispersion \cr
    \code{areas} \tab each area's \code{shrinkage}, standardised \code{effect} and Cook's distance, with flags \cr
+   \code{moran} \tab Moran's I of the areas' standardised effects, given \code{neighbours} \cr
    \code{r_squared} \tab marginal and conditional, as by Nakagawa and Schielzeth (2013) \cr
    \code{direct} \tab the model's means against the direct ones, as by Brown and others (2001) \cr
    \code{covariates} \tab the means of the design's columns in the survey and the population \cr

@@ -43,7 +43,7 @@ across areas. Its codes fill the column \code{area}.}
 
 \item{...}{Must be empty.}
 
-\item{times}{For \code{\link[=sae_growth]{sae_growth()}}: the times to predict for. By default those of \code{newdata}, or else
+\item{times}{For a model with a \code{time}: the times to predict for. By default those of \code{newdata}, or else
 of the survey.}
 
 \item{change}{In place of \code{times}: two times, from and to, for the change between them.}

@@ -12,6 +12,8 @@ sae_fh(
   method = "REML",
   transform = "none",
   n_eff = NULL,
+  neighbours = NULL,
+  time = NULL,
   ...,
   sample_size = NULL
 )
@@ -19,7 +21,7 @@ sae_fh(
 \arguments{
 \item{formula}{The response and the fixed effects, as for \code{\link[=lm]{lm()}}.}
 
-\item{data}{A data frame with one row for each area.}
+\item{data}{A data frame with one row for each area, or each area and time.}
 
 \item{vardir}{The sampling variances of the direct estimates, as a formula such as \code{~se^2} or a
 column's name.}
@@ -32,6 +34,13 @@ column's name.}
 
 \item{n_eff}{For \code{"arcsine"}: the effective sample sizes, as a formula or a column's name. With
 them, \code{vardir} is not used.}
+
+\item{neighbours}{A square matrix or sparse Matrix of weights, an \code{nb} or \code{listw} of spdep, or an
+sf layer, in which areas that touch are neighbours. It must have the areas of \code{data}. They are
+matched by its names, its \code{region.id} or its column of the same name as \code{area}, and without
+those by their order.}
+
+\item{time}{The times, numbers or dates, as a formula or a column's name. There must be 3.}
 
 \item{...}{Must be empty.}
 
@@ -85,6 +94,25 @@ Give estimates and variances on their own scale. The model is fitted to:\tabular
 Only \code{"arcsine"} with \code{n_eff} takes proportions of exactly 0 or 1. Estimates come back on the
 original scale, as the expectation of the back-transformed value given the data, which removes
 the bias of transforming back. \code{\link[=mse]{mse()}} explains their errors.
+}
+
+\section{Space and time}{
+
+With \code{neighbours}, the effects are simultaneously autoregressive: \eqn{u = \rho W u + \epsilon},
+with \eqn{\epsilon_i \sim N(0, A)}. An area without sample then borrows from its neighbours, and
+an island has an effect of its own. Each row of \eqn{W} is scaled to add up to 1, unless all do
+already to within 0.05.
+
+With \code{time}, each area also has effects that are AR(1) in time: the model of Rao and Yu (1994), or
+with \code{neighbours} that of Marhuenda, Molina and Morales (2013). Sampling errors are independent
+over time. There is an estimate for each row, and for a missing pair of area and time too if the
+covariates are constant within areas. \code{times} and \code{change} of \link[=predict.sae_fit]{predict()} pick
+among the data's times, so to forecast, add rows whose response is \code{NA}.
+
+\code{\link[=varcomp]{varcomp()}} has \code{area} and \code{rho}, and \code{area_time} and \code{rho_time}: the innovations' variance and
+the correlation over the shortest gap. A correlation at the end of its range warns. These models
+take REML and ML. Their analytic MSE is that of Singh, Shukla and Kundu (2005), and they have the
+parametric bootstraps but no jackknife.
 }
 
 \examples{

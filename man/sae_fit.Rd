@@ -31,7 +31,7 @@ varcomp(object, ...)
 
 \method{confint}{sae_fit}(object, parm, level = 0.95, ...)
 
-\method{ranef}{sae_fit}(object, ...)
+\method{ranef}{sae_fit}(object, level = "area", ...)
 
 \method{getVarCov}{sae_fit}(obj, ...)
 
@@ -65,7 +65,8 @@ varcomp(object, ...)
 \item{parm}{The coefficients' names or numbers. By default, all.}
 
 \item{level}{For \code{confint()}, the level of the Wald intervals. For \code{fitted()} and \code{residuals()},
-1 to include the predicted area effects and 0 to leave them out.}
+1 to include the predicted area effects and 0 to leave them out. For \code{ranef()}, \code{"area"} or
+\code{"subarea"}.}
 
 \item{nsim}{The number of responses to draw.}
 

@@ -14,6 +14,7 @@ sae_ner(
   lambda = NULL,
   weights = NULL,
   variance = NULL,
+  subarea = NULL,
   ...
 )
 }
@@ -41,6 +42,8 @@ another name for \code{shift}.}
 \item{variance}{Known constants \eqn{k}, named in the same way, for errors with the variance
 \eqn{k \sigma_e^2}. For \code{"REML"} and \code{"ML"}. A census needs their columns too, and
 \code{\link[=area_means]{area_means()}} with \code{size} the mean of \eqn{k}, under the name of its expression.}
+
+\item{subarea}{The codes of the subareas, named in the same way.}
 
 \item{...}{Must be empty.}
 }
@@ -94,6 +97,17 @@ estimate of the whole. That holds for \code{\link[=area_means]{area_means()}} an
 
 The analytic MSE has the cross terms of Torabi and Rao (2010). Like the bootstrap, it takes the
 model to hold for the sample. \code{logLik()} is that of the unweighted fit.
+}
+
+\section{Subareas}{
+
+With \code{subarea}, each area's subareas or clusters have effects of their own too: the two-fold model
+of Marhuenda, Molina, Morales and Rao (2017). The population needs that column. Results are for
+the areas, and with \code{by} naming the subareas for those. One without sample still shares its
+area's effect. Codes may repeat across areas, and are then shown as \code{"area / subarea"}.
+
+It is fitted by REML or ML, without survey weights. It has the analytic MSE for linear predictions
+and the parametric bootstraps, but no jackknife.
 }
 
 \examples{

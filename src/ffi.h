@@ -24,10 +24,12 @@ SEXP ffi_column_ranges(SEXP x);
 SEXP ffi_product(SEXP x, SEXP y);
 SEXP ffi_resample(SEXP spec, SEXP plan, SEXP control);
 SEXP ffi_condition(SEXP spec, SEXP params, SEXP regress, SEXP control);
-SEXP ffi_back_variance(SEXP transform, SEXP mean, SEXP variance);
+SEXP ffi_back_moments(SEXP transform, SEXP mean, SEXP variance);
 SEXP ffi_curve_moments(SEXP spec, SEXP fits, SEXP curves, SEXP control);
 SEXP ffi_predict_targets(SEXP spec, SEXP pieces, SEXP fits, SEXP control);
 SEXP ffi_target_errors(SEXP spec, SEXP pieces, SEXP fits, SEXP control);
+SEXP ffi_predict_field(SEXP spec, SEXP fits, SEXP control);
+SEXP ffi_field_errors(SEXP spec, SEXP task, SEXP control);
 SEXP ffi_available_threads(void);
 SEXP ffi_use_kernels(SEXP name);
 SEXP ffi_kernel_map(SEXP name, SEXP x);
@@ -63,6 +65,9 @@ sae_model ffi_read_model(SEXP spec);
 void ffi_prepare_model(sae_model *model);
 /* Also gives the model its places, which only random numbers need. */
 sae_worlds ffi_read_worlds(SEXP worlds, SEXP spec, sae_model *model);
+
+/* ffi_field.c */
+const sae_field *ffi_read_field(SEXP list, size_t rows);
 
 /* ffi_host.c: R as the core's host. */
 typedef struct {

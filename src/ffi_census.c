@@ -13,6 +13,7 @@ static void check_observed(const sae_census *census, const sae_survey *survey) {
   for (size_t segment = 0; segment < census->segments; segment++) {
     const int area = census->area[segment];
     ffi_require(area >= -1 && area < (int)survey->m, "area");
+    ffi_require(!census->sibling || census->sibling[segment] < (int)survey->m, "sibling");
     for (int i = census->observed_start[segment]; i < census->observed_start[segment + 1]; i++)
       ffi_require(area >= 0 && census->observed_unit[i] >= survey->start[area] &&
                       census->observed_unit[i] < survey->start[area + 1],
@@ -38,6 +39,8 @@ static sae_census read_census(SEXP chunk, const sae_survey *survey) {
   c.observed_start = ffi_offsets(chunk, "observed_start", c.segments, observed, 0);
   c.observed_unit = ffi_integers(chunk, "observed_unit", observed);
   c.observed_weight = ffi_doubles(chunk, "observed_weight", observed);
+  if (survey->parents > 0 && !Rf_isNull(ffi_element(chunk, "sibling")))
+    c.sibling = ffi_integers(chunk, "sibling", c.segments);
   check_observed(&c, survey);
   return c;
 }
@@ -121,6 +124,8 @@ SEXP ffi_census_pass(SEXP spec, SEXP chunk, SEXP fits, SEXP target, SEXP control
   if (!additive || pass.truth) {
     pass.census.area_place = ffi_places(chunk, "area_key", pass.census.segments);
     pass.census.units_place = ffi_places(chunk, "units_key", pass.census.segments);
+    if (model.survey.parents > 0)
+      pass.census.parent_place = ffi_places(chunk, "parent_key", pass.census.segments);
   }
   if (!additive || (pass.truth && !pass.census.infinite))
     check_counts(&pass.census, additive ? 0x1p53 : MOST_SIMULATED_UNITS);

@@ -35,6 +35,12 @@ static sae_survey read_survey(SEXP spec) {
   survey.x = ffi_doubles(spec, "x", survey.n * survey.p);
   survey.q = ffi_doubles(spec, "q", survey.n * survey.p);
   survey.basis = ffi_doubles(spec, "basis", survey.p * survey.p);
+  if (!Rf_isNull(ffi_element(spec, "field")))
+    survey.field = ffi_read_field(ffi_element(spec, "field"), survey.n);
+  if (ffi_length(spec, "parent_start") > 0) {
+    survey.parents = ffi_length(spec, "parent_start") - 1;
+    survey.parent_start = ffi_offsets(spec, "parent_start", survey.parents, survey.m, 1);
+  }
   return survey;
 }
 
@@ -85,7 +91,8 @@ sae_model ffi_read_model(SEXP spec) {
     read_generalised(ffi_element(spec, "options"), &model.settings);
   if (!Rf_isNull(ffi_element(spec, "effects")))
     model.settings.effects = ffi_string(spec, "effects");
-  if (model.type->law->describe)
+  ffi_require(model.survey.parents == 0 || model.type == sae_model_named("ner"), "parent_start");
+  if (model.type->law->describe || model.type->draw_survey)
     ffi_require(model.survey.p > 0, "x");
   else
     read_mixed(ffi_element(spec, "mixed"), &model);
@@ -115,6 +122,8 @@ static const sae_pool *read_pool(SEXP pool) {
 
 sae_worlds ffi_read_worlds(SEXP worlds, SEXP spec, sae_model *model) {
   model->survey.place = ffi_places(spec, "keys", model->survey.m);
+  if (model->survey.parents > 0)
+    model->survey.parent_place = ffi_places(spec, "parent_key", model->survey.m);
   sae_worlds out = {.count = ffi_length(worlds, "number"),
                     .seed = ffi_seed(ffi_element(worlds, "seed")),
                     .shared = ffi_length(worlds, "params") == model->n_params};

@@ -123,15 +123,23 @@ SEXP ffi_transform(SEXP transform, SEXP values, SEXP back) {
   return out;
 }
 
-/* The variance of the back-transformed value of each N(mean, variance). */
-SEXP ffi_back_variance(SEXP transform, SEXP mean, SEXP variance) {
+/* The mean and the variance of the back-transformed value of each N(mean, variance). */
+SEXP ffi_back_moments(SEXP transform, SEXP mean, SEXP variance) {
   const sae_transform g = ffi_read_transform(transform);
   ffi_require(TYPEOF(mean) == REALSXP && TYPEOF(variance) == REALSXP &&
                   XLENGTH(mean) == XLENGTH(variance),
               "variance");
-  SEXP out = PROTECT(Rf_allocVector(REALSXP, XLENGTH(mean)));
-  for (R_xlen_t i = 0; i < XLENGTH(mean); i++)
-    REAL(out)[i] = sae_back_moments(g, REAL_RO(mean)[i], sqrt(REAL_RO(variance)[i])).variance;
+  const char *names[] = {"mean", "variance", ""};
+  SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
+  double *means = REAL(SET_VECTOR_ELT(out, 0, Rf_duplicate(mean)));
+  double *variances = REAL(SET_VECTOR_ELT(out, 1, Rf_duplicate(mean)));
+  for (R_xlen_t i = 0; i < XLENGTH(mean); i++) {
+    const sae_moments moments = sae_back_moments(g, means[i], sqrt(REAL_RO(variance)[i]));
+    means[i] = moments.mean;
+    variances[i] = moments.variance;
+    if (i % 4096 == 0)
+      R_CheckUserInterrupt();
+  }
   UNPROTECT(1);
   return out;
 }

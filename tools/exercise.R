@@ -23,8 +23,8 @@ if (length(commandArgs(trailingOnly = TRUE)) > 0) {
   }
 }
 
-for (name in names(model_cases)) {
-  case <- model_cases[[name]]
+for (name in names(all_cases)) {
+  case <- all_cases[[name]]
   world <- random_world(1, areas = 8)
   fit <- quietly(case$fit(world$survey))
   population <- case$population(world$census)

@@ -5,7 +5,7 @@ library(saekit)
 for (file in Sys.glob("tests/testthat/helper-*.R")) source(file)
 
 world <- random_world(1, areas = 10)
-saved <- lapply(model_cases, function(case) {
+saved <- lapply(all_cases, function(case) {
   fit <- quietly(case$fit(world$survey))
   population <- case$population(world$census)
   boot <- quietly(bootstrap(fit, population, B = 5, seed = 1))

@@ -7,13 +7,20 @@ void sae_segment_belief(const sae_pass *pass, size_t fit, size_t segment, sae_ar
   const sae_model *model = pass->model;
   const sae_law *law = model->type->law;
   const int area = pass->census.area[segment];
-  if (pass->fits.effects)
+  const int source = area < 0 && pass->census.sibling ? pass->census.sibling[segment] : area;
+  const double *params = pass->fits.params + fit * model->n_params;
+  if (pass->fits.effects) {
     law->point_mass(model, pass->fits.effects + fit * model->effect_size, belief);
-  else if (area < 0 || pass->type == SAE_SYNTHETIC)
-    law->prior(model, pass->fits.params + fit * model->n_params, belief);
-  else
-    memcpy(belief, pass->fits.beliefs + (fit * model->survey.m + (size_t)area) * model->belief_size,
-           model->belief_size * sizeof(double));
+  } else if (source < 0 || pass->type == SAE_SYNTHETIC) {
+    law->prior(model, params, belief);
+  } else {
+    const double *known =
+        pass->fits.beliefs + (fit * model->survey.m + (size_t)source) * model->belief_size;
+    if (area < 0)
+      law->borrow(model, params, known, belief);
+    else
+      memcpy(belief, known, model->belief_size * sizeof(double));
+  }
   if (pass->type == SAE_MARGINAL || pass->type == SAE_PLUG_IN) {
     law->mode(model, belief, s.effect);
     law->point_mass(model, s.effect, belief);
@@ -30,7 +37,7 @@ const double *sae_segment_sample(const sae_pass *pass, size_t fit, size_t segmen
   if (pass->fits.worlds == NULL)
     return model->survey.y + model->survey.start[area];
   const sae_world world = sae_world_at(model, pass->fits.worlds, fit);
-  sae_true_effect(model, &world, census->area_place[segment], s.belief, s.effect);
+  sae_true_effect(model, &world, sae_segment_site(census, segment), s.belief, s.effect);
   model->type->draw_sample(model, &world, area, s.effect, s.sample, model->survey.largest);
   return s.sample;
 }

@@ -20,6 +20,9 @@ typedef struct {
   const int *area;             /* segments: the area's index in the survey, or -1 */
   const uint64_t *area_place;  /* segments: keys the area's effect */
   const uint64_t *units_place; /* segments: keys the units' errors */
+  /* Both NULL, unless areas have parents. */
+  const uint64_t *parent_place; /* segments */
+  const int *sibling;           /* segments: a sampled area of the same parent, or -1 */
 
   /* The sampled units that belong to the population, and whose values are therefore known. */
   const int *observed_start; /* segments + 1 */
@@ -31,6 +34,10 @@ typedef struct {
   /* Only means are asked for, and the law can draw the mean of a cell at once. */
   bool pooled;
 } sae_census;
+
+static inline sae_site sae_segment_site(const sae_census *census, size_t segment) {
+  return sae_site_at(census->area_place, census->parent_place, segment);
+}
 
 /* In the order of `prediction_types` in R/target.R. */
 typedef enum {

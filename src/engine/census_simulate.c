@@ -102,8 +102,11 @@ static void simulate_segment(const domain_task *task, size_t segment, const doub
     return;
   }
   const uint32_t replicate = pass->fits.worlds ? (uint32_t)pass->fits.worlds->number[task->fit] : 0;
-  sae_noise noise = {.stream = sae_stream_for(pass->seed, pass->census.area_place[segment],
-                                              SAE_FOR_SIMULATED_EFFECT, replicate, draw / 2)};
+  const sae_site site = sae_segment_site(&pass->census, segment);
+  sae_noise noise = {
+      .stream = sae_stream_for(pass->seed, site.own, SAE_FOR_SIMULATED_EFFECT, replicate, draw / 2),
+      .parent =
+          sae_stream_for(pass->seed, site.parent, SAE_FOR_SIMULATED_EFFECT, replicate, draw / 2)};
   law->draw_effect(pass->model, area.belief, noise, draw % 2 == 1, area.effect);
   noise.stream = sae_stream_for(pass->seed, pass->census.units_place[segment],
                                 SAE_FOR_SIMULATED_UNITS, replicate, draw);
@@ -140,8 +143,8 @@ static bool draw_true_domain(domain_task *task, size_t domain) {
   const sae_world world = sae_world_at(pass->model, pass->fits.worlds, task->fit);
   expand_cells(task, world.params);
   for (size_t segment = task->first_segment; segment < task->end_segment; segment++) {
-    sae_true_effect(pass->model, &world, pass->census.area_place[segment], task->s.area.belief,
-                    task->s.area.effect);
+    sae_true_effect(pass->model, &world, sae_segment_site(&pass->census, segment),
+                    task->s.area.belief, task->s.area.effect);
     const sae_noise noise =
         sae_world_noise(&world, pass->census.units_place[segment], SAE_FOR_TRUE_UNITS);
     fill_segment(task, segment, world.params, &noise);

@@ -49,7 +49,7 @@ static void predictor_belief(const sums_job *job, size_t predictor, size_t segme
   }
   const sae_world world =
       sae_world_at(pass->model, pass->fits.worlds, predictor - pass->fits.count);
-  sae_true_effect(pass->model, &world, pass->census.area_place[segment], belief, s.effect);
+  sae_true_effect(pass->model, &world, sae_segment_site(&pass->census, segment), belief, s.effect);
   pass->model->type->law->point_mass(pass->model, s.effect, belief);
 }
 
@@ -176,7 +176,7 @@ static bool add_drawn(const sums_job *job, share part, const sums_scratch *s, sa
   sae_world worlds[BLOCK];
   for (size_t b = 0; b < part.n_fits; b++) {
     worlds[b] = sae_world_at(model, pass->fits.worlds, part.first_fit + b);
-    sae_true_effect(model, &worlds[b], census->area_place[part.segment], s->area.belief,
+    sae_true_effect(model, &worlds[b], sae_segment_site(census, part.segment), s->area.belief,
                     s->effects + b * model->effect_size);
   }
   sae_units units;

@@ -100,7 +100,8 @@ static double true_median(const refit_job *job, const refit_scratch *s, const sa
   const sae_survey *survey = &model->survey;
   for (size_t area = 0; area < survey->m; area++) {
     double *belief = s->beliefs + area * model->belief_size;
-    sae_true_effect(model, world, survey->place[area], belief, s->draw);
+    sae_true_effect(model, world, sae_site_at(survey->place, survey->parent_place, area), belief,
+                    s->draw);
     model->type->law->point_mass(model, s->draw, belief);
   }
   median_search search = {job, s, world->params};

@@ -147,6 +147,8 @@ sae_status sae_refit_resamples(const sae_model *model, const sae_host *host, sae
                                int *flags) {
   resample_job job = {model, kind, seed, *model, params, status, flags};
   const int *start = model->survey.start;
+  if (model->survey.field || model->survey.parents > 0) /* their areas are not independent */
+    return SAE_UNKNOWN_SETTING;
   for (size_t index = 0; index < count && kind == SAE_DRAW_CASES; index++) {
     size_t n = 0;
     for (size_t area = 0; area < model->survey.m; area++) {

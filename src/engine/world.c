@@ -9,23 +9,29 @@ sae_world sae_world_at(const sae_model *model, const sae_worlds *worlds, size_t 
                      .own_errors = worlds->own_errors};
 }
 
-void sae_true_effect(const sae_model *model, const sae_world *world, uint64_t place, double *belief,
+void sae_true_effect(const sae_model *model, const sae_world *world, sae_site site, double *belief,
                      double *effect) {
   const sae_law *law = model->type->law;
   law->prior(model, world->params, belief);
-  law->draw_effect(model, belief, sae_world_noise(world, place, SAE_FOR_TRUE_EFFECT), false,
-                   effect);
+  sae_noise noise = sae_world_noise(world, site.own, SAE_FOR_TRUE_EFFECT);
+  noise.parent = sae_world_noise(world, site.parent, SAE_FOR_TRUE_EFFECT).stream;
+  law->draw_effect(model, belief, noise, false, effect);
 }
 
 size_t sae_draw_scratch(const sae_model *model) {
-  return model->belief_size + model->effect_size;
+  return model->belief_size + model->effect_size + model->draw_size;
 }
 
 void sae_draw_survey(const sae_model *model, const sae_world *world, double *scratch, double *y) {
   const sae_survey *survey = &model->survey;
+  if (model->type->draw_survey) {
+    model->type->draw_survey(model, world, scratch, y);
+    return;
+  }
   double *effect = scratch + model->belief_size;
   for (size_t area = 0; area < survey->m; area++) {
-    sae_true_effect(model, world, survey->place[area], scratch, effect);
+    sae_true_effect(model, world, sae_site_at(survey->place, survey->parent_place, area), scratch,
+                    effect);
     model->type->draw_sample(model, world, area, effect, y + survey->start[area], survey->n);
   }
 }

@@ -18,8 +18,8 @@ typedef struct {
 
 sae_world sae_world_at(const sae_model *model, const sae_worlds *worlds, size_t index);
 
-/* The true effect[effect_size] of the area at `place`. belief[belief_size] is scratch. */
-void sae_true_effect(const sae_model *model, const sae_world *world, uint64_t place, double *belief,
+/* The true effect[effect_size] of the area at `site`. belief[belief_size] is scratch. */
+void sae_true_effect(const sae_model *model, const sae_world *world, sae_site site, double *belief,
                      double *effect);
 
 /* Doubles of scratch for sae_draw_survey. */

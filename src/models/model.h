@@ -18,6 +18,20 @@
 #include "noise.h"
 #include "transform.h"
 
+/* The areas and periods of a model over space and time: see field.h. */
+typedef struct {
+  size_t areas, periods;
+  const uint64_t *place; /* areas */
+  const int *cell;       /* n: each row's cell */
+  const double *step;    /* periods: their times, at least 1 apart */
+  bool alternates;       /* those are whole numbers, so phi can be negative */
+  /* The rows of W, or NULL. */
+  const int *link_start, *neighbour;
+  const double *link_weight;
+  size_t width; /* of the band of Q */
+  double most_rho;
+} sae_field;
+
 /* n rows in m areas, sorted by area. */
 typedef struct {
   size_t n, p, m;
@@ -37,9 +51,14 @@ typedef struct {
   const double *basis; /* p x p, upper triangular */
   /* For the general linear mixed model, whose blocks are the areas here: see mixed.h. */
   size_t k;
-  const double *z;      /* n x k */
-  const double *series; /* n, or NULL: changes where a series ends */
-  const double *time;   /* n, or NULL if the errors are independent */
+  const double *z;        /* n x k */
+  const double *series;   /* n, or NULL: changes where a series ends */
+  const double *time;     /* n, or NULL if the errors are independent */
+  const sae_field *field; /* or NULL */
+  /* Larger areas that share an effect, if there are any: see two_fold.h. */
+  size_t parents;
+  const int *parent_start;      /* parents + 1: each one's first area */
+  const uint64_t *parent_place; /* m */
 } sae_survey;
 
 typedef struct {
@@ -91,6 +110,15 @@ static inline sae_noise sae_world_noise(const sae_world *world, uint64_t place,
                                         sae_purpose purpose) {
   return (sae_noise){.stream = sae_stream_for(world->seed, place, purpose, world->replicate, 0),
                      .pool = purpose == SAE_FOR_TRUE_EFFECT ? world->effects : world->errors};
+}
+
+/* What keys an area's effect, and the part of it that is its parent's. */
+typedef struct {
+  uint64_t own, parent;
+} sae_site;
+
+static inline sae_site sae_site_at(const uint64_t *own, const uint64_t *parent, size_t index) {
+  return (sae_site){own[index], parent ? parent[index] : 0};
 }
 
 /* The noise of one area's sampled units. */
@@ -170,6 +198,9 @@ typedef struct {
 
   /* The belief about an area without sample. */
   void (*prior)(const sae_model *model, const double *params, double *belief);
+  /* The same, given the belief about an area of the same parent. Only where there are parents. */
+  void (*borrow)(const sae_model *model, const double *params, const double *sibling,
+                 double *belief);
   void (*point_mass)(const sae_model *model, const double *effect, double *belief);
   void (*mode)(const sae_model *model, const double *belief, double *effect);
   /* `mirrored` gives the antithetic partner of the draw. */
@@ -211,6 +242,8 @@ typedef struct {
   /* Draws the response of one area's rows, given its effect, into columns `stride` apart. */
   void (*draw_sample)(const sae_model *model, const sae_world *world, size_t area,
                       const double *effect, double *y, size_t stride);
+  /* In its place, where areas are not independent: draws y[n], with scratch[draw_size]. */
+  void (*draw_survey)(const sae_model *model, const sae_world *world, double *scratch, double *y);
   const sae_law *law;
   bool law_needs_state;
 } sae_model_type;
@@ -220,7 +253,7 @@ struct sae_model {
   sae_survey survey;
   sae_settings settings;
   int method, structure;
-  size_t n_params, effect_size, belief_size, state_size, work_size, details_size;
+  size_t n_params, effect_size, belief_size, state_size, work_size, details_size, draw_size;
   double *state;
 };
 

@@ -8,7 +8,7 @@
 #include "ner_weights.h"
 #include "normal_law.h"
 #include "profile.h"
-#include "two_level.h"
+#include "two_fold.h"
 
 #include <math.h>
 #include <string.h>
@@ -61,7 +61,7 @@ static ner_work carve_work(const sae_survey *survey, sae_workspace *space) {
   w.t_mean = sae_carve(space, survey->m);
   w.removed = sae_carve(space, survey->p);
   w.within = sae_carve(space, (survey->p + 1) * (survey->p + 1));
-  w.search = sae_carve(space, sae_two_level_work(survey->m, survey->p));
+  w.search = sae_carve(space, sae_two_level_work(survey->m, survey->p) + sae_two_fold_work(survey));
   w.moments = sae_carve(space, sae_moments_work(survey));
   w.weights = sae_carve(space, sae_weights_work(survey));
   return w;
@@ -76,7 +76,8 @@ static sae_status configure(sae_model *model) {
   model->state_size = state.used;
   model->work_size = work.used;
   model->method = sae_choice(model->settings.method, methods);
-  if (model->method < 0 || sae_transform_is_bounded(model->settings.transform))
+  if (model->method < 0 || sae_transform_is_bounded(model->settings.transform) ||
+      (model->survey.parents > 0 && (model->method > ML || model->survey.weight)))
     return SAE_UNKNOWN_SETTING;
   return model->survey.m >= 2 && model->survey.n > model->survey.p ? SAE_OK : SAE_TOO_FEW_AREAS;
 }
@@ -153,6 +154,26 @@ static sae_status summarise(const fit_job *job) {
   return w->within[p * (p + 1) + p] > 1e-27 * before ? SAE_OK : SAE_NO_RESIDUAL;
 }
 
+static sae_status find_nested_variances(const fit_job *job, const sae_two_level *problem,
+                                        sae_two_level_fit *best) {
+  const sae_survey *survey = &job->model->survey;
+  double *variances = job->params + survey->p;
+  const bool searches = job->variances == BY_LIKELIHOOD;
+  double ratios[2] = {0};
+  if (!searches) {
+    ratios[0] = variances[SAE_AREA_VAR] / variances[SAE_UNIT_VAR];
+    ratios[1] = variances[SAE_SUBAREA_VAR] / variances[SAE_UNIT_VAR];
+  }
+  const sae_status status =
+      sae_two_fold_solve(survey, problem, searches, ratios, job->work.search, job->worker, best);
+  if (status == SAE_OK && searches) {
+    variances[SAE_UNIT_VAR] = best->rss / problem->df;
+    variances[SAE_AREA_VAR] = ratios[0] * variances[SAE_UNIT_VAR];
+    variances[SAE_SUBAREA_VAR] = ratios[1] * variances[SAE_UNIT_VAR];
+  }
+  return status;
+}
+
 /* Finds the two variances, and the least-squares fit at their ratio. */
 static sae_status find_variances(const fit_job *job, const sae_two_level *problem,
                                  sae_two_level_fit *best) {
@@ -201,7 +222,8 @@ static double fit_transformed(sae_transform g, void *context) {
   sae_two_level_fit best;
   job->status = summarise(job);
   if (job->status == SAE_OK)
-    job->status = find_variances(job, &problem, &best);
+    job->status =
+        (survey->parents > 0 ? find_nested_variances : find_variances)(job, &problem, &best);
   if (job->status != SAE_OK)
     return -INFINITY;
 
@@ -268,6 +290,10 @@ static void condition(const sae_model *model, const double *params, const double
   sae_vec->linear(survey->m, survey->p, state.x_mean, survey->m, params, w.scratch);
   double *residual = w.t_mean;
   sae_vec->combine(survey->m, 1, w.t_mean, -1, w.scratch, 0, residual);
+  if (survey->parents > 0) {
+    sae_two_fold_beliefs(survey, rest, residual, state.share, beliefs);
+    return;
+  }
   for (size_t area = 0; area < survey->m; area++)
     sae_normal_belief(rest[SAE_AREA_VAR], residual[area], rest[SAE_UNIT_VAR] * state.share[area],
                       beliefs + area * SAE_NORMAL_BELIEF);

@@ -16,6 +16,7 @@ typedef struct {
 
 typedef struct {
   sae_stream stream;
+  sae_stream parent;    /* of the part of an effect that areas of one parent share */
   const sae_pool *pool; /* NULL for the normal distribution */
   const double *own;    /* or, if not NULL, each position's own residual, with a random sign */
 } sae_noise;

@@ -3,9 +3,9 @@
 #include <math.h>
 
 void sae_normal_sizes(sae_model *model) {
-  model->n_params = model->survey.p + SAE_NORMAL_PARAMS;
+  model->n_params = model->survey.p + SAE_NORMAL_PARAMS + (model->survey.parents > 0);
   model->effect_size = 1;
-  model->belief_size = SAE_NORMAL_BELIEF;
+  model->belief_size = model->survey.parents > 0 ? SAE_NESTED_BELIEF : SAE_NORMAL_BELIEF;
 }
 
 sae_transform sae_normal_transform(const sae_model *model, const double *params) {
@@ -32,15 +32,26 @@ static const double *describe(const sae_model *model, const double *params,
   return rows->scale;
 }
 
+static void borrow(const sae_model *model, const double *params, const double *sibling,
+                   double *belief) {
+  belief[SAE_EFFECT_MEAN] = belief[SAE_PARENT_MEAN] = sibling[SAE_PARENT_MEAN];
+  belief[SAE_SHARED_VAR] = belief[SAE_PARENT_VAR] = sibling[SAE_PARENT_VAR];
+  belief[SAE_EFFECT_VAR] = sibling[SAE_PARENT_VAR] + params[model->survey.p + SAE_SUBAREA_VAR];
+}
+
 static void prior(const sae_model *model, const double *params, double *belief) {
   belief[SAE_EFFECT_MEAN] = 0;
   belief[SAE_EFFECT_VAR] = params[model->survey.p + SAE_AREA_VAR];
+  if (model->survey.parents > 0) {
+    const double unsampled[SAE_NESTED_BELIEF] = {[SAE_PARENT_VAR] = belief[SAE_EFFECT_VAR]};
+    borrow(model, params, unsampled, belief);
+  }
 }
 
 static void point_mass(const sae_model *model, const double *effect, double *belief) {
-  (void)model;
   belief[SAE_EFFECT_MEAN] = *effect;
-  belief[SAE_EFFECT_VAR] = 0;
+  for (size_t k = SAE_EFFECT_VAR; k < model->belief_size; k++)
+    belief[k] = 0;
 }
 
 static void mode(const sae_model *model, const double *belief, double *effect) {
@@ -50,10 +61,14 @@ static void mode(const sae_model *model, const double *belief, double *effect) {
 
 static void draw_effect(const sae_model *model, const double *belief, sae_noise noise,
                         bool mirrored, double *effect) {
-  (void)model;
-  double z = 0;
-  sae_draw_noise(noise, 0, 1, NULL, &z);
-  *effect = belief[SAE_EFFECT_MEAN] + sqrt(belief[SAE_EFFECT_VAR]) * (mirrored ? -z : z);
+  const double shared = model->survey.parents > 0 ? belief[SAE_SHARED_VAR] : 0;
+  double own = 0;
+  double parents = 0;
+  sae_draw_noise(noise, 0, 1, NULL, &own);
+  if (shared > 0)
+    sae_normals(noise.parent, 0, 1, &parents);
+  const double change = sqrt(belief[SAE_EFFECT_VAR] - shared) * own + sqrt(shared) * parents;
+  *effect = belief[SAE_EFFECT_MEAN] + (mirrored ? -change : change);
 }
 
 static void plug_in(const sae_model *model, const double *params, const double *effect,
@@ -270,6 +285,7 @@ static void expect(const sae_model *model, const sae_predictor *predictor, const
 const sae_law sae_normal_law = {
     .describe = describe,
     .prior = prior,
+    .borrow = borrow,
     .point_mass = point_mass,
     .mode = mode,
     .draw_effect = draw_effect,

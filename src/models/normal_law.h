@@ -6,9 +6,14 @@
 
 /* The parameters that follow the p coefficients. */
 enum { SAE_AREA_VAR, SAE_UNIT_VAR, SAE_LAMBDA, SAE_SHIFT, SAE_NORMAL_PARAMS };
+/* With two levels of effects, one more. */
+enum { SAE_SUBAREA_VAR = SAE_NORMAL_PARAMS };
 
 /* A belief is a normal distribution. */
 enum { SAE_EFFECT_MEAN, SAE_EFFECT_VAR, SAE_NORMAL_BELIEF };
+/* With two levels it is that of their sum. It also has the part of the variance that is shared with
+ * the parent's other areas, and the belief about the parent's effect. */
+enum { SAE_SHARED_VAR = SAE_NORMAL_BELIEF, SAE_PARENT_MEAN, SAE_PARENT_VAR, SAE_NESTED_BELIEF };
 
 extern const sae_law sae_normal_law;
 

@@ -3,11 +3,16 @@
 #include <string.h>
 
 extern const sae_model_type sae_fay_herriot, sae_nested_error, sae_generalised, sae_multinomial,
-    sae_mixed;
+    sae_mixed, sae_field_model;
 
 const sae_model_type *sae_model_named(const char *name) {
-  static const sae_model_type *const types[] = {
-      &sae_fay_herriot, &sae_nested_error, &sae_generalised, &sae_multinomial, &sae_mixed, NULL};
+  static const sae_model_type *const types[] = {&sae_fay_herriot,
+                                                &sae_nested_error,
+                                                &sae_generalised,
+                                                &sae_multinomial,
+                                                &sae_mixed,
+                                                &sae_field_model,
+                                                NULL};
   for (size_t i = 0; types[i] != NULL; i++)
     if (strcmp(name, types[i]->name) == 0)
       return types[i];

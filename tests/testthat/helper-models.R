@@ -51,6 +51,10 @@ model_cases <- list(
     function(rows) sae_ner(y ~ x + kind, rows, ~area, transform = "log", weights = ~w),
     scales = TRUE, indicators = c("poverty_gap", "gini")
   ),
+  nested = model_case(
+    function(rows) sae_ner(y ~ x + kind, rows, ~area, transform = "log", subarea = ~part),
+    scales = TRUE, indicators = c("poverty_gap", "gini")
+  ),
   lmm = model_case(function(rows) sae_lmm(y ~ x + kind, rows, ~area, ~x), shifts = TRUE),
   growth = model_case(
     function(rows) sae_growth(y ~ x + kind, rows, ~area, ~unit, ~time, curves = "random"),
@@ -63,6 +67,22 @@ model_cases <- list(
   ),
   multinom = model_case(function(rows) sae_multinom(status ~ x + kind, rows, ~area))
 )
+
+# Areas in a row. These models must know every area, so the last one is left out.
+field_case <- function(times, spatial) {
+  model_case(shifts = TRUE, function(rows) {
+    rows <- transform(area_rows(rows, times), d = w * var(y) / 20)
+    codes <- sort(unique(rows$area))
+    neighbours <- abs(outer(setNames(nm = codes), setNames(nm = codes), "-")) == 1
+    sae_fh(
+      y ~ z, rows, ~d, ~area, neighbours = if (spatial) neighbours, time = if (length(times) > 1) ~time
+    )
+  }, population = function(rows, ...) census(rows[rows$area < max(rows$area), ], ...))
+}
+
+all_cases <- c(model_cases, list(
+  spatial = field_case(1, TRUE), temporal = field_case(1:3, FALSE), both = field_case(1:3, TRUE)
+))
 
 # The estimates and default errors of a case, in the order of the areas' `codes`.
 case_figures <- function(case, survey, rows, codes = sort(unique(rows$area)), ...) {

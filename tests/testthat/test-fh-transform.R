@@ -68,7 +68,7 @@ test_that("a wide logit-normal is integrated as well", {
   logit <- replace(no_transform, "name", "logit")
   for (variance in c(1e-6, 4, 400)) {
     expected <- moment_by_integration(function(t) plogis(t)^2, 0, variance) - 0.25
-    expect_close(.Call(ffi_back_variance, logit, 0, variance), expected, 1e-7)
+    expect_close(.Call(ffi_back_moments, logit, 0, variance)$variance, expected, 1e-7)
   }
 })
 

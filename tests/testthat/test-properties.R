@@ -1,7 +1,7 @@
 # Properties of every model, over seeded random designs.
 
-for (name in names(model_cases)) {
-  case <- model_cases[[name]]
+for (name in names(all_cases)) {
+  case <- all_cases[[name]]
 
   test_that(paste(name, "follows order, scale and shift, and cells equal their rows"), {
     for (seed in 1:4) {
