@@ -114,7 +114,7 @@ sae_fh <- function(formula, data, vardir = NULL, area = NULL, method = "REML", t
   unsampled <- unsampled_areas(input, which(!sampled), survey)
   if (is_field) {
     links <- if (!is.null(neighbours)) read_neighbours(neighbours, input$areas, input$area$label)
-    call$arguments$neighbours <- links
+    if (!is.null(links)) call$arguments$neighbours <- links
     survey <- with_field(survey, input, links, times)
     if (!is.null(unsampled)) {
       period <- match(times$number[unsampled$rows], survey$clock$times)

@@ -30,6 +30,7 @@ field_moments <- function(fit, control = new_control(NULL, FALSE)$stage(0, 1)) {
   information <- field_call(fit, list(), control = control)$traces -
     2 * crossprod(by_parameter(slopes), by_parameter(divided)) + crossprod(inner)
   free <- diag(information) > 0 & !c(FALSE, correlations_at_bound(fit))[c(1, 2, 1, 3)]
+  if (!isTRUE(any(free))) stop_core("not_finite", "")
   covariance <- matrix(0, 4, 4)
   covariance[free, free] <- tcrossprod(inverse_root(information[free, free, drop = FALSE] / 2))
   traces <- colSums(inner[diag(p) == 1, , drop = FALSE])

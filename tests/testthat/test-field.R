@@ -29,7 +29,7 @@ test_that("the spatio-temporal model is that of sae, and Rao-Yu that of sae2", {
 
   need_peer("sae2")
   rows <- field_world(1, w, 1:5)
-  peer <- sae2::eblupRY(y ~ x, 36, 5, diag(rows$d), PRECISION = 1e-10, data = rows)
+  peer <- sae2::eblupRY(y ~ x, 36, 5, diag(rows$d), PRECISION = 1e-7, data = rows)
   fit <- fit_field(rows, NULL)
   expect_close(varcomp(fit), peer$delta[c(2, 1, 3)], 1e-4)
   expect_close(mse(fit)[figures], cbind(as.vector(t(peer$eblup)), as.vector(t(peer$eblup.mse))), 1e-4)
@@ -38,7 +38,7 @@ test_that("the spatio-temporal model is that of sae, and Rao-Yu that of sae2", {
 test_that("estimates and errors are the dense ones, with islands, gaps and missing cells", {
   for (case in list(list(w, 1), list(NULL, c(1, 2, 4, 5)), list(w, c(1, 2, 3.5)))) {
     rows <- field_world(2, w, case[[2]], missing = 6)
-    fit <- fit_field(rows, case[[1]])
+    fit <- quietly(fit_field(rows, case[[1]]))
     theta <- field_theta(fit)
     dense <- dense_field(rows, w, theta)
     expect_close(mse(fit)[figures], c(dense$estimate, dense$mse), 1e-5)

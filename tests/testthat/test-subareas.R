@@ -1,4 +1,4 @@
-world <- nested_world(1)
+world <- nested_world(2)
 survey <- world$survey
 units <- world$census
 fit <- sae_ner(y ~ x, survey, ~area, subarea = ~part)
