@@ -23,7 +23,7 @@ test_area_effect <- function(fit, B = 999, ..., seed = NULL, threads = NULL, pro
     params = replace(fit$params, effect$params, 0)
   )
   control <- new_control(threads, progress)
-  null <- effect$size(refit_worlds(fit, list(), worlds, control$stage(0, 1))$params)
+  null <- effect$size(refit_worlds(fit, list(), worlds, control)$params)
   observed <- effect$size(cbind(fit$params))
   structure(class = "htest", list(
     statistic = c(variance = observed), parameter = c(B = length(null)),

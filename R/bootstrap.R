@@ -60,7 +60,8 @@ bootstrap.default <- function(fit, ...) {
 #' @rdname bootstrap
 #' @export
 bootstrap.sae_fit <- function(fit, newdata = NULL, ..., B = 200, type = "parametric",
-                              predictor = "ebp", seed = NULL, threads = NULL, progress = NULL) {
+                              predictor = "ebp", seed = NULL, threads = NULL, progress = NULL,
+                              distribute = FALSE, checkpoint = NULL) {
   if (is_string(type) && type %in% prediction_types) {
     stop_input(
       "Here {.arg type} is the type of bootstrap.", i = "Write {.code predictor = \"{type}\"}."
@@ -72,8 +73,8 @@ bootstrap.sae_fit <- function(fit, newdata = NULL, ..., B = 200, type = "paramet
   target <- new_target(check_fit(fit), ..., type = check_choice(predictor, prediction_types))
   target$with_truth <- TRUE
   B <- check_count(B, 2, limits$B)
-  seed <- resolve_seed(seed)
-  control <- new_control(threads, progress)
+  control <- new_control(threads, progress, distribute, checkpoint)
+  seed <- resolve_seed(seed, TRUE, control$checkpoint)
   asks <- !is.null(newdata) || ...length() > 0
   if (asks && type == "cases") {
     stop_input(
@@ -81,12 +82,14 @@ bootstrap.sae_fit <- function(fit, newdata = NULL, ..., B = 200, type = "paramet
       i = "Leave out {.arg newdata} and what to predict, or use another {.arg type}."
     )
   }
-  if (asks || (type != "cases" && is_area_level(fit$survey))) {
-    job <- new_job(fit, newdata, target, seed, control, B = B, type = type)
-    return(with_estimates(job, replicates = TRUE)$boot)
+  predicts <- asks || (type != "cases" && is_area_level(fit$survey))
+  call <- list(verb = "bootstrap", B = B, type = type)
+  job <- new_job(fit, newdata, target, seed, control, call, predicts)
+  if (predicts) {
+    with_estimates(job, replicates = TRUE)$boot
+  } else {
+    new_bootstrap(job, draw_replicates(job, control))
   }
-  job <- list(fit = fit, target = target, seed = seed, B = B, type = type)
-  new_bootstrap(job, draw_replicates(job, control$stage(0, 1)))
 }
 
 bootstrap_types <- function(fit) {
@@ -101,7 +104,7 @@ bootstrap_types <- function(fit) {
 draw_replicates <- function(job, control) {
   if (job$type == "cases") {
     check_stored(as.double(job$B) * length(job$fit$params), "The refits", "Lower {.arg B}.")
-    core <- .Call(ffi_resample, core_spec(job$fit), list(count = job$B, seed = job$seed), control)
+    core <- refit_resamples(job$fit, control, job$B, job$seed)
     kept <- which(core$status == 0)
     check_failures(length(kept), job$B)
     return(

@@ -6,30 +6,33 @@
 census_population <- function(fit, newdata, target) {
   has_units <- model_traits(fit)$units
   if (!has_units) check_unlinked(newdata)
-  covariates <- census_covariates(fit$survey, newdata$data)
+  streams <- !is.null(newdata$stream)
+  covariates <- if (!streams) census_covariates(fit$survey, newdata$data)
   layout <- linked_layout(fit, newdata, target)
-  row_counts <- tabulate(layout$row_segment, length(layout$area))
-  size <- if (is.null(newdata$size)) {
-    row_counts
-  } else {
-    group_sums(newdata$size, layout$row_segment, length(row_counts))
-  }
-  check_census_sizes(fit, newdata, target, layout, size)
-
+  count <- length(layout$area)
+  sums <- function(values) group_sums(values, layout$row_segment, count)
+  row_counts <- if (streams) sums(newdata$rows) else tabulate(layout$row_segment, count)
+  size <- if (is.null(newdata$size)) row_counts else sums(newdata$size)
+  check_census_sizes(fit, newdata, target, layout, size, row_counts)
+  simulates <- !all(target$indicators$additive)
   source <- list(
-    fit = fit, newdata = newdata, layout = layout, covariates = covariates,
-    rows = order(layout$row_segment, method = "radix"), row_start = c(0L, cumsum(row_counts)),
+    survey = fit$survey, layout = replace(layout, "row_segment", NULL), sample = newdata$sample,
     observes = target$type != "synthetic", infinite = !has_units,
+    draws = has_units && (simulates || (target$with_truth && !target$linear)),
     pooled = !model_traits(fit)$linear && all(target$indicators$kind %in% c("mean", "category"))
   )
-  chunks <- split_segments(layout, row_counts, whole_domains = !all(target$indicators$additive))
+  if (streams) {
+    source$outline <- c(newdata, layout["row_segment"])
+  } else {
+    source$held <- hold_rows(source, newdata, covariates, layout$row_segment, layout$link$row)
+  }
+  chunks <- split_segments(layout, newdata, row_counts, simulates)
   population <- list(
-    layout = layout, chunks = chunks,
+    layout = source$layout, chunks = chunks, source = source,
     sizeless = !has_units && is.null(newdata$size) && all(size == 1),
-    shares = vapply(chunks, function(segments) sum(size[segments] + 1), 0) / sum(size + 1),
-    read = function(segments) read_chunk(source, segments)
+    shares = vapply(chunks, function(segments) sum(size[segments] + 1), 0) / sum(size + 1)
   )
-  with_domain_columns(population, newdata$data, layout)
+  with_domain_columns(population, newdata, layout)
 }
 
 check_unlinked <- function(newdata) {
@@ -55,11 +58,11 @@ census_design <- function(survey, covariates, n) {
   )
 }
 
-check_census_sizes <- function(fit, newdata, target, layout, size) {
+check_census_sizes <- function(fit, newdata, target, layout, size, row_counts) {
   if (newdata$sample == "excluded") {
     size <- size + count_units(fit$survey, layout$link$segment, length(size))
   } else if (model_traits(fit)$units) {
-    remedy <- if (nrow(newdata$data) == length(size) && is.null(newdata$size)) {
+    remedy <- if (all(row_counts == 1) && is.null(newdata$size)) {
       "If each row holds an area's means, pass {.code area_means(data, size)}."
     } else {
       "If the rows are the units that were not sampled, use {.code sample = \"excluded\"}."
@@ -81,50 +84,106 @@ check_census_sizes <- function(fit, newdata, target, layout, size) {
       x = "There are more in {list_areas(layout$keys[size > limits$simulated_units])}."
     )
   }
-  if (!is.null(newdata$size) && model_traits(fit)$units &&
-      (simulates || (target$with_truth && !target$linear))) {
-    remedy <- "Units are simulated here, so round the sizes."
-    refuse_rows(
-      newdata$size != round(newdata$size), "is not a whole number", "size", "newdata", remedy
-    )
+}
+
+# A chunk holds whole segments, or whole domains where those are simulated. Those that lie in the
+# same part of a stream stay together, so that it is read once.
+split_segments <- function(layout, newdata, row_counts, whole_domains) {
+  item <- if (whole_domains) layout$domain else seq_along(row_counts)
+  if (!is.null(newdata$stream)) {
+    part <- newdata$part[match(seq_along(item), layout$row_segment)]
+    spread <- item %in% item[!(part == part[match(item, item)]) %in% TRUE]
+    item <- ifelse(spread, max(newdata$part) + item, part)
+    item <- match(item, sort(unique(item)))
   }
+  runs <- runs_of(group_sums(as.double(row_counts), item, max(item)), newdata$chunk_rows)
+  unname(split(seq_along(item), rep(seq_along(runs), lengths(runs))[item]))
 }
 
-split_segments <- function(layout, row_counts, whole_domains) {
-  before <- cumsum(as.double(row_counts)) - row_counts
-  if (whole_domains) before <- before[match(layout$domain, layout$domain)]
-  unname(split(seq_along(before), as.integer(before %/% getOption("saekit.chunk_rows", 32768))))
+# Rows in memory: their `covariates`, `size`, `weight` and `segment`; their numbers, `rows`, sorted by
+# segment, with each one's `start`; and the row of each sampled unit, `linked`, if it has an id.
+hold_rows <- function(source, census, covariates, segment, linked) {
+  if (source$draws && !is.null(census$size)) {
+    remedy <- "Units are simulated here, so round the sizes."
+    refuse_rows(census$size != round(census$size), "is not a whole number", "size", "newdata", remedy)
+  }
+  list(
+    covariates = covariates, size = census$size, weight = census$weight, segment = segment,
+    rows = order(segment, method = "radix"), start = group_starts(segment, length(source$layout$area)),
+    linked = linked
+  )
 }
 
-read_chunk <- function(source, segments) {
-  survey <- source$fit$survey
-  first <- segments[1]
-  last <- segments[length(segments)]
-  before <- source$row_start[first]
-  rows <- source$rows[before + seq_len(source$row_start[last + 1] - before)]
+segment_members <- function(held, segments) {
+  held$rows[sequence(held$start[segments + 1] - held$start[segments], held$start[segments] + 1L)]
+}
+
+# For a worker: the rows of its own chunks, or the way to read them.
+portable_chunks <- function(shared, tasks) {
+  source <- shared$population$source
+  held <- source$held
+  if (!is.null(held)) {
+    segments <- unlist(shared$population$chunks[unique(vapply(tasks, `[[`, 0L, "chunk"))])
+    rows <- segment_members(held, segments)
+    shared$population$source$held <- c(
+      hold_rows(
+        source, lapply(held[c("size", "weight")], `[`, rows), lapply(held$covariates, `[`, rows),
+        held$segment[rows], if (!is.null(held$linked)) match(held$linked, rows)
+      ),
+      list(numbers = rows)
+    )
+  } else if (!is.null(source)) {
+    shared$population$source$outline$stream <- portable_stream(source$outline$stream)
+  }
+  shared
+}
+
+read_chunk <- function(source, segments, control) {
+  if (!is.null(source$held)) {
+    return(make_chunk(source, segments, control))
+  }
+  outline <- source$outline
+  wanted <- which(outline$row_segment %in% segments)
+  if (length(wanted) == 0) { # only sampled units, which join the census
+    source$held <- hold_rows(source, NULL, take_rows(source$survey$covariates, integer()), integer(), NULL)
+    return(make_chunk(source, segments, control))
+  }
+  with_real_rows(outline, wanted, function(census, stands) {
+    linked <- source$layout$link$row
+    source$held <- hold_rows(
+      source, census, census_covariates(source$survey, census$data), outline$row_segment[stands],
+      if (!is.null(linked)) match(linked, stands)
+    )
+    make_chunk(source, segments, control)
+  })
+}
+
+make_chunk <- function(source, segments, control) {
+  survey <- source$survey
+  rows <- segment_members(source$held, segments)
   link <- source$layout$link %||% list(segment = integer())
-  units <- which(link$segment >= first & link$segment <= last)
+  units <- which(link$segment %in% segments)
   units <- units[order(link$segment[units], method = "radix")]
 
-  # A complaint about cells cannot name the user's rows, so it is raised again from the whole table.
+  # A complaint about cells cannot name the user's rows, so it is raised again from those.
   in_users_rows <- function(code) {
-    withCallingHandlers(code, saekit_error_input = function(error) check_whole_census(source))
+    withCallingHandlers(code, saekit_error_input = function(error) check_held_rows(source))
   }
   cells <- in_users_rows(collapse_rows(source, rows))
   observed <- chunk_observed(segments)
   if (length(units) > 0 && source$observes) {
     known <- list(count = cells$count, weight = link$weight[units])
     if (!is.null(link$row)) {
-      own_cells <- cells$group[match(link$row[units], rows)]
+      own_cells <- cells$group[match(source$held$linked[units], rows)]
       known$count <- cells$count - count_units(survey, own_cells, length(cells$count), units)
-    } else if (source$newdata$sample == "included") {
-      known <- remove_by_covariates(source$fit, link, units, cells)
+    } else if (source$sample == "included") {
+      known <- remove_by_covariates(survey, link, units, cells)
     }
     cells$count <- known$count
     observed <- chunk_observed(
       segments, units, link$segment[units], known$weight, unit_counts(survey, units)
     )
-  } else if (source$newdata$sample == "excluded") {
+  } else if (source$sample == "excluded") {
     cells <- append_units(cells, survey, link, units)
   }
   with_totals(c(
@@ -136,23 +195,24 @@ read_chunk <- function(source, segments) {
 
 # Equal rows become one cell. `group` is each row's cell.
 collapse_rows <- function(source, rows) {
-  size <- source$newdata$size
-  weight <- source$newdata$weight
-  segment <- source$layout$row_segment
+  size <- source$held$size
+  weight <- source$held$weight
+  segment <- source$held$segment
   distinct <- distinct_rows(
-    c(list(segment), source$covariates, if (!is.null(weight)) list(weight)), rows
+    c(list(segment), source$held$covariates, if (!is.null(weight)) list(weight)), rows
   )
   first <- rows[distinct$first]
   list(
     group = distinct$group, segment = segment[first],
     covariates = conform_covariates(
-      source$fit$survey$design, take_rows(source$covariates, first), "newdata"
+      source$survey$design, take_rows(source$held$covariates, first), "newdata"
     ),
     weight = if (is.null(weight)) rep(1, length(first)) else weight[first],
     count = if (is.null(size)) {
       as.double(tabulate(distinct$group, length(first)))
     } else {
-      group_sums(size[rows], distinct$group, length(first))
+      sums <- if (all(size[rows] == round(size[rows]))) group_sums else sorted_sums
+      sums(size[rows], distinct$group, length(first))
     }
   )
 }
@@ -167,12 +227,12 @@ append_units <- function(cells, survey, link, units) {
 }
 
 sorted_cells <- function(source, cells, segments) {
-  survey <- source$fit$survey
+  survey <- source$survey
   sorted <- canonical_order(cells$segment, cells$covariates, cells$weight)
   sorted <- sorted[cells$count[sorted] > 0]
   chunk <- list(
     count = cells$count[sorted], weight = cells$weight[sorted],
-    cell_start = group_starts(cells$segment[sorted] - segments[1] + 1L, length(segments))
+    cell_start = c(0L, cumsum(tabulate(cells$segment[sorted], max(segments))[segments]))
   )
   if (length(sorted) == 0) {
     return(c(chunk, list(x = survey$x[0, , drop = FALSE])))
@@ -182,16 +242,17 @@ sorted_cells <- function(source, cells, segments) {
   c(chunk, design_constants(survey$design, covariates, length(sorted), "newdata"))
 }
 
-check_whole_census <- function(source) {
-  design <- source$fit$survey$design
-  covariates <- conform_covariates(design, source$covariates, "newdata")
-  rows <- if (is.null(source$newdata$size)) {
-    seq_along(source$rows)
+check_held_rows <- function(source) {
+  design <- source$survey$design
+  covariates <- conform_covariates(design, source$held$covariates, "newdata")
+  rows <- if (is.null(source$held$size)) {
+    seq_along(source$held$rows)
   } else {
-    which(source$newdata$size > 0)
+    which(source$held$size > 0)
   }
-  area <- source$layout$area_key[source$layout$row_segment[rows]]
+  area <- source$layout$area_key[source$held$segment[rows]]
   covariates <- take_rows(covariates, rows)
+  rows <- source$held$numbers[rows] %||% rows
   design_matrix(design, covariates, length(rows), "newdata", area, rows)
   design_constants(design, covariates, length(rows), "newdata", rows)
 }

@@ -14,8 +14,9 @@ stop_fit <- function(..., .envir = parent.frame()) {
   stop_saekit("saekit_error_fit", c(...), .envir)
 }
 
-stop_saekit <- function(class, lines, envir) {
-  stop(errorCondition(compose(lines, envir), class = c(class, "saekit_error"), call = user_call()))
+stop_saekit <- function(class, lines, envir, ...) {
+  class <- c(class, "saekit_error")
+  stop(errorCondition(compose(lines, envir), ..., class = class, call = user_call()))
 }
 
 warn <- function(topic, ..., .envir = parent.frame()) {

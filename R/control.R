@@ -1,9 +1,10 @@
 # How a computation runs: its seed, threads and progress bar.
 
-# Checks `seed`, and draws one from R's generator if it is NULL and `needed`.
-resolve_seed <- function(seed, needed = TRUE) {
+# Checks `seed`. If it is NULL and `needed`, it is that of the checkpoint, or from R's generator.
+resolve_seed <- function(seed, needed = TRUE, checkpoint = NULL) {
   if (is.null(seed)) {
-    return(if (needed) as.double(sample.int(.Machine$integer.max, 1)))
+    drawn <- if (needed) as.double(sample.int(.Machine$integer.max, 1))
+    return(if (needed) checkpoint$manifest$about$seed %||% drawn)
   }
   if (!is_number(seed) || seed != round(seed) || abs(seed) > 2^53) {
     stop_input("{.arg seed} must be a whole number.", x = "It is {describe(seed)}.")
@@ -25,24 +26,40 @@ default_threads <- function() {
 }
 
 # `$stage(from, to)` gives the core's control list for the work between two shares of the whole, and
-# `$part(from, to)` a control like this one for that work.
-# The bar, if there is one, ends with the frame of the caller.
-new_control <- function(threads, progress, envir = parent.frame()) {
-  threads <- resolve_threads(threads)
-  progress <- progress %||% (interactive() && !isTRUE(getOption("knitr.in.progress")))
-  bar <- if (check_flag(progress)) cli::cli_progress_bar("Estimating", total = 1000, .envir = envir)
-  control_between(threads, bar, 0, 1)
+# `$part(from, to)` a control like this one for that work; `$done()` tells that it is finished.
+# `workers` and `checkpoint` are for run_tasks(), and with either the work is done `in_pieces`.
+new_control <- function(threads, progress, distribute = FALSE, checkpoint = NULL,
+                        envir = parent.frame()) {
+  run <- list(
+    threads = resolve_threads(threads), workers = resolve_workers(distribute, threads),
+    progress = check_flag(
+      progress %||% (interactive() && !isTRUE(getOption("knitr.in.progress"))), "progress"
+    ),
+    checkpoint = new_checkpoint(checkpoint)
+  )
+  run$in_pieces <- !is.null(run$workers) || !is.null(run$checkpoint)
+  with_bar(run, "Estimating", envir)
 }
 
-control_between <- function(threads, bar, start, end) {
+# The same run under a bar of its own, which ends with the frame of the caller.
+with_bar <- function(run, name, envir = parent.frame()) {
+  bar <- if (run$progress) cli::cli_progress_bar(name, total = 1000, .envir = envir)
+  control_between(run[c("threads", "workers", "progress", "checkpoint", "in_pieces")], bar, 0, 1)
+}
+
+control_between <- function(run, bar, start, end) {
   at <- function(share) start + (end - start) * share
-  stage <- function(from, to) {
-    report <- function(done) {
-      cli::cli_progress_update(id = bar, set = floor(999 * at(from + (to - from) * done)))
-    }
-    list(threads = threads, progress = if (!is.null(bar)) report)
+  show <- function(share) {
+    if (!is.null(bar)) cli::cli_progress_update(id = bar, set = floor(999 * at(share)))
   }
-  list(stage = stage, part = function(from, to) control_between(threads, bar, at(from), at(to)))
+  c(run, list(
+    stage = function(from, to) {
+      report <- function(done) show(from + (to - from) * done)
+      list(threads = run$threads, progress = if (!is.null(bar)) report)
+    },
+    part = function(from, to) control_between(run, bar, at(from), at(to)),
+    done = function() show(1)
+  ))
 }
 
 `%||%` <- function(value, default) if (is.null(value)) default else value

@@ -44,7 +44,7 @@ cross_validate <- function(fit, ..., threads = NULL, progress = NULL) {
 left_out_params <- function(fit, control) {
   survey <- fit$survey
   if (is.null(survey$core$keys)) {
-    core <- .Call(ffi_resample, core_spec(fit), NULL, control$stage(0, 0.9))
+    core <- refit_resamples(fit, control$part(0, 0.9))
     return(replace(core$params, rep(core$status != 0, each = nrow(core$params)), NA))
   }
   # The core would leave out one of an area's blocks. Refitted curves have a basis of their own.

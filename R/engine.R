@@ -1,119 +1,128 @@
-# Drives the core: refits in bootstrap worlds, then one walk over the population.
-#
-# A set of fits is a list in the form of sae_fits in src/engine/census.h.
+# One walk over the population with sets of fits (refits.R). A task is a chunk and a block of each
+# set's fits.
 
-observed_fits <- function(fit, target) {
-  line <- target[["line"]] %||% 0
-  list(params = fit$params, beliefs = fit$beliefs, line = line, true_line = line)
-}
-
-# Draws a survey in each world and refits it. Failed refits are left out of the set, and counted.
-refit_worlds <- function(fit, target, worlds, control) {
-  count <- as.double(length(worlds$number))
-  check_stored(count * (length(fit$beliefs) + length(fit$params)), "The refits", "Lower {.arg B}.")
-  from_survey <- isTRUE(target$from_survey)
-  core <- .Call(ffi_refit, core_spec(fit), worlds, from_survey, control)
-  kept <- which(core$status == 0)
-  check_failures(length(kept), count)
-  worlds$number <- worlds$number[kept]
-  if (is.matrix(worlds$params)) worlds$params <- worlds$params[, kept, drop = FALSE]
-  line <- function(medians) {
-    if (from_survey) line_share * medians[kept] else rep(target[["line"]] %||% 0, length(kept))
-  }
-  list(
-    params = core$params[, kept, drop = FALSE],
-    beliefs = if (length(kept) == count) core$beliefs else core$beliefs[, kept, drop = FALSE],
-    line = line(core$sample_median), true_line = line(core$true_median), worlds = worlds,
-    flags = core$flags[kept]
-  )
-}
-
-check_failures <- function(kept, count) {
-  if (kept < count / 2) {
-    stop_fit(
-      "The model could not be fitted in {count - kept} of {count} bootstrap replicates.",
-      i = "Use fewer covariates, or fix the transformation's parameter."
-    )
-  }
-  if (kept < count) {
-    warn(
-      "replicates",
-      "The model could not be fitted in {count - kept} of {count} bootstrap replicates.",
-      i = "The errors rest on the other {kept}, and may be too small."
-    )
-  }
-}
-
-# Reads the population once, and predicts with each set of fits. Returns each domain's `size` and
-# `mass`, and for each set its `predicted` and `truth`: matrices with a row for each indicator
-# within each domain, and a column for each fit. The progress bar moves on from `start`.
+# Returns each domain's `size` and `mass`, and for each set its `predicted` and `truth`: matrices with
+# a row for each indicator within each domain, and a column for each fit. The progress bar moves on
+# from `start`.
 walk_population <- function(fit, population, target, sets, seed, control, start = 0) {
-  own_walk <- model_traits(fit)$walk
-  if (!is.null(own_walk)) {
-    return(own_walk(fit, population, target, sets, control, start))
-  }
   layout <- population$layout
-  indicators <- target$indicators
+  walk <- model_traits(fit)$walk
   joins <- if (is.null(layout$sibling)) !is.null(target$by) else anyDuplicated(layout$domain) > 0
-  if (isTRUE(population$sizeless) && any(indicators$total, target$rows$total, joins)) {
+  if (is.null(walk) && isTRUE(population$sizeless) && any(target$indicators$total, target$rows$total, joins)) {
     stop_without_sizes()
   }
-  fits <- vapply(sets, function(set) length(set$line), 0)
-  # One pass for each set and each kind of indicator. Simulation takes about L times as long.
-  kinds <- unique(indicators$additive)
-  passes <- list(
-    set = rep(seq_along(sets), length(kinds)), additive = rep(kinds, each = length(sets))
+  shares <- population$shares %||% 1
+  blocks <- count_blocks(control, max(lengths(lapply(sets, `[[`, "line"))), shares)
+  chunk <- rep(seq_along(shares), blocks)
+  tasks <- Map(list, chunk = chunk, block = sequence(blocks), blocks = blocks[chunk])
+  fit[c("data", "arguments")] <- NULL
+  target$by <- NULL
+  shared <- list(fit = fit, population = population, target = target, sets = sets, seed = seed)
+  parts <- run_tasks(
+    control$part(start, 1), "walk", tasks, walk_task, shared, (shares / blocks)[chunk], portable_chunks
   )
-  cost <- tcrossprod(fits[passes$set] * ifelse(passes$additive, 1, target$L), population$shares)
-  ends <- start + (1 - start) * c(0, cumsum(cost)) / sum(cost)
-  spec <- core_spec(fit)
+  parts <- lapply(unname(split(parts, chunk)), join_blocks)
+  if (!is.null(walk)) {
+    return(list(size = layout$size, mass = layout$mass, sets = parts[[1]]$sets))
+  }
+  join_chunks(population, target, parts)
+}
 
-  parts <- lapply(seq_along(population$chunks), function(index) {
-    chunk <- read_population(population, index)
-    results <- lapply(seq_along(passes$set), function(pass) {
-      chosen <- take_rows(indicators, indicators$additive == passes$additive[pass])
-      step <- (index - 1) * length(passes$set) + pass
-      stage <- c(control$stage(ends[step], ends[step + 1]), evaluator = new_evaluator(chosen))
-      .Call(
-        ffi_census_pass, spec, chunk, sets[[passes$set[pass]]], core_target(target, chosen, seed),
-        stage
-      )
-    })
-    list(size = chunk$size, mass = chunk$mass, results = results)
+walk_task <- function(shared, task, control, memory) {
+  sets <- lapply(shared$sets, function(set) {
+    chosen <- even_runs(length(set$line), task$blocks)[task$block][[1]]
+    if (!is.null(chosen)) some_fits(set, chosen)
   })
+  # A model's own walk predicts the rows of the table with one set.
+  walk <- model_traits(shared$fit)$walk
+  if (!is.null(walk)) {
+    return(list(sets = lapply(sets, function(set) {
+      if (!is.null(set)) walk(shared$fit, shared$population, shared$target, set, control)
+    })))
+  }
+  if (!identical(memory$index, task$chunk)) {
+    memory$chunk <- NULL
+    memory$chunk <- read_population(shared$population, task$chunk, control)
+    memory$index <- task$chunk
+  }
+  c(memory$chunk[c("size", "mass")], list(sets = pass_chunk(shared, memory$chunk, sets, control)))
+}
 
-  mass <- domain_sums(layout, unlist(lapply(parts, `[[`, "mass")))
+# One pass of the core for each set and each kind of indicator. Simulation takes about L times as
+# long as the `sums`.
+pass_chunk <- function(shared, chunk, sets, control) {
+  target <- shared$target
+  additive <- target$indicators$additive
+  kinds <- c(sums = TRUE, simulated = FALSE)[c(any(additive), !all(additive))]
+  cost <- outer(ifelse(kinds, 1, target$L), lengths(lapply(sets, `[[`, "line")))
+  ends <- c(0, cumsum(cost)) / sum(cost)
+  pass <- 0
+  lapply(sets, function(set) {
+    lapply(kinds, function(kind) {
+      pass <<- pass + 1
+      chosen <- take_rows(target$indicators, additive == kind)
+      stage <- c(control$stage(ends[pass], ends[pass + 1]), evaluator = new_evaluator(chosen))
+      if (!is.null(set)) {
+        .Call(ffi_census_pass, core_spec(shared$fit), chunk, set, core_target(target, chosen, shared$seed), stage)
+      }
+    })
+  })
+}
+
+# The results of one chunk's blocks, with the matrices side by side.
+join_blocks <- function(blocks) {
+  join <- function(values) {
+    first <- values[[1]]
+    if (!is.list(first)) {
+      return(if (is.matrix(first)) do.call(cbind, values) else first)
+    }
+    first[] <- lapply(seq_along(first), function(k) join(lapply(values, function(own) own[k][[1]])))
+    first
+  }
+  if (length(blocks) == 1) blocks[[1]] else join(blocks)
+}
+
+join_chunks <- function(population, target, parts) {
+  layout <- population$layout
+  indicators <- target$indicators
+  segments <- unlist(population$chunks)
+  by_domain <- function(name) {
+    domain_sums(layout, pick(unlist(lapply(parts, `[[`, name)), positions(segments)))
+  }
+  mass <- by_domain("mass")
   gather <- function(set, what) {
-    out <- matrix(0, length(indicators$label) * length(mass), fits[set])
-    for (pass in which(passes$set == set)) {
-      chosen <- indicators$additive == passes$additive[pass]
-      values <- stack_rows(lapply(parts, function(part) part$results[[pass]][[what]]))
-      if (passes$additive[pass]) values <- domain_sums(layout, values)
-      rows <- which(chosen)
+    out <- NULL
+    for (kind in names(parts[[1]]$sets[[set]])) {
+      values <- stack_rows(lapply(parts, function(part) part$sets[[set]][[kind]][[what]]))
+      if (is.null(values)) break
+      values <- if (kind == "sums") {
+        domain_sums(layout, matrix_rows(values, positions(segments)))
+      } else {
+        matrix_rows(values, positions(unique(layout$domain[segments])))
+      }
+      rows <- which(indicators$additive == (kind == "sums"))
+      count <- length(indicators$label)
+      out <- out %||% matrix(0, count * length(mass), ncol(values) / length(rows))
       for (k in seq_along(rows)) {
-        divisor <- if (passes$additive[pass] && !indicators$total[rows[k]]) mass else 1
-        out[seq.int(rows[k], nrow(out), length(chosen)), ] <-
+        divisor <- if (kind == "sums" && !indicators$total[rows[k]]) mass else 1
+        out[seq.int(rows[k], nrow(out), count), ] <-
           values[, seq.int(k, ncol(values), length(rows))] / divisor
       }
     }
     out
   }
-  table_rows <- function(values) {
-    if (is.null(target$rows)) values else derive_rows(target$rows, values, mass)
+  derived <- function(values) {
+    if (is.null(target$rows) || is.null(values)) values else derive_rows(target$rows, values, mass)
   }
-  results <- lapply(seq_along(sets), function(set) {
+  sets <- parts[[1]]$sets
+  sets[] <- lapply(seq_along(sets), function(set) {
     predicted <- gather(set, "predicted")
     list(
-      predicted = table_rows(predicted), shares = if (!is.null(target$rows)) predicted,
-      truth = if (!is.null(sets[[set]]$worlds)) table_rows(gather(set, "truth"))
+      predicted = derived(predicted), shares = if (!is.null(target$rows)) predicted,
+      truth = derived(gather(set, "truth"))
     )
   })
-  size <- if (isTRUE(population$sizeless)) {
-    NA_real_
-  } else {
-    domain_sums(layout, unlist(lapply(parts, `[[`, "size")))
-  }
-  list(size = size, mass = mass, sets = stats::setNames(results, names(sets)))
+  list(size = if (isTRUE(population$sizeless)) NA_real_ else by_domain("size"), mass = mass, sets = sets)
 }
 
 core_target <- function(target, indicators, seed) {

@@ -3,7 +3,7 @@
 # An atom is a row of covariates in one `cell` of the grid. A term is an atom's part in a row of the
 # table, with its factor in that row's `total` and in its `mean`.
 
-field_population <- function(fit, newdata, target) {
+field_population <- function(fit, newdata, target, control) {
   survey <- fit$survey
   field <- survey$field
   atoms <- if (is.null(newdata)) own_atoms(fit, target) else census_atoms(fit, newdata, target)
@@ -130,16 +130,17 @@ census_atoms <- function(fit, newdata, target) {
   cell <- field_cells(field, area[areas$index[panel$row]], panel$at)
   remedy <- "For units or cells, use `census()`."
   refuse_rows(is_means & duplicated(cell), "repeats", survey$area$label, "newdata", remedy, panel$row)
-  size <- newdata$size[panel$row] %||% rep(1, length(cell))
+  size <- (newdata$size %||% newdata$rows)[panel$row] %||% rep(1, length(cell))
+  mass <- newdata$mass[panel$row] %||% (size * (newdata$weight[panel$row] %||% 1))
   x <- panel_design(survey, data, panel, is_means)
   domain <- domains$index[panel$row]
   atom <- distinct_rows(c(list(cell, domain), matrix_columns(x)))
-  sums <- sorted_sums(cbind(size, size * (newdata$weight[panel$row] %||% 1)), atom$group, length(atom$first))
+  sums <- sorted_sums(cbind(size, mass), atom$group, length(atom$first))
   list(
     cell = cell[atom$first], x = x[atom$first, , drop = FALSE], size = sums[, 1], weight = sums[, 2],
-    sizeless = is.null(newdata$size) && anyDuplicated(cell) == 0, domains = domains,
+    sizeless = is.null(newdata$size) && anyDuplicated(cell) == 0 && all(size == 1), domains = domains,
     domain = domain[atom$first],
-    columns = take_rows(domain_columns(data, domains$index, length(domains$keys)), domain[atom$first])
+    columns = take_rows(domain_columns(describing_columns(newdata), domains$index, length(domains$keys)), domain[atom$first])
   )
 }
 
@@ -154,32 +155,28 @@ field_rows <- function(population, target, values) {
   stack_rows(sums)[order(rep(seq_len(count), length(totals))), , drop = FALSE]
 }
 
-# As walk_population().
-walk_field <- function(fit, population, target, sets, control, start) {
+walk_field <- function(fit, population, target, set, control) {
   cells <- population$cells
   transformed <- fit$transform$name != "none"
   integrates <- transformed && target$type %in% c("ebp", "synthetic")
-  results <- lapply(sets, function(set) {
-    check_stored(3 * length(cells$cell) * length(set$line), "The replicates", "Lower {.arg B}.")
-    core <- .Call(ffi_predict_field, core_spec(fit), c(set, with_variance = integrates), control$stage(start, 1))
-    regression <- function(params) product(cells$x, internal_coefficients(fit, params))
-    predicted <- regression(set$params)
-    if (target$type != "synthetic") predicted <- predicted + core$mean[cells$cell, , drop = FALSE]
-    if (integrates) {
-      variance <- if (target$type == "ebp") core$variance else prior_variances(fit, set$params)
-      predicted <- .Call(ffi_back_moments, fit$transform, predicted, variance[cells$cell, , drop = FALSE])$mean
-    } else {
-      predicted <- to_response_scale(fit$transform, predicted)
-    }
-    truth <- if (!is.null(set$worlds)) {
-      to_response_scale(fit$transform, core$truth[cells$cell, , drop = FALSE] + as.vector(regression(set$worlds$params)))
-    }
-    list(
-      predicted = field_rows(population, target, predicted),
-      truth = if (!is.null(truth)) field_rows(population, target, truth)
-    )
-  })
-  list(size = population$layout$size, mass = population$layout$mass, sets = results)
+  check_stored(3 * length(cells$cell) * length(set$line), "The replicates", "Lower {.arg B}.")
+  core <- .Call(ffi_predict_field, core_spec(fit), c(set, with_variance = integrates), control$stage(0, 1))
+  regression <- function(params) product(cells$x, internal_coefficients(fit, params))
+  predicted <- regression(set$params)
+  if (target$type != "synthetic") predicted <- predicted + core$mean[cells$cell, , drop = FALSE]
+  if (integrates) {
+    variance <- if (target$type == "ebp") core$variance else prior_variances(fit, set$params)
+    predicted <- .Call(ffi_back_moments, fit$transform, predicted, variance[cells$cell, , drop = FALSE])$mean
+  } else {
+    predicted <- to_response_scale(fit$transform, predicted)
+  }
+  truth <- if (!is.null(set$worlds)) {
+    to_response_scale(fit$transform, core$truth[cells$cell, , drop = FALSE] + as.vector(regression(set$worlds$params)))
+  }
+  list(
+    predicted = field_rows(population, target, predicted),
+    truth = if (!is.null(truth)) field_rows(population, target, truth)
+  )
 }
 
 # The variances given a sample that tells nothing.

@@ -94,6 +94,8 @@ covariance_root <- function(fit, q_covariance = fit$q_covariance) {
 #   error_methods()              the MSE estimators that serve a target, the default first;
 #   [leading_terms(), linearised()]  for a linear model: see corrected_mse();
 #   [population(), walk()]       in place of the census pass;
+#   [outline]                    what that needs in a stream's outline: each row's "covariates", a
+#                                row for each of the "cells" that they make, or all "rows";
 #   [check_predictions()]        looks at a job before its estimates are given out;
 #   working(), area_effect()     see working.R and area-effect.R;
 #   [left_out()]                 in place of left_out_means().

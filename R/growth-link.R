@@ -3,13 +3,18 @@
 # Members are sampled units at a period: their `unit`, `period`, `atom` and `weight`. Those found in
 # a census have its `row` in the panel. Those that are `added` to it, or found, have covariates `x`.
 
-# The `keys` of the ids in a panel's rows, and the sampled unit that each is `found` to be. NULL if
-# the census has no ids, or they are of no use.
+# The census's column of ids, or NULL if it has none or they are of no use.
+unit_column <- function(survey, newdata, periods) {
+  column <- newdata$id %||% survey$units$column
+  follows <- isTRUE(periods$change) && has_column(survey$clock$column, newdata$data)
+  if ((newdata$sample == "included" || follows) && has_column(column, newdata$data)) column
+}
+
+# The `index` of the ids in a panel's rows, and the sampled unit that each is `found` to be.
 census_units <- function(fit, newdata, panel) {
   survey <- fit$survey
-  column <- newdata$id %||% survey$units$column
-  wanted <- newdata$sample == "included" || (panel$timed && panel$periods$change)
-  if (!wanted || !has_column(column, newdata$data)) {
+  column <- unit_column(survey, newdata, panel$periods)
+  if (is.null(column)) {
     return(NULL)
   }
   codes <- read_codes(column, newdata$data, "newdata")
@@ -150,14 +155,18 @@ member_entries <- function(fit, panel, members) {
 
 # Units that are present at the same times act as one, weighted by the root of their squares.
 # Without ids, the smaller of two periods' populations is taken to be part of the larger.
-unobserved_entries <- function(fit, panel, atoms, members) {
-  if (!is.null(panel$unit) && panel$timed && panel$periods$change) {
-    size <- panel$size - seq_along(panel$size) %in% members$row
-    row <- which(size > 0)
-    return(point_entries(
-      fit, panel, panel$atom[row], -panel$unit$index[row], panel$period[row],
-      (panel$weight * sqrt(size))[row]
-    ))
+# With ids, the units that share two atoms act as two, by the Cholesky factor of their products.
+unobserved_entries <- function(fit, panel, atoms) {
+  pairs <- atoms$pairs
+  if (!is.null(pairs)) {
+    before <- sqrt(pairs[, 3])
+    shared <- ifelse(before > 0, pairs[, 5] / before, 0)
+    rest <- pairs[, 4] - shared^2
+    weight <- c(before, shared, sqrt(rest * (rest > 1e-12 * pairs[, 4])))
+    used <- which(weight > 0)
+    atom <- c(pairs[, c(1, 2, 2)])[used]
+    series <- outer(2 * seq_along(before), c(0, 0, 1), `+`)[used]
+    return(point_entries(fit, panel, atom, -series, atoms$period[atom], weight[used]))
   }
   count <- length(panel$periods$number)
   sorted <- order(atoms$segment, atoms$squares, method = "radix")

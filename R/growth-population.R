@@ -1,7 +1,7 @@
 # The population of sae_growth() as atoms, one for each segment and time: see mixed-pieces.R. Here
 # a segment is one group's part of a domain in one area.
 
-growth_population <- function(fit, newdata, target) {
+growth_population <- function(fit, newdata, target, control) {
   if (has_fixed_curves(fit) && target$type == "synthetic") {
     stop_input("Fixed curves have no synthetic prediction.", i = "Use {.code curves = \"random\"}.")
   }
@@ -9,7 +9,9 @@ growth_population <- function(fit, newdata, target) {
     fit, newdata, target
   )
   panel <- with_segments(fit$survey, panel)
-  atoms <- panel_sums(panel)
+  panel$linked <- identical(newdata$sample, "included") && target$type != "synthetic"
+  sums <- if (is.null(newdata$stream)) list(panel_sums(panel)) else stream_sums(fit, newdata, panel, control)
+  atoms <- panel_atoms(panel, sums)
   members <- if (!panel$sizeless && target$type != "synthetic") linked_members(fit, newdata, panel)
   if (identical(newdata$sample, "excluded")) members <- added_members(fit, newdata, panel)
   if (!is.null(members)) {
@@ -21,7 +23,7 @@ growth_population <- function(fit, newdata, target) {
     group_curves(fit$survey, powers, panel$segments$group[atoms$segment])
   }
   entries <- Map(
-    c, member_entries(fit, panel, members), unobserved_entries(fit, panel, atoms, members)
+    c, member_entries(fit, panel, members), unobserved_entries(fit, panel, atoms)
   )
   table <- panel_table(fit, target, panel, atoms)
   population <- pieces_population(
@@ -62,7 +64,7 @@ read_panel_population <- function(fit, newdata, target) {
     domain = domains$index[panel$row], size = newdata$size[panel$row] %||% ones,
     weight = newdata$weight[panel$row] %||% ones, sizeless = is_means && is.null(newdata$size),
     x = panel_design(survey, data, panel, is_means)[, -1, drop = FALSE],
-    columns = domain_columns(data, domains$index, length(domains$keys)),
+    columns = domain_columns(describing_columns(newdata), domains$index, length(domains$keys)),
     unit = if (!is_means) census_units(fit, newdata, panel)
   ))
 }
@@ -194,22 +196,6 @@ with_segments <- function(survey, panel) {
 
 panel_atom <- function(panel, segment, period) {
   (segment - 1L) * length(panel$periods$number) + period
-}
-
-# `squares` is the sum of the squared weights of the units whose residuals are unknown.
-panel_sums <- function(panel) {
-  segments <- seq_along(panel$segments$area)
-  periods <- seq_along(panel$periods$number)
-  mass <- panel$size * panel$weight
-  sums <- sorted_sums(
-    cbind(panel$size, mass, mass * panel$weight, panel$x * mass), panel$atom,
-    length(segments) * length(periods)
-  )
-  list(
-    segment = rep(segments, each = length(periods)), period = rep(periods, length(segments)),
-    size = sums[, 1], mass = sums[, 2], squares = sums[, 3] * !panel$sizeless,
-    x = sums[, -(1:3), drop = FALSE]
-  )
 }
 
 panel_blocks <- function(fit, panel, atoms) {

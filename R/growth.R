@@ -90,7 +90,7 @@ growth_traits <- function(fit) {
   survey <- fit$survey
   c(mixed_traits, list(
     title = "Growth curve model", periods = TRUE, population = growth_population,
-    coefficients = growth_coefficients,
+    coefficients = growth_coefficients, outline = "covariates",
     structure = c(
       paste0(
         "Curves: ", if (has_fixed_curves(fit)) "fixed" else "random", ", of degree ",

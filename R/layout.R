@@ -109,7 +109,8 @@ grouped_layout <- function(areas, groups, unit_area, unit_groups, add_units) {
 }
 
 # Adds the `columns` of the population's table that describe whole domains.
-with_domain_columns <- function(population, data, layout) {
+with_domain_columns <- function(population, newdata, layout) {
+  data <- describing_columns(newdata)
   domain <- pick(layout$domain, layout$row_segment)
   c(population, list(columns = domain_columns(data, domain, length(layout$keys))))
 }
@@ -124,12 +125,12 @@ domain_sums <- function(layout, values) {
 chunk_segments <- function(layout, segments) {
   area <- pick(layout$area, segments) - 1L
   area[is.na(area)] <- -1L
-  domain <- pick(layout$domain, segments) - (layout$domain[segments[1]] - 1L)
+  domain <- pick(layout$domain, segments)
   list(
     area = area, area_key = pick(layout$area_key, segments),
     units_key = pick(layout$units_key, segments), parent_key = layout$parent_key[segments],
     sibling = if (!is.null(layout$sibling)) pmax(layout$sibling[segments] - 1L, -1L, na.rm = TRUE),
-    domain_start = group_starts(domain, domain[length(domain)])
+    domain_start = c(0L, which(domain != c(domain[-1], 0L)))
   )
 }
 
@@ -138,7 +139,7 @@ chunk_observed <- function(segments, unit = integer(), segment = integer(), weig
                            count = rep(1, length(unit))) {
   list(
     observed_unit = unit - 1L, observed_weight = weight * count, observed_count = count,
-    observed_start = group_starts(segment - segments[1] + 1L, length(segments))
+    observed_start = group_starts(findInterval(segment, segments), length(segments))
   )
 }
 

@@ -150,8 +150,7 @@ settle_ties <- function(survey, link) {
 
 # Takes the sampled `units` out of the cells that share their segment and covariates, and their
 # weight if the survey has it. Returns the cells' new `count` and the units' `weight`.
-remove_by_covariates <- function(fit, link, units, cells) {
-  survey <- fit$survey
+remove_by_covariates <- function(survey, link, units, cells) {
   ours <- c(
     list(link$segment[units]), take_rows(survey$covariates, units),
     if (!is.null(link$weight)) list(link$weight[units])

@@ -1,6 +1,6 @@
 # The population of sae_lmm() as atoms, one for each segment: see mixed-pieces.R.
 
-lmm_population <- function(fit, newdata, target) {
+lmm_population <- function(fit, newdata, target, control) {
   joined <- with_joined_design(fit)
   if (is_serial(fit) && inherits(newdata, "sae_census")) {
     return(series_population(fit, joined, newdata, target))
@@ -11,7 +11,7 @@ lmm_population <- function(fit, newdata, target) {
       i = "Use {.fn census}, or leave out {.arg size} for the model mean."
     )
   }
-  population <- unit_population(joined, newdata, target)
+  population <- unit_population(joined, newdata, target, control)
   cells <- population$cells
   segments <- seq_along(cells$weight)
   # The units to predict share their area's level, and their errors act as one.
@@ -88,6 +88,7 @@ series_population <- function(fit, joined, newdata, target) {
   clock <- survey$clock
   check_row_wise(survey$design, survey$covariates, survey$x)
   remedy <- "With AR(1) residuals, a row is one area at one time."
+  refuse_rows(newdata$rows > 1, "repeats within an area", clock$column$label, "newdata", remedy)
   refuse_rows(newdata$size != 1, "is not 1", "size", "newdata", remedy)
   adds <- newdata$sample == "excluded"
   if (!adds) newdata[c("sample", "id")] <- list("unlinked", NULL)
@@ -119,6 +120,6 @@ series_population <- function(fit, joined, newdata, target) {
   size <- as.double(tabulate(c(segment, observed$segment), length(layout$area)))
   if (!is.null(target$by) && !adds) layout$n <- tabulate(segment[!is.na(own)], length(size))
   with_domain_columns(
-    segment_pieces(fit, target, layout, rest, observed, size), newdata$data, layout
+    segment_pieces(fit, target, layout, rest, observed, size), newdata, layout
   )
 }

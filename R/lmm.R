@@ -151,6 +151,7 @@ lmm_traits <- function(fit) {
   mixed <- fit$survey$mixed
   c(mixed_traits, list(
     title = "Linear mixed model", population = lmm_population,
+    outline = if (is_serial(fit)) "rows",
     structure = c(
       if (length(mixed$names) > 0) {
         paste0(

@@ -22,26 +22,31 @@ summary_population <- function(layout, x, weight, scale, size, observed = NULL) 
   )
 }
 
-summarise_population <- function(population) {
-  parts <- lapply(population$chunks, function(segments) {
-    chunk <- population$read(segments)
-    mass <- chunk$count * chunk$weight
-    chunk$sums <- segment_sums(
-      cbind(mass, mass * chunk$weight * (chunk$scale %||% 1)^2, chunk$x * mass), chunk$cell_start
-    )
-    chunk$observed <- diff(chunk$observed_start)
-    chunk[c("sums", "size", "infinite", "observed", "observed_unit", "observed_weight")]
-  })
+summarise_chunk <- function(shared, chunk, segments) {
+  mass <- chunk$count * chunk$weight
+  terms <- cbind(mass, mass * chunk$weight * (chunk$scale %||% 1)^2, chunk$x * mass)
+  c(chunk[c("infinite", "observed_unit", "observed_weight")], list(
+    sums = unname(cbind(chunk$size, segment_sums(terms, chunk$cell_start))),
+    observed = rep(segments, diff(chunk$observed_start))
+  ))
+}
+
+summarise_population <- function(population, control) {
+  parts <- map_chunks(population, control, "summary", summarise_chunk)
   joined <- function(name) unlist(lapply(parts, `[[`, name))
-  sums <- unname(stack_rows(lapply(parts, `[[`, "sums")))
+  sums <- stack_segments(population, lapply(parts, `[[`, "sums"))
+  size <- sums[, 1]
+  sums <- sums[, -1, drop = FALSE]
   divisor <- replace(sums[, 1], sums[, 1] == 0, 1)
+  sorted <- order(joined("observed"), method = "radix")
   observed <- list(
-    observed_unit = joined("observed_unit"), observed_weight = joined("observed_weight"),
-    observed_start = c(0L, cumsum(joined("observed")))
+    observed_unit = joined("observed_unit")[sorted],
+    observed_weight = joined("observed_weight")[sorted],
+    observed_start = group_starts(joined("observed"), length(size))
   )
   summary <- summary_population(
     population$layout, sums[, -(1:2), drop = FALSE] / divisor, sums[, 1],
-    if (!parts[[1]]$infinite) sqrt(sums[, 2]) / divisor, if (!population$sizeless) joined("size"),
+    if (!parts[[1]]$infinite) sqrt(sums[, 2]) / divisor, if (!population$sizeless) size,
     observed
   )
   c(summary, population["columns"])
@@ -61,7 +66,7 @@ means_population <- function(fit, newdata, target) {
   groups <- if (!is.null(by)) read_codes(by, newdata$data, "newdata")
   layout <- new_layout(fit, match_areas(fit, areas, target), groups)
   if (!is.null(fit$survey$nest)) layout <- with_absent_subareas(layout, fit$survey, target, NULL)
-  with_domain_columns(means_cells(fit, newdata, target, layout), newdata$data, layout)
+  with_domain_columns(means_cells(fit, newdata, target, layout), newdata, layout)
 }
 
 # With survey weights the sampled values stay out, which lets the estimates benchmark themselves.

@@ -67,23 +67,19 @@ piece_sums <- function(cells, values) {
   group_sums(values, cells$target, nrow(cells$x))
 }
 
-# As walk_population().
-walk_pieces <- function(fit, population, target, sets, control, start) {
+walk_pieces <- function(fit, population, target, set, control) {
   cells <- population$cells
-  fits <- vapply(sets, function(set) length(set$line), 0)
   check_stored(
-    2 * sum(fits) * length(cells$target), "The replicates", "Lower {.arg B}, or ask for fewer rows."
+    2 * length(set$line) * length(cells$target), "The replicates",
+    "Lower {.arg B}, or ask for fewer rows."
   )
-  results <- lapply(sets, function(set) {
-    core <- .Call(ffi_predict_targets, core_spec(fit), cells, set, control$stage(start, 1))
-    regression <- function(params) product(cells$x, internal_coefficients(fit, params))
-    list(
-      predicted = regression(set$params) +
-        if (target$type == "synthetic") 0 else piece_sums(cells, core$predicted),
-      truth = if (!is.null(set$worlds)) {
-        piece_sums(cells, core$truth) + as.vector(regression(set$worlds$params))
-      }
-    )
-  })
-  list(size = population$layout$size, mass = population$layout$mass, sets = results)
+  core <- .Call(ffi_predict_targets, core_spec(fit), cells, set, control$stage(0, 1))
+  regression <- function(params) product(cells$x, internal_coefficients(fit, params))
+  list(
+    predicted = regression(set$params) +
+      if (target$type == "synthetic") 0 else piece_sums(cells, core$predicted),
+    truth = if (!is.null(set$worlds)) {
+      piece_sums(cells, core$truth) + as.vector(regression(set$worlds$params))
+    }
+  )
 }

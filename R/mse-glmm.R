@@ -81,14 +81,8 @@ effect_curves <- function(job, params) {
 # The population with each segment as a domain, and its weights raised to a power.
 by_segment <- function(population, power) {
   segments <- seq_along(population$layout$area)
-  read <- function(segments) {
-    chunk <- population$cells %||% population$read(segments)
-    replace(chunk, "weight", list(chunk$weight^power))
-  }
-  list(
-    layout = list(area = population$layout$area, domain = segments, keys = segments),
-    chunks = population$chunks, shares = population$shares, read = read
-  )
+  population$layout <- list(area = population$layout$area, domain = segments, keys = segments)
+  replace(population, c("power", "sizeless"), list(power, FALSE))
 }
 
 # From sums for each segment and indicator to the table's rows, in units of the estimate to a power.

@@ -162,6 +162,17 @@ multinom_variance_moments <- function(fit) {
   list(covariance = covariance)
 }
 
+chunk_sensitivities <- function(shared, chunk, segments) {
+  own <- rep.int(seq_along(segments), diff(chunk$cell_start))
+  mass <- chunk$count * chunk$weight
+  lapply(seq_along(shared$modes), function(k) {
+    effects <- shared$modes[[k]][shared$area[segments][own], , drop = FALSE]
+    covariances <- unit_covariances(category_chances(shared$fit, chunk$x, shared$params[, k], effects))
+    sums <- sensitivities(shared$fit, chunk$x, covariances, mass, own, length(segments), shared$with_design)
+    c(sums, list(v = group_sums(covariances * mass * chunk$weight * !chunk$infinite, own, length(segments))))
+  })
+}
+
 # For each of the fits, and each segment: D, G if `with_design`, and the multinomial variance `v` of
 # the units to predict.
 segment_sensitivities <- function(job, fits, with_design) {
@@ -173,26 +184,14 @@ segment_sensitivities <- function(job, fits, with_design) {
   area <- replace(
     population$layout$area, is.na(population$layout$area), length(fit$survey$keys) + 1L
   )
-  parts <- lapply(seq_along(population$chunks), function(index) {
-    chunk <- read_population(population, index)
-    segments <- population$chunks[[index]]
-    own <- rep.int(seq_along(segments), diff(chunk$cell_start))
-    lapply(seq_along(beliefs), function(k) {
-      effects <- beliefs[[k]]$mode[area[segments][own], , drop = FALSE]
-      covariances <- unit_covariances(category_chances(fit, chunk$x, params[, k], effects))
-      mass <- chunk$count * chunk$weight
-      sums <- sensitivities(fit, chunk$x, covariances, mass, own, length(segments), with_design)
-      c(
-        sums,
-        list(
-          v = group_sums(covariances * mass * chunk$weight * !chunk$infinite, own, length(segments))
-        )
-      )
-    })
-  })
+  shared <- list(
+    fit = replace(fit, c("data", "arguments"), NULL), params = params, area = area,
+    modes = lapply(beliefs, `[[`, "mode"), with_design = with_design
+  )
+  parts <- map_chunks(population, job$control$part(1, 1), "sensitivities", chunk_sensitivities, shared)
   count <- length(fit$categories)
   lapply(seq_along(beliefs), function(k) {
-    joined <- function(name) stack_rows(lapply(parts, function(part) part[[k]][[name]]))
+    joined <- function(name) stack_segments(population, lapply(parts, function(part) part[[k]][[name]]))
     d <- batch(joined("d"), count, count - 1)
     list(
       area = area, d = d, g = if (with_design) batch(joined("g"), count, ncol(fit$survey$x)),

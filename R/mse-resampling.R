@@ -14,7 +14,7 @@ double_bootstrap_mse <- function(job) {
   for (round in seq_len(job$C)) {
     control <- job$control$part(round / (job$C + 1), (round + 1) / (job$C + 1))
     worlds <- list(seed = job$seed, number = round * boot$B + boot$replicates, params = boot$params)
-    refits <- refit_worlds(job$fit, job$target, worlds, control$stage(0, 0.1))
+    refits <- refit_worlds(job$fit, job$target, worlds, control$part(0, 0.1))
     set <- walk_population(
       job$fit, job$population, job$target, list(refits), job$seed, control, 0.1
     )$sets[[1]]
@@ -31,7 +31,7 @@ double_bootstrap_mse <- function(job) {
 
 # The parameters without each area in turn.
 jackknife_params <- function(job) {
-  core <- .Call(ffi_resample, core_spec(job$fit), NULL, job$control$stage(0, 0.6))
+  core <- refit_resamples(job$fit, job$control$part(0, 0.6))
   if (any(core$status != 0)) {
     stop_fit(
       "The jackknife needs the fit without each area in turn.",

@@ -99,7 +99,8 @@ mse.default <- function(fit, ...) {
 #' @rdname mse
 #' @export
 mse.sae_fit <- function(fit, newdata = NULL, ..., method = NULL, B = 200, C = 5, level = 0.95,
-                        interval = "normal", seed = NULL, threads = NULL, progress = NULL) {
+                        interval = "normal", seed = NULL, threads = NULL, progress = NULL,
+                        distribute = FALSE, checkpoint = NULL) {
   target <- new_target(check_fit(fit), ...)
   method <- check_usable(method, mse_methods, names(error_methods(fit, target)), "method")
   interval <- check_usable(
@@ -109,11 +110,12 @@ mse.sae_fit <- function(fit, newdata = NULL, ..., method = NULL, B = 200, C = 5,
   B <- check_count(B, 2, limits$B)
   C <- check_count(C, 1, limits$C)
   target$with_truth <- interval == "bootstrap" || endsWith(method, "bootstrap")
-  seed <- resolve_seed(
-    seed, needed = target$with_truth || (!is.null(seed) && !model_traits(fit)$linear)
+  control <- new_control(threads, progress, distribute, checkpoint)
+  draws <- target$with_truth || (!is.null(seed) && !model_traits(fit)$linear)
+  job <- new_job(
+    fit, newdata, target, resolve_seed(seed, draws, control$checkpoint), control,
+    list(verb = "mse", method = method, interval = interval, B = B, C = C, type = "parametric")
   )
-  control <- new_control(threads, progress)
-  job <- new_job(fit, newdata, target, seed, control, B = B, C = C, type = "parametric")
   # The progress bar's share of the first walk.
   job$control <- control$part(
     0, switch(method, double_bootstrap = 1 / (C + 1), bootstrap = 1, 0.5 * target$with_truth)

@@ -46,10 +46,15 @@
 #' corn <- sae_ner(corn ~ corn_pixels + soybean_pixels, iowa_segments, area = ~county)
 #' predict(corn, area_means(iowa_counties, size = ~segments), indicators = "total")
 #' @export
-census <- function(data, size = NULL, weights = NULL, sample = "unlinked", id = NULL, ...) {
+census <- function(data, size = NULL, weights = NULL, sample = "unlinked", id = NULL, ...,
+                   table = NULL, areas = NULL, keep = NULL, chunk_size = NULL) {
   check_dots(...)
   check_present("data")
-  data <- check_table(data, "data")
+  stream <- if (is.function(data) || inherits(data, "DBIConnection")) new_stream(data, table, areas, keep)
+  data <- stream$fields %||% check_table(data, "data")
+  if (is.null(stream) && length(c(list(), table, areas, keep)) > 0) {
+    stop_input("{.arg table}, {.arg areas} and {.arg keep} are for a database or a function.")
+  }
   size <- new_column(size, data, "data")
   weights <- new_column(weights, data, "data")
   id <- new_code_column(id, data, "data")
@@ -60,11 +65,25 @@ census <- function(data, size = NULL, weights = NULL, sample = "unlinked", id = 
     )
   }
   population <- list(
-    data = data, sample = sample, id = id, weights = weights,
-    size = if (!is.null(size)) read_amounts(size, data, "data"),
-    weight = if (!is.null(weights)) read_amounts(weights, data, "data", zero = FALSE)
+    data = data, sample = sample, id = id, sizes = size, weights = weights, size = NULL,
+    weight = NULL, stream = stream,
+    chunk_rows = if (is.null(chunk_size)) chunk_rows(stream) else check_count(chunk_size, 1, 1e9)
   )
+  if (is.null(stream)) population <- with_amounts(population, data, "data")
   structure(population, class = c("sae_census", "sae_population"))
+}
+
+# In memory a chunk should stay in the cache. A query should be worth its trip.
+chunk_rows <- function(stream = NULL) {
+  getOption("saekit.chunk_rows", if (is.null(stream)) 32768 else 2e5)
+}
+
+# A census in memory, described as `census` is, with each row's `size` and `weight`.
+with_amounts <- function(census, data, where) {
+  c(census[c("sample", "id", "sizes", "weights", "chunk_rows")], list(
+    data = data, size = if (!is.null(census$sizes)) read_amounts(census$sizes, data, where),
+    weight = if (!is.null(census$weights)) read_amounts(census$weights, data, where, zero = FALSE)
+  ))
 }
 
 #' @rdname census
@@ -84,7 +103,9 @@ area_means <- function(data, size = NULL, ...) {
 print.sae_population <- function(x, ...) {
   kind <- if (inherits(x, "sae_census")) "A census of" else "Area means in"
   facts <- c(
-    paste(kind, with_commas(nrow(x$data)), "rows"),
+    if (is.null(x$stream)) paste(kind, with_commas(nrow(x$data)), "rows"),
+    if (!is.null(x$stream)) paste("A census read from", x$stream$label),
+    if (!is.null(x$stream$parts)) paste(with_commas(length(x$stream$parts$areas)), "areas"),
     if (!is.null(x$size)) paste(with_commas(sum(x$size)), "units"),
     if (!is.null(x$weights)) paste("weighted by", x$weights$label),
     if (!is.null(x$sample)) paste("sample", x$sample)
@@ -94,10 +115,7 @@ print.sae_population <- function(x, ...) {
   invisible(x)
 }
 
-# A population as the engine walks it: a `layout`, `chunks` of its segments, and a function to
-# `read` one, or else the `cells` of its only chunk. `shares` are the chunks' rough shares of the
-# work.
-resolve_population <- function(fit, newdata, target) {
+open_population <- function(fit, newdata, target) {
   if (is.data.frame(newdata)) newdata <- census(check_table(newdata, "newdata"))
   if (!is.null(newdata) && !inherits(newdata, "sae_population")) {
     stop_input(
@@ -105,10 +123,24 @@ resolve_population <- function(fit, newdata, target) {
       x = "It is {describe(newdata)}."
     )
   }
-  reviewed((model_traits(fit)$population %||% unit_population)(fit, newdata, target))
+  if (is.null(newdata$stream) || !is.null(newdata$plan)) newdata else open_stream(fit, newdata, target)
 }
 
-unit_population <- function(fit, newdata, target) {
+# A population as the engine walks it: a `layout`, `chunks` of its segments, and the `source` to read
+# them from, or else the `cells` of its only chunk. `shares` are the chunks' rough shares of the work.
+resolve_population <- function(fit, newdata, target, control = new_control(NULL, FALSE)) {
+  newdata <- open_population(fit, newdata, target)
+  if (!is.null(newdata$stream)) {
+    control <- with_bar(control, "Reading the census")
+    newdata <- outline_census(newdata, control$part(0, 0.3))
+    control <- control$part(0.3, 1)
+  } else {
+    control <- control$part(0, 0)
+  }
+  reviewed((model_traits(fit)$population %||% unit_population)(fit, newdata, target, control))
+}
+
+unit_population <- function(fit, newdata, target, control) {
   if (is.null(newdata)) {
     return(own_population(fit, target))
   }
@@ -117,20 +149,44 @@ unit_population <- function(fit, newdata, target) {
     return(means_population(fit, newdata, target))
   }
   population <- census_population(fit, newdata, target)
-  if (target$linear || !model_traits(fit)$units) summarise_population(population) else population
+  if (target$linear || !model_traits(fit)$units) summarise_population(population, control) else population
 }
 
-read_population <- function(population, index) {
-  population$cells %||% population$read(population$chunks[[index]])
+# `power` raises the weights.
+read_population <- function(population, index, control) {
+  chunk <- population$cells %||% read_chunk(population$source, population$chunks[[index]], control)
+  if (!is.null(population$power)) chunk$weight <- chunk$weight^population$power
+  chunk
 }
 
-read_population_areas <- function(fit, data) {
+# `work(shared, chunk, segments)` for each chunk.
+map_chunks <- function(population, control, name, work, shared = list()) {
+  tasks <- lapply(seq_along(population$chunks), function(index) list(chunk = index))
+  shared <- c(shared, list(population = population, on_chunk = work))
+  run_tasks(control, name, tasks, chunk_task, shared, population$shares, portable_chunks)
+}
+
+chunk_task <- function(shared, task, control, memory) {
+  population <- shared$population
+  shared$on_chunk(shared, read_population(population, task$chunk, control), population$chunks[[task$chunk]])
+}
+
+# Matrices with a row for each segment of each chunk, as one in the order of the segments.
+stack_segments <- function(population, matrices) {
+  matrix_rows(stack_rows(matrices), positions(unlist(population$chunks)))
+}
+
+check_has_areas <- function(fit) {
   if (is.null(fit$survey$area)) {
     stop_input(
       "The fit has no area codes on which to meet {.arg newdata}.",
       i = "Fit again with {.arg area}."
     )
   }
+}
+
+read_population_areas <- function(fit, data) {
+  check_has_areas(fit)
   if (is.null(fit$survey$parents)) {
     read_codes(fit$survey$area, data, "newdata")
   } else {

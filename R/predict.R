@@ -34,6 +34,10 @@
 #' @param seed A whole number. By default it is drawn from R's generator, so [set.seed()] works.
 #' @param threads The number of threads, which does not change the results. See [saekit-package].
 #' @param progress Whether to show a progress bar. By default, in interactive use.
+#' @param distribute Whether to spread replicates and areas over the workers of the current
+#'   [future::plan()]. It does not change the results. See [saekit-large].
+#' @param checkpoint A folder that keeps each finished piece of the work. After a failure, the same
+#'   call goes on from there. See [saekit-large].
 #' @return A [table of estimates][sae_estimates].
 #' @references
 #' Molina, I. and Rao, J. N. K. (2010). Small area estimation of poverty indicators. *Canadian
@@ -46,21 +50,30 @@
 #' @export
 predict.sae_fit <- function(object, newdata = NULL, indicators = "mean", poverty_line = NULL,
                             type = "ebp", by = NULL, L = 100, ..., times = NULL, change = NULL,
-                            by_group = TRUE, seed = NULL, threads = NULL, progress = NULL) {
+                            by_group = TRUE, seed = NULL, threads = NULL, progress = NULL,
+                            distribute = FALSE, checkpoint = NULL) {
   check_dots(...)
   fit <- check_fit(object)
   target <- new_target(
     fit, indicators, poverty_line, type, by, L, times = times, change = change, by_group = by_group
   )
-  seed <- resolve_seed(seed, needed = target$simulates)
-  control <- new_control(threads, progress)
-  with_estimates(new_job(fit, newdata, target, seed, control))$table
+  control <- new_control(threads, progress, distribute, checkpoint)
+  seed <- resolve_seed(seed, target$simulates, control$checkpoint)
+  with_estimates(new_job(fit, newdata, target, seed, control, list(verb = "predict")))$table
 }
 
-# A job is what the verbs work on: the `fit`, `target`, `population`, `seed` and `control`.
-new_job <- function(fit, newdata, target, seed, control, ...) {
-  population <- resolve_population(fit, newdata, target)
-  list(fit = fit, target = target, population = population, seed = seed, control = control, ...)
+# A job is what the verbs work on: the `fit`, `target`, `population`, `seed` and `control`, and the
+# verb's own arguments in `call`. Without `predicts` it has no population.
+new_job <- function(fit, newdata, target, seed, control, call, predicts = TRUE) {
+  newdata <- open_population(fit, newdata, target)
+  if (!is.null(control$checkpoint)) {
+    claim_checkpoint(control$checkpoint, fit, newdata, target, seed, c(call, predicts = predicts))
+  }
+  if (!is.null(control$workers)) {
+    add_users_globals(control$workers, fit, newdata, target)
+  }
+  population <- if (predicts) resolve_population(fit, newdata, target, control)
+  c(list(fit = fit, target = target, population = population, seed = seed, control = control), call)
 }
 
 # Adds the `table` of estimates and each domain's `mass`. With `replicates`, also adds `boot`, the
@@ -74,7 +87,7 @@ with_estimates <- function(job, replicates = FALSE, checks = TRUE) {
       "The replicates", "Lower {.arg B}, or ask for fewer indicators at a time."
     )
     share <- if (is.null(job$population$cells)) 0.05 else 0.8
-    sets$replicates <- draw_replicates(job, job$control$stage(0, share))
+    sets$replicates <- draw_replicates(job, job$control$part(0, share))
   }
   walked <- reviewed(
     walk_population(job$fit, job$population, job$target, sets, job$seed, job$control, share)

@@ -46,12 +46,12 @@ by_subarea <- function(survey) {
   survey
 }
 
-nested_population <- function(fit, newdata, target) {
+nested_population <- function(fit, newdata, target, control) {
   if (is.null(newdata)) {
     stop_input("{.arg newdata} is needed, with each row's {.var {fit$survey$nest$column$label}}.")
   }
   fit$survey <- by_subarea(fit$survey)
-  unit_population(fit, newdata, target)
+  unit_population(fit, newdata, target, control)
 }
 
 # As read_population_areas(), with each subarea's `parent_key` and a sampled `sibling`.

@@ -6,7 +6,11 @@ prediction_types <- c("ebp", "marginal", "plugin", "synthetic")
 new_target <- function(fit, indicators = "mean", poverty_line = NULL, type = "ebp", by = NULL,
                        L = 100, ..., times = NULL, change = NULL, by_group = TRUE) {
   check_dots(
-    ..., .known = c("method", "B", "C", "level", "interval", "seed", "threads", "progress")
+    ...,
+    .known = c(
+      "method", "B", "C", "level", "interval", "seed", "threads", "progress", "distribute",
+      "checkpoint"
+    )
   )
   categories <- if (!is.null(fit$categories)) category_target(fit, indicators)
   indicators <- categories$indicators %||% parse_indicators(indicators)

@@ -18,6 +18,7 @@ SEXP ffi_draw_survey(SEXP spec, SEXP worlds);
 SEXP ffi_transform(SEXP transform, SEXP values, SEXP back);
 SEXP ffi_census_pass(SEXP spec, SEXP chunk, SEXP fits, SEXP target, SEXP control);
 SEXP ffi_distinct_rows(SEXP columns, SEXP rows);
+SEXP ffi_checksum(SEXP columns);
 SEXP ffi_group_sums(SEXP x, SEXP group, SEXP groups);
 SEXP ffi_orthonormalise(SEXP x, SEXP has_intercept);
 SEXP ffi_column_ranges(SEXP x);

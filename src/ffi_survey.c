@@ -50,12 +50,13 @@ SEXP ffi_refit(SEXP spec, SEXP worlds, SEXP with_medians, SEXP control) {
   return out;
 }
 
-/* `plan` is list(count, seed) for the cases bootstrap, and NULL for the jackknife. */
+/* `plan` is list(first, count), with a `seed` for the cases bootstrap and none for the jackknife. */
 SEXP ffi_resample(SEXP spec, SEXP plan, SEXP control) {
   const sae_model model = ffi_read_model(spec);
-  const bool draws = !Rf_isNull(plan);
-  const size_t count =
-      draws ? (size_t)ffi_whole(ffi_element(plan, "count"), "B", INT_MAX) : model.survey.m;
+  const bool draws = !Rf_isNull(ffi_element(plan, "seed"));
+  const size_t first = (size_t)ffi_whole(ffi_element(plan, "first"), "B", INT_MAX);
+  const size_t count = (size_t)ffi_whole(ffi_element(plan, "count"), "B", INT_MAX);
+  ffi_require(draws || first + count <= model.survey.m, "keys");
   const uint64_t seed = draws ? ffi_seed(ffi_element(plan, "seed")) : 0;
   const char *names[] = {"params", "status", "flags", ""};
   SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
@@ -65,7 +66,7 @@ SEXP ffi_resample(SEXP spec, SEXP plan, SEXP control) {
   ffi_session session;
   ffi_open_session(control, &session);
   ffi_close_session(&session, sae_refit_resamples(&model, &session.host,
-                                                  draws ? SAE_DRAW_CASES : SAE_DELETE_AREA, count,
+                                                  draws ? SAE_DRAW_CASES : SAE_DELETE_AREA, first, count,
                                                   seed, params, status, flags));
   UNPROTECT(1);
   return out;

@@ -23,6 +23,7 @@ void R_init_saekit(DllInfo *dll) {
       ENTRY(ffi_field_errors, 3),
       ENTRY(ffi_fit, 1),
       ENTRY(ffi_group_sums, 3),
+      ENTRY(ffi_checksum, 1),
       ENTRY(ffi_kernel_map, 2),
       ENTRY(ffi_normals, 5),
       ENTRY(ffi_orthonormalise, 2),

@@ -16,11 +16,17 @@ wanted <- c(listed("Imports"), switch(task,
   stop("Unknown task: ", task)
 ))
 programs <- switch(task,
-  check = c("pandoc", "qpdf", "clang-format", "clang-tidy", "git"),
-  demo = ,
-  test = "pandoc",
-  sanitize = c("pandoc", "valgrind")
+  check = c("pandoc", "qpdf", "clang-format", "clang-tidy", "git", "postgresql"),
+  demo = "pandoc",
+  test = c("pandoc", "postgresql"),
+  sanitize = c("pandoc", "valgrind", "postgresql")
 )
+
+# Debian keeps the database server's programs off the path.
+lacking <- function(programs) {
+  has_server <- length(Sys.glob("/usr/lib/postgresql/*/bin/initdb")) > 0 || nzchar(Sys.which("initdb"))
+  setdiff(programs[!nzchar(Sys.which(programs))], if (has_server) "postgresql")
+}
 
 absent <- function(packages) {
   packages[!vapply(packages, function(name) nzchar(system.file(package = name)), NA)]
@@ -57,7 +63,7 @@ cran_install <- function(packages, repos) {
 
 # Everything that the packages need and that neither is installed nor comes with a Debian package.
 install <- function(packages) {
-  apt_install(c(programs[!nzchar(Sys.which(programs))], paste0("r-cran-", tolower(packages))))
+  apt_install(c(lacking(programs), paste0("r-cran-", tolower(packages))))
   packages <- absent(packages)
   if (length(packages) == 0) {
     return(invisible())
@@ -74,8 +80,8 @@ install <- function(packages) {
   cran_install(packages, repos)
 }
 
-if (length(absent(wanted)) > 0 || !all(nzchar(Sys.which(programs)))) {
-  message("Installing: ", toString(c(absent(wanted), programs[!nzchar(Sys.which(programs))])))
+if (length(absent(wanted)) > 0 || length(lacking(programs)) > 0) {
+  message("Installing: ", toString(c(absent(wanted), lacking(programs))))
   install(absent(wanted))
 }
 if (length(absent(wanted)) > 0) {

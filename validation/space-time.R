@@ -6,7 +6,7 @@ for (file in Sys.glob("tests/testthat/helper-*.R")) source(file)
 
 studies <- alist(
   spatial = field_study(2000, 10, TRUE, 1),
-  `spatial, bootstrap` = field_study(500, 10, TRUE, 1, method = "bootstrap", B = 50),
+  `spatial, bootstrap` = field_study(500, 10, TRUE, 1, method = "bootstrap"),
   `Rao-Yu` = field_study(1000, 10, FALSE, 1:5),
   `spatio-temporal` = field_study(1000, 10, TRUE, 1:5),
   `two-fold, areas` = nested_study(1000, 100, "none", "mean"),

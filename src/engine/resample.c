@@ -9,6 +9,7 @@ typedef struct {
   const sae_model *model;
   sae_resampling kind;
   uint64_t seed;
+  size_t first;
   sae_model widest; /* sized for the largest of the resampled surveys */
   double *params;
   int *status, *flags;
@@ -125,7 +126,7 @@ static sae_status refit_resample(const void *data, size_t index, double *block,
   const resample_scratch s = carve_scratch(&job->widest, SAE_CARVING(block));
   sae_model model = *job->model;
   sae_report report = {0};
-  choose_rows(job, index, s.rows, s.start);
+  choose_rows(job, job->first + index, s.rows, s.start);
   model.survey.m = areas_in(job);
   model.state = s.state;
   sae_status status = build_survey(&job->model->survey, &s, &model.survey);
@@ -143,16 +144,16 @@ static sae_status refit_resample(const void *data, size_t index, double *block,
 }
 
 sae_status sae_refit_resamples(const sae_model *model, const sae_host *host, sae_resampling kind,
-                               size_t count, uint64_t seed, double *params, int *status,
+                               size_t first, size_t count, uint64_t seed, double *params, int *status,
                                int *flags) {
-  resample_job job = {model, kind, seed, *model, params, status, flags};
+  resample_job job = {model, kind, seed, first, *model, params, status, flags};
   const int *start = model->survey.start;
   if (model->survey.field || model->survey.parents > 0) /* their areas are not independent */
     return SAE_UNKNOWN_SETTING;
   for (size_t index = 0; index < count && kind == SAE_DRAW_CASES; index++) {
     size_t n = 0;
     for (size_t area = 0; area < model->survey.m; area++) {
-      const size_t source = source_area(&job, index, area);
+      const size_t source = source_area(&job, first + index, area);
       n += (size_t)(start[source + 1] - start[source]);
     }
     job.widest.survey.n = n > job.widest.survey.n ? n : job.widest.survey.n;

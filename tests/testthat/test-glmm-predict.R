@@ -87,7 +87,7 @@ test_that("the sample modes, cells and counts all give the same estimates and er
   fit <- fit_glmm(world, binomial())
   figures <- c("n", "N", "estimate", "mse")
   run <- function(fit, population, ...) {
-    mse(fit, population, c("mean", "total"), B = 30, seed = 1, ...)[figures]
+    as.data.frame(mse(fit, population, c("mean", "total"), B = 30, seed = 1, ...))[figures]
   }
   expected <- run(fit, census(world$census, sample = "included"))
   expect_equal(run(fit, census(world$rest, sample = "excluded")), expected)
@@ -140,8 +140,8 @@ test_that("draws have the family's distribution, as units and as pooled cells", 
       job <- suppressMessages(
         new_job(
           fit, census(cells, as.formula(paste("~", size))),
-          new_target(fit, "total", type = "synthetic"), 1, new_control(2, FALSE), B = 150,
-          type = "parametric"
+          new_target(fit, "total", type = "synthetic"), 1, new_control(2, FALSE),
+          list(B = 150, type = "parametric")
         )
       )
       totals <- as.vector(with_estimates(job, replicates = TRUE)$boot$truths)

@@ -1,12 +1,5 @@
 # Behaviour that shows only across processes.
 
-# The new process sees the package only if it is installed, as it is in a check.
-need_process <- function() {
-  skip_on_cran()
-  need_peer("callr")
-  skip_if_not(dir.exists(file.path(find.package("saekit"), "Meta")), "saekit is not installed")
-}
-
 test_that("a saved fit predicts the same in a new process, and carries no luggage", {
   need_process()
   fit <- local({
@@ -30,7 +23,7 @@ test_that("a saved fit predicts the same in a new process, and carries no luggag
     list(file)
   )
   expect_identical(again, mse(plain, income_census, B = 5, seed = 1))
-  expect_equal(predict(fit, income_census), predict(plain, income_census))
+  expect_equal(as.data.frame(predict(fit, income_census)), as.data.frame(predict(plain, income_census)))
 })
 
 test_that("an interrupt stops a bootstrap, and the session goes on", {

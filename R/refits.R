@@ -1,0 +1,80 @@
+# Fits of the model to other surveys than the observed one.
+#
+# A set of fits is a list in the form of sae_fits in src/engine/census.h.
+
+observed_fits <- function(fit, target) {
+  line <- target[["line"]] %||% 0
+  list(params = fit$params, beliefs = fit$beliefs, line = line, true_line = line)
+}
+
+# Draws a survey in each world and refits it. Failed refits are left out of the set, and counted.
+refit_worlds <- function(fit, target, worlds, control) {
+  count <- as.double(length(worlds$number))
+  check_stored(count * (length(fit$beliefs) + length(fit$params)), "The refits", "Lower {.arg B}.")
+  from_survey <- isTRUE(target$from_survey)
+  shared <- list(spec = core_spec(fit), worlds = worlds, from_survey = from_survey)
+  core <- in_refit_blocks(control, "refits", count, refit_block, shared)
+  kept <- which(core$status == 0)
+  check_failures(length(kept), count)
+  worlds <- some_worlds(worlds, kept)
+  line <- function(medians) {
+    if (from_survey) line_share * medians[kept] else rep(target[["line"]] %||% 0, length(kept))
+  }
+  list(
+    params = core$params[, kept, drop = FALSE],
+    beliefs = if (length(kept) == count) core$beliefs else core$beliefs[, kept, drop = FALSE],
+    line = line(core$sample_median), true_line = line(core$true_median), worlds = worlds,
+    flags = core$flags[kept]
+  )
+}
+
+refit_block <- function(shared, block, control, ...) {
+  worlds <- some_worlds(shared$worlds, block)
+  .Call(ffi_refit, shared$spec, worlds, shared$from_survey, control$stage(0, 1))
+}
+
+some_worlds <- function(worlds, chosen) {
+  worlds$number <- worlds$number[chosen]
+  if (is.matrix(worlds$params)) worlds$params <- worlds$params[, chosen, drop = FALSE]
+  worlds
+}
+
+some_fits <- function(set, chosen) {
+  count <- length(set$line)
+  if (length(chosen) == count) {
+    return(set)
+  }
+  for (name in intersect(c("params", "beliefs", "effects", "line", "true_line"), names(set))) {
+    each <- length(set[[name]]) / count
+    set[[name]] <- matrix(set[[name]][(chosen[1] - 1) * each + seq_len(each * length(chosen))], each, length(chosen))
+  }
+  if (!is.null(set$worlds)) set$worlds <- some_worlds(set$worlds, chosen)
+  set
+}
+
+# The refits without each area in turn or, with a seed, on `count` surveys of resampled cases.
+refit_resamples <- function(fit, control, count = length(core_spec(fit)$keys), seed = NULL) {
+  shared <- list(spec = core_spec(fit), seed = seed)
+  in_refit_blocks(control, "resamples", count, resample_block, shared)
+}
+
+resample_block <- function(shared, block, control, ...) {
+  plan <- list(first = block[1] - 1L, count = length(block), seed = shared$seed)
+  .Call(ffi_resample, shared$spec, plan, control$stage(0, 1))
+}
+
+check_failures <- function(kept, count) {
+  if (kept < count / 2) {
+    stop_fit(
+      "The model could not be fitted in {count - kept} of {count} bootstrap replicates.",
+      i = "Use fewer covariates, or fix the transformation's parameter."
+    )
+  }
+  if (kept < count) {
+    warn(
+      "replicates",
+      "The model could not be fitted in {count - kept} of {count} bootstrap replicates.",
+      i = "The errors rest on the other {kept}, and may be too small."
+    )
+  }
+}
