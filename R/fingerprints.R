@@ -54,7 +54,7 @@ population_print <- function(newdata, target) {
   }
   list(
     kind = class(newdata)[1], sample = newdata$sample, id = newdata$id$label, table = stream$from,
-    keep = stream$keep, chunk_rows = as.double(newdata$chunk_rows %||% chunk_rows()),
+    keep = stream$keep, chunk_rows = as.double(newdata$chunk_rows),
     areas = checksum(stream$parts[c("areas", "of_area", "rows")]),
     rows = checksum(c(census$data, list(.size = census$size, .weight = census$weight))),
     constants = lapply(c(newdata[c("sizes", "weights")], list(by)), function(column) {

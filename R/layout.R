@@ -53,7 +53,7 @@ new_layout <- function(fit, areas, groups = NULL, unit_groups = NULL, add_units 
     layout <- list(
       codes = pick(areas$codes, area), keys = pick(areas$keys, area), domain = seq_along(area),
       area = area,
-      row_segment = pick(place, areas$index), unit_segment = pick(place, unit_area)
+      row_segment = relabel(place, areas$index), unit_segment = pick(place, unit_area)
     )
   } else {
     layout <- grouped_layout(areas, groups, unit_area, unit_groups, add_units)
@@ -111,7 +111,7 @@ grouped_layout <- function(areas, groups, unit_area, unit_groups, add_units) {
 # Adds the `columns` of the population's table that describe whole domains.
 with_domain_columns <- function(population, newdata, layout) {
   data <- describing_columns(newdata)
-  domain <- pick(layout$domain, layout$row_segment)
+  domain <- relabel(layout$domain, layout$row_segment)
   c(population, list(columns = domain_columns(data, domain, length(layout$keys))))
 }
 

@@ -24,9 +24,12 @@ summary_population <- function(layout, x, weight, scale, size, observed = NULL) 
 
 summarise_chunk <- function(shared, chunk, segments) {
   mass <- chunk$count * chunk$weight
-  terms <- cbind(mass, mass * chunk$weight * (chunk$scale %||% 1)^2, chunk$x * mass)
+  sums <- function(values) segment_sums(values, chunk$cell_start, mass)
   c(chunk[c("infinite", "observed_unit", "observed_weight")], list(
-    sums = unname(cbind(chunk$size, segment_sums(terms, chunk$cell_start))),
+    sums = cbind(
+      chunk$size, segment_sums(mass, chunk$cell_start), sums(chunk$weight * (chunk$scale %||% 1)^2),
+      sums(chunk$x)
+    ),
     observed = rep(segments, diff(chunk$observed_start))
   ))
 }

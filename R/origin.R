@@ -19,19 +19,15 @@ new_origin <- function(fit, population, target, columns, mass) {
 
 # The columns of codes that have one value in each domain, given each row's `domain`.
 domain_columns <- function(data, domain, domains) {
-  first <- positions(domain, domains)
   columns <- Filter(function(values) is.atomic(values) && is.null(dim(values)), unclass(data))
   if (length(domain) == domains) {
-    return(take_rows(columns, first))
+    return(take_rows(columns, positions(domain, domains)))
   }
-  is_constant <- function(values, rows) {
-    values <- unclass(values)
-    identical(as.vector(values[rows]), as.vector(values[first[domain[rows]]]))
+  some <- replace(rep(NA_integer_, domains), domain, seq_along(domain))
+  is_constant <- function(values) {
+    !is.complex(values) && !is.raw(values) && .Call(ffi_is_constant, values, domain, some)
   }
-  some <- unique(round(seq(1, length(domain), length.out = 500)))
-  take_rows(
-    Filter(function(values) is_constant(values, some) && is_constant(values, TRUE), columns), first
-  )
+  take_rows(Filter(is_constant, columns), some)
 }
 
 # The survey's weighted `mean` of each of the core's indicators in each domain, as a matrix of

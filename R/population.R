@@ -67,15 +67,16 @@ census <- function(data, size = NULL, weights = NULL, sample = "unlinked", id = 
   population <- list(
     data = data, sample = sample, id = id, sizes = size, weights = weights, size = NULL,
     weight = NULL, stream = stream,
-    chunk_rows = if (is.null(chunk_size)) chunk_rows(stream) else check_count(chunk_size, 1, 1e9)
+    chunk_rows = if (is.null(chunk_size)) chunk_rows(stream, nrow(data)) else check_count(chunk_size, 1, 1e9)
   )
   if (is.null(stream)) population <- with_amounts(population, data, "data")
   structure(population, class = c("sae_census", "sae_population"))
 }
 
-# In memory a chunk should stay in the cache. A query should be worth its trip.
-chunk_rows <- function(stream = NULL) {
-  getOption("saekit.chunk_rows", if (is.null(stream)) 32768 else 2e5)
+# A query should be worth its trip. In memory, a chunk should be small beside the census, yet take
+# several rows from each page of it.
+chunk_rows <- function(stream, rows) {
+  getOption("saekit.chunk_rows", if (is.null(stream)) min(max(rows %/% 64, 32768), 2e5) else 2e5)
 }
 
 # A census in memory, described as `census` is, with each row's `size` and `weight`.

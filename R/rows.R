@@ -2,7 +2,7 @@
 
 # `group` numbers the distinct rows among `rows` of a list of columns, and `first` is the position
 # in `rows` at which each first appears.
-distinct_rows <- function(columns, rows = seq_along(columns[[1]])) {
+distinct_rows <- function(columns, rows = NULL) {
   .Call(ffi_distinct_rows, columns, rows)
 }
 
@@ -56,10 +56,41 @@ group_starts <- function(group, groups) {
 # An order of rows that depends only on their content: not on the order of rows, levels or terms,
 # nor on the locale. It gives each unit its random numbers, and each sum its order.
 canonical_order <- function(first, covariates, ...) {
-  keys <- lapply(covariates[sort(as.character(names(covariates)), method = "radix")], function(v) {
-    if (is.factor(v)) order(order(levels(v), method = "radix"))[v] else unclass(v)
-  })
-  do.call(order, c(list(first), unname(keys), Filter(length, list(...)), method = "radix"))
+  do.call(order, c(list(first), sort_keys(covariates), Filter(length, list(...)), method = "radix"))
+}
+
+# Columns of numbers that sort in that way.
+sort_keys <- function(covariates) {
+  unname(lapply(covariates[sort(as.character(names(covariates)), method = "radix")], function(v) {
+    if (is.character(v)) {
+      distinct <- distinct_rows(list(v))
+      text <- v[distinct$first]
+      return(match(text, sort(text, method = "radix"))[distinct$group])
+    }
+    if (is.factor(v)) relabel(positions(order(levels(v), method = "radix")), unclass(v)) else unclass(v)
+  }))
+}
+
+# take_rows() for many rows that lie far apart.
+gather_rows <- function(columns, rows, control) {
+  text <- vapply(columns, is.character, NA)
+  columns[text] <- take_rows(columns[text], rows)
+  columns[!text] <- Map(
+    function(values, like) `mostattributes<-`(values, attributes(unname(like[0]))),
+    .Call(ffi_gather_rows, columns[!text], rows, NULL, control), columns[!text]
+  )
+  columns
+}
+
+# numbers[index], without a copy if each number is its own position.
+relabel <- function(numbers, index) {
+  if (is_identity(numbers, length(numbers)) && isTRUE(numbers[length(numbers)] == length(numbers) && numbers[1] == 1)) index else pick(numbers, index)
+}
+
+# The sums of x, or of its columns, each `times` a factor, over runs of rows with the given starts.
+segment_sums <- function(x, start, times = NULL) {
+  sums <- .Call(ffi_run_sums, x, times, list(start = start))
+  if (is.matrix(x)) sums else as.vector(sums)
 }
 
 # As distinct_rows(), but numbered in the order of the columns' values.

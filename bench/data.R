@@ -76,3 +76,19 @@ simulated_map <- function(m, times = 1) {
   rows$y <- rows$x + as.vector(effects)[rows$area] + as.vector(serial) + stats::rnorm(n) * sqrt(rows$d)
   list(rows = rows, w = w, near = near)
 }
+
+# A field of this process's status. Linux only.
+megabytes <- function(field) {
+  line <- grep(field, readLines("/proc/self/status"), value = TRUE)
+  as.numeric(gsub("[^0-9]", "", line)) / 1024
+}
+
+# A function that gives the rows of some of 3,000 equal areas. Each area's are a shifted copy of one
+# block, which makes them distinct at next to no cost.
+simulated_source <- function(rows) {
+  block <- simulated_census(round(rows / 3000), 1)[-1]
+  function(areas) {
+    area <- rep(areas, each = nrow(block))
+    list2DF(c(list(area = area), lapply(block, `+`, sin(area) / 4)))
+  }
+}

@@ -4,11 +4,6 @@
 library(saekit)
 source("bench/data.R")
 
-megabytes <- function(field) {
-  line <- grep(field, readLines("/proc/self/status"), value = TRUE)
-  as.numeric(gsub("[^0-9]", "", line)) / 1024
-}
-
 added_by <- function(code) {
   gc()
   writeLines("5", "/proc/self/clear_refs") # resets the high-water mark

@@ -49,10 +49,13 @@ results <- lapply(cases, function(case) {
     get(case)(), packageNotFoundError = function(error) message(case, ": ", conditionMessage(error))
   )
 })
-print(do.call(rbind, results), row.names = FALSE, right = FALSE)
+if (length(cases) > 0) print(do.call(rbind, results), row.names = FALSE, right = FALSE)
 memory <- c(
   if ("bench_million" %in% cases) "census", if ("bench_resampling" %in% cases) 3143 * c(1, 2)
 )
 for (case in if (file.exists("/proc/self/status")) memory) {
   system2(file.path(R.home("bin"), "Rscript"), c("bench/memory.R", case))
+}
+if (grepl(pattern, "large") && file.exists("/proc/self/status")) {
+  system2(file.path(R.home("bin"), "Rscript"), "bench/large.R")
 }

@@ -1,7 +1,7 @@
 /* Entry points that group the rows of a table. */
 #include "ffi.h"
 
-#include "numeric/distinct.h"
+#include "engine/cells.h"
 #include "numeric/random.h"
 
 #include <limits.h>
@@ -23,36 +23,146 @@ static sae_column read_column(SEXP column) {
   }
 }
 
-/* Groups the given rows of a list of columns. Returns each row's `group`, and each group's `first`
- * position in `rows`. */
-SEXP ffi_distinct_rows(SEXP columns, SEXP rows) {
-  ffi_require(TYPEOF(columns) == VECSXP && TYPEOF(rows) == INTSXP && XLENGTH(rows) < INT_MAX,
-              "rows");
-  const size_t n = (size_t)XLENGTH(rows);
-  const size_t n_columns = (size_t)XLENGTH(columns);
-  const int *row = INTEGER_RO(rows);
-  int last = 0;
-  for (size_t i = 0; i < n; i++) {
-    if (row[i] < 1)
-      ffi_invalid("rows");
-    last = row[i] > last ? row[i] : last;
+/* The given rows of a list of columns. Unless they are `needed`, NULL stands for all. */
+static sae_rows read_rows(SEXP columns, SEXP rows, bool needed) {
+  ffi_require(TYPEOF(columns) == VECSXP, "columns");
+  const bool all = !needed && Rf_isNull(rows) && XLENGTH(columns) > 0;
+  const R_xlen_t n = Rf_xlength(all ? VECTOR_ELT(columns, 0) : rows);
+  ffi_require((all || TYPEOF(rows) == INTSXP) && n < INT_MAX, "rows");
+  sae_rows table = {(size_t)XLENGTH(columns), (size_t)n, NULL, all ? NULL : INTEGER_RO(rows)};
+  int least = 1;
+  int last = all ? (int)n : 0;
+  for (size_t i = 0; i < table.n_rows && !all; i++) {
+    least = table.rows[i] < least ? table.rows[i] : least;
+    last = table.rows[i] > last ? table.rows[i] : last;
   }
-  sae_column *read = (sae_column *)R_alloc(n_columns + 1, sizeof(sae_column));
-  for (size_t k = 0; k < n_columns; k++) {
+  ffi_require(least == 1, "rows");
+  sae_column *read = (sae_column *)R_alloc(table.n_columns + 1, sizeof(sae_column));
+  for (size_t k = 0; k < table.n_columns; k++) {
     read[k] = read_column(VECTOR_ELT(columns, (R_xlen_t)k));
     ffi_require(XLENGTH(VECTOR_ELT(columns, (R_xlen_t)k)) >= last, "columns");
   }
+  table.columns = read;
+  return table;
+}
+
+/* The same, for columns of numbers. */
+static sae_rows read_numbers(SEXP columns, SEXP rows) {
+  const sae_rows table = read_rows(columns, rows, true);
+  for (R_xlen_t k = 0; k < XLENGTH(columns); k++)
+    ffi_require(!Rf_isString(VECTOR_ELT(columns, k)), "columns");
+  return table;
+}
+
+/* Returns each row's `group`, and each group's `first` position in `rows`. */
+SEXP ffi_distinct_rows(SEXP columns, SEXP rows) {
+  const sae_rows table = read_rows(columns, rows, false);
   const char *names[] = {"group", "first", ""};
   SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
-  int *group = ffi_new_integers(out, 0, n);
-  int *first = (int *)R_alloc(n + 1, sizeof(int));
-  uint64_t *hash = (uint64_t *)R_alloc(n + 1, sizeof(uint64_t));
-  int *slots = (int *)R_alloc(sae_distinct_slots(n), sizeof(int));
-  const size_t groups =
-      sae_distinct_rows(&(sae_rows){n_columns, n, read, row}, hash, slots, group, first);
-  int *kept = ffi_new_integers(out, 1, groups);
-  for (size_t g = 0; g < groups; g++)
-    kept[g] = first[g];
+  int *group = ffi_new_integers(out, 0, table.n_rows);
+  sae_groups groups = {0};
+  for (size_t done = 0; done < table.n_rows;) {
+    const size_t wanted = groups.capacity == 0 ? 8192 : 8 * groups.capacity;
+    sae_groups more = {.capacity = wanted < table.n_rows ? wanted : table.n_rows};
+    more.first = (int *)R_alloc(more.capacity, sizeof(int));
+    more.hash = (uint64_t *)R_alloc(more.capacity, sizeof(uint64_t));
+    more.slots = (int *)R_alloc(sae_distinct_slots(more.capacity), sizeof(int));
+    sae_move_groups(&groups, &more);
+    groups = more;
+    done = sae_distinct_rows(&table, done, &groups, group);
+  }
+  int *first = ffi_new_integers(out, 1, groups.count);
+  for (size_t g = 0; g < groups.count; g++)
+    first[g] = groups.first[g];
+  UNPROTECT(1);
+  return out;
+}
+
+/* The given rows of columns of numbers: as a list of bare columns if `ones` is NULL, and else as a
+ * matrix that starts with that many columns of ones. */
+SEXP ffi_gather_rows(SEXP columns, SEXP rows, SEXP ones, SEXP control) {
+  const sae_rows table = read_numbers(columns, rows);
+  const bool as_matrix = !Rf_isNull(ones);
+  const size_t before = as_matrix ? (size_t)ffi_whole(ones, "ones", 1) : 0;
+  SEXP out =
+      PROTECT(as_matrix ? Rf_allocMatrix(REALSXP, (int)table.n_rows, (int)(before + table.n_columns))
+                        : Rf_allocVector(VECSXP, XLENGTH(columns)));
+  for (size_t i = 0, n = before * table.n_rows; i < n; i++)
+    REAL(out)[i] = 1;
+  void **places = (void **)R_alloc(table.n_columns + 1, sizeof(void *));
+  for (size_t k = 0; k < table.n_columns; k++) {
+    if (as_matrix) {
+      places[k] = REAL(out) + (before + k) * table.n_rows;
+      continue;
+    }
+    const SEXPTYPE type = (SEXPTYPE)TYPEOF(VECTOR_ELT(columns, (R_xlen_t)k));
+    SEXP own = SET_VECTOR_ELT(out, (R_xlen_t)k, Rf_allocVector(type, XLENGTH(rows)));
+    places[k] = type == REALSXP ? (void *)REAL(own) : (void *)INTEGER(own);
+  }
+  ffi_session session;
+  ffi_open_session(control, &session);
+  ffi_close_session(&session, sae_gather_rows(&session.host, &table, as_matrix, NA_INTEGER, places));
+  UNPROTECT(1);
+  return out;
+}
+
+/* See sae_sorting. `plan` has `rows`, `start` and perhaps `count`. The results `row` and `count` are
+ * filled as far as `cell_start` says. */
+SEXP ffi_sort_cells(SEXP columns, SEXP plan, SEXP control) {
+  sae_sorting cells = {.table = read_numbers(columns, ffi_element(plan, "rows")),
+                     .segments = ffi_length(plan, "start") - 1};
+  const size_t n = cells.table.n_rows;
+  ffi_require(n < (size_t)1 << 30, "rows");
+  cells.start = ffi_offsets(plan, "start", cells.segments, n, 0);
+  cells.count = ffi_doubles_or_null(plan, "count", n);
+  const char *names[] = {"cell_start", "row", "count", ""};
+  SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
+  cells.cell_start = ffi_new_integers(out, 0, cells.segments + 1);
+  cells.row = ffi_new_integers(out, 1, n);
+  cells.total = REAL(SET_VECTOR_ELT(out, 2, Rf_allocVector(REALSXP, (R_xlen_t)n)));
+  ffi_session session;
+  ffi_open_session(control, &session);
+  ffi_close_session(&session, sae_sort_cells(&session.host, &cells));
+  UNPROTECT(1);
+  return out;
+}
+
+/* Whether a column has one value in each group, given the group's `first` row. */
+SEXP ffi_is_constant(SEXP column, SEXP group, SEXP first) {
+  const sae_column read = read_column(column);
+  const R_xlen_t n = XLENGTH(column);
+  ffi_require(TYPEOF(group) == INTSXP && TYPEOF(first) == INTSXP && XLENGTH(group) == n, "group");
+  const int *index = INTEGER_RO(group);
+  const int *row = INTEGER_RO(first);
+  const R_xlen_t groups = XLENGTH(first);
+  const char *bytes = read.values;
+  for (R_xlen_t i = 0; i < n; i++) {
+    if (index[i] < 1 || index[i] > groups || row[index[i] - 1] < 1 || row[index[i] - 1] > n)
+      ffi_invalid("group");
+    const char *own = bytes + (size_t)i * read.width;
+    const char *other = bytes + (size_t)(row[index[i] - 1] - 1) * read.width;
+    if (read.width == sizeof(int) ? memcmp(own, other, sizeof(int)) != 0
+                                  : memcmp(own, other, sizeof(double)) != 0)
+      return Rf_ScalarLogical(FALSE);
+  }
+  return Rf_ScalarLogical(TRUE);
+}
+
+/* The sums of x y, or of x if y is NULL, over runs of rows with the given `start`s. */
+SEXP ffi_run_sums(SEXP x, SEXP y, SEXP plan) {
+  ffi_require(TYPEOF(x) == REALSXP, "x");
+  const size_t n = (size_t)Rf_nrows(x);
+  const size_t runs = ffi_length(plan, "start") - 1;
+  const int *start = ffi_offsets(plan, "start", runs, n, 0);
+  ffi_require(Rf_isNull(y) || (TYPEOF(y) == REALSXP && (size_t)XLENGTH(y) == n), "y");
+  SEXP out = PROTECT(Rf_allocMatrix(REALSXP, (int)runs, Rf_ncols(x)));
+  for (size_t k = 0; k < (size_t)Rf_ncols(x); k++)
+    for (size_t run = 0; run < runs; run++) {
+      const size_t length = (size_t)(start[run + 1] - start[run]);
+      const double *own = REAL_RO(x) + k * n + start[run];
+      REAL(out)[k * runs + run] = Rf_isNull(y) ? sae_vec->sum(length, own)
+                                               : sae_vec->dot(length, own, REAL_RO(y) + start[run]);
+    }
   UNPROTECT(1);
   return out;
 }

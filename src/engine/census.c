@@ -66,6 +66,11 @@ bool sae_next_units(const sae_census *census, sae_units *units) {
   units->first_cell = units->next_cell;
   size_t n = 0;
   uint16_t cells = 0;
+  const size_t most = sae_tile_length(units->next_cell, units->end_cell);
+  while (n < most && units->used == 0 && census->count[units->first_cell + n] == 1)
+    units->offset[n++] = cells++;
+  units->next_cell += n;
+  units->singles = n;
   for (; n < SAE_TILE && units->next_cell < units->end_cell; cells++) {
     const double left = census->pooled ? 1 : census->count[units->next_cell] - units->used;
     const bool all_fit = left <= (double)(SAE_TILE - n);
@@ -82,7 +87,8 @@ bool sae_next_units(const sae_census *census, sae_units *units) {
 }
 
 static void repeat_for_units(const sae_units *units, const double *values, double *out) {
-  for (size_t i = 0; i < units->n; i++)
+  memcpy(out, values, units->singles * sizeof(double));
+  for (size_t i = units->singles; i < units->n; i++)
     out[i] = values[units->offset[i]];
 }
 
@@ -90,15 +96,18 @@ void sae_unit_values(const sae_units *units, const double *by_cell, double *out)
   repeat_for_units(units, by_cell + units->first_cell, out);
 }
 
+sae_covariates sae_cell_rows(const sae_census *census, size_t segment, size_t first, size_t n) {
+  return (sae_covariates){.n = n,
+                          .stride = census->cells,
+                          .x = census->x + first,
+                          .offset = census->offset ? census->offset + first : NULL,
+                          .scale = census->scale ? census->scale + first : NULL,
+                          .area = census->area[segment]};
+}
+
 const double *sae_describe_cells(const sae_pass *pass, size_t segment, size_t first, size_t n,
                                  const double *params, double *eta, double *scale) {
-  const sae_census *census = &pass->census;
-  const sae_covariates rows = {.n = n,
-                               .stride = census->cells,
-                               .x = census->x + first,
-                               .offset = census->offset ? census->offset + first : NULL,
-                               .scale = census->scale ? census->scale + first : NULL,
-                               .area = census->area[segment]};
+  const sae_covariates rows = sae_cell_rows(&pass->census, segment, first, n);
   return pass->model->type->law->describe(pass->model, params, &rows, eta, scale);
 }
 

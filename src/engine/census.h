@@ -113,6 +113,7 @@ typedef struct {
   size_t n;          /* units in this tile */
   uint64_t position; /* of its first unit in the segment */
   size_t first_cell, n_cells;
+  size_t singles;            /* its first so many units are each a cell */
   uint16_t offset[SAE_TILE]; /* each unit's cell, from first_cell */
   size_t next_cell, end_cell;
   double used; /* units of next_cell already walked */
@@ -123,6 +124,8 @@ bool sae_next_units(const sae_census *census, sae_units *units);
 
 /* Repeats a column of the census for each unit of the tile. */
 void sae_unit_values(const sae_units *units, const double *by_cell, double *out);
+
+sae_covariates sae_cell_rows(const sae_census *census, size_t segment, size_t first, size_t n);
 
 /* The law's `describe` for n <= SAE_TILE cells of a segment, and for a tile of its units. */
 const double *sae_describe_cells(const sae_pass *pass, size_t segment, size_t first, size_t n,

@@ -6,6 +6,7 @@
 #include <string.h>
 
 enum { BLOCK = 25 };
+_Static_assert(SAE_WIDE_TILE > SAE_AT_ONCE * SAE_TILE, "a wide tile holds the predictors");
 
 typedef struct {
   const sae_pass *pass;
@@ -72,7 +73,7 @@ static sae_status plan_table(const void *data, size_t index, double *block, sae_
     predictor_belief(job, index, segment, s.area, s.beliefs);
     const size_t end = (size_t)census->cell_start[segment + 1];
     for (size_t at = (size_t)census->cell_start[segment]; at < end; at += SAE_TILE) {
-      double eta[SAE_WIDE_TILE];
+      SAE_ALIGNED double eta[SAE_WIDE_TILE];
       double scale[SAE_TILE];
       sae_tile tile = {.n = sae_tile_length(at, end), .eta = eta};
       tile.scale =
@@ -133,10 +134,27 @@ static bool add_tile(const sums_job *job, size_t index, const double *belief, co
     model->type->law->expect(model, predictor, belief, tile, s->masses, sums);
     return true;
   }
-  double y[SAE_WIDE_TILE];
+  SAE_ALIGNED double y[SAE_WIDE_TILE];
   model->type->law->mode(model, belief, s->area.effect);
   model->type->law->plug_in(model, predictor->params, s->area.effect, tile, y);
   return sae_add_sums(predictor->indicators, predictor->line, tile->n, y, tile->weight, sums);
+}
+
+/* Describes the rows under as many of the predictors as can share one reading of them, and returns
+ * how many that is. Their linear predictors are SAE_TILE apart in `eta`. */
+static size_t describe_some(const sae_model *model, const sae_predictor *predictors, size_t count,
+                            const sae_covariates *rows, double *eta, double *buffer,
+                            const double **scale) {
+  if (count < SAE_AT_ONCE || !model->type->law->is_plain || rows->offset) {
+    *scale = model->type->law->describe(model, predictors->params, rows, eta, buffer);
+    return 1;
+  }
+  const double *betas[SAE_AT_ONCE];
+  for (size_t b = 0; b < SAE_AT_ONCE; b++)
+    betas[b] = predictors[b].params;
+  sae_vec->linear_at_once(rows->n, model->survey.p, rows->x, rows->stride, betas, eta, SAE_TILE);
+  *scale = rows->scale;
+  return SAE_AT_ONCE;
 }
 
 /* Adds the expected sums of the segment's cells under predictors first, first + 1, ... */
@@ -149,14 +167,18 @@ static bool add_expected(const sums_job *job, share part, size_t first, const su
     predictor_belief(job, first + b, part.segment, s->area, s->beliefs + b * model->belief_size);
   const size_t end = (size_t)census->cell_start[part.segment + 1];
   for (size_t at = (size_t)census->cell_start[part.segment]; at < end; at += SAE_TILE) {
-    double eta[SAE_WIDE_TILE];
-    double weight[SAE_TILE];
+    SAE_ALIGNED double eta[SAE_WIDE_TILE];
+    SAE_ALIGNED double weight[SAE_TILE];
     double scale[SAE_TILE];
     sae_tile tile = {.n = sae_tile_length(at, end), .eta = eta, .weight = weight};
     sae_vec->multiply(tile.n, census->count + at, census->weight + at, weight);
-    for (size_t b = 0; b < part.n_fits; b++) {
-      tile.scale = sae_describe_cells(job->pass, part.segment, at, tile.n,
-                                      job->predictors[first + b].params, eta, scale);
+    const sae_covariates rows = sae_cell_rows(census, part.segment, at, tile.n);
+    for (size_t b = 0, described = 0; b < part.n_fits; b++, tile.eta += SAE_TILE) {
+      if (b == described) {
+        described += describe_some(model, job->predictors + first + b, part.n_fits - b, &rows, eta,
+                                   scale, &tile.scale);
+        tile.eta = eta;
+      }
       if (!add_tile(job, first + b, s->beliefs + b * model->belief_size, &tile, s,
                     sums + b * count))
         return false;
@@ -182,10 +204,10 @@ static bool add_drawn(const sums_job *job, share part, const sums_scratch *s, sa
   sae_units units;
   sae_start_units(census, part.segment, &units);
   while (sae_next_units(census, &units)) {
-    double eta[SAE_WIDE_TILE];
-    double weight[SAE_TILE];
+    SAE_ALIGNED double eta[SAE_WIDE_TILE];
+    SAE_ALIGNED double weight[SAE_TILE];
     double scale[SAE_TILE];
-    double y[SAE_WIDE_TILE];
+    SAE_ALIGNED double y[SAE_WIDE_TILE];
     double count[SAE_TILE];
     sae_tile tile = {
         .n = units.n, .eta = eta, .weight = weight, .count = census->pooled ? count : NULL};
@@ -221,7 +243,7 @@ static bool add_observed(const sae_pass *pass, share part, const sums_scratch *s
     const size_t fit = part.first_fit + b;
     const double *sample = sae_segment_sample(pass, fit, part.segment, s->area);
     for (size_t at = first; at < end; at += SAE_TILE) {
-      double y[SAE_WIDE_TILE];
+      SAE_ALIGNED double y[SAE_WIDE_TILE];
       const size_t n = sae_tile_length(at, end);
       const double *weight = pass->census.observed_weight + at;
       sae_gather_observed(pass, part.segment, sample, at, n, y);

@@ -195,6 +195,7 @@ typedef struct {
    */
   const double *(*describe)(const sae_model *model, const double *params,
                             const sae_covariates *rows, double *eta, double *scale);
+  bool is_plain; /* `describe` gives X beta and the rows' own scale */
 
   /* The belief about an area without sample. */
   void (*prior)(const sae_model *model, const double *params, double *belief);

@@ -2,6 +2,8 @@
 
 #include <math.h>
 
+_Static_assert((int)SAE_TILE <= (int)SAE_MOST_POINTS, "a tile can be condensed");
+
 void sae_normal_sizes(sae_model *model) {
   model->n_params = model->survey.p + SAE_NORMAL_PARAMS + (model->survey.parents > 0);
   model->effect_size = 1;
@@ -176,8 +178,8 @@ static double sum_poor(const moments *m, double *z, double *below) {
 static void normal_sums(const moments *m, double *sums) {
   const size_t n = m->tile->n;
   const double *weight = m->tile->weight;
-  double z[SAE_TILE];
-  double term[SAE_TILE];
+  SAE_ALIGNED double z[SAE_TILE];
+  SAE_ALIGNED double term[SAE_TILE];
   double density[SAE_TILE];
   if (m->wants_mean) {
     sae_vec->affine(n, 1, m->tile->eta, m->offset, term);
@@ -201,9 +203,9 @@ static void normal_sums(const moments *m, double *sums) {
 static void lognormal_sums(const moments *m, double *sums) {
   const size_t n = m->tile->n;
   const double *weight = m->tile->weight;
-  double z[SAE_TILE];
-  double term[SAE_TILE];
-  double mean[SAE_TILE];
+  SAE_ALIGNED double z[SAE_TILE];
+  SAE_ALIGNED double term[SAE_TILE];
+  SAE_ALIGNED double mean[SAE_TILE];
   if (m->wants_mean || m->depth >= 1) {
     sae_vec->affine(n, 1, m->tile->eta, m->offset + m->sd * m->sd / 2, mean);
     sae_vec->exp(n, mean, mean);
@@ -228,6 +230,32 @@ static void lognormal_sums(const moments *m, double *sums) {
       (top * (top * partial[0] - 2 * partial[1]) + partial[2]) / (m->line * m->line);
 }
 
+/* An expectation is a smooth function of eta, so a few nodes can stand for many cells. With k nodes
+ * and cells within h spreads of their centre, the error for Phi is below (h / 2)^k / sqrt(k k!) of
+ * the cells' weight. That is to be 1e-12, which is not enough where the sum itself is tiny or the
+ * indicator has no bound on its growth. Returns k, or 0 to keep the cells. */
+static size_t condensed(const moments *m, const sae_indicators *set, double *eta, double *weight) {
+  static const double widest[] = {0.14, 1.01, 2.11, 3.18, 4.15, 5.03, 5.84, 6.59};
+  if (m->tile->n < 64 || sae_has_kind(set, SAE_USER_ADDITIVE) || sae_transform_is_bounded(m->g) ||
+      (m->g.kind == SAE_BOX_COX && m->g.lambda < 0) ||
+      (m->depth < 0 && has_closed_form(m->g, SAE_MEAN)))
+    return 0;
+  double range[2];
+  sae_vec->range(m->tile->n, m->tile->eta, range);
+  const double centre = (range[0] + range[1]) / 2;
+  const double half = (range[1] - range[0]) / 2;
+  for (size_t k = 0; k < set->count; k++)
+    if (set->kind[k] != SAE_MEAN &&
+        !(fabs(sae_transform_threshold(m->g, m->line) - m->offset - centre) < half + 2.5 * m->sd))
+      return 0;
+  for (size_t k = 8; k <= SAE_MOST_CHEBYSHEV && 4 * k <= m->tile->n && half > 1e-6 * m->sd; k += 8)
+    if (half <= widest[k / 8 - 1] * m->sd && (m->g.kind == SAE_IDENTITY || m->sd < 1.5)) {
+      sae_vec->condense(m->tile->n, m->tile->eta, m->tile->weight, centre, half, k, eta, weight);
+      return k;
+    }
+  return 0;
+}
+
 /* For units that share one scale. */
 static void expect_alike(const sae_model *model, const sae_predictor *predictor,
                          const double *belief, const sae_tile *tile, double scale, double *masses,
@@ -247,6 +275,11 @@ static void expect_alike(const sae_model *model, const sae_predictor *predictor,
       m.depth = depth > m.depth ? depth : m.depth;
     }
   }
+  double nodes[SAE_MOST_CHEBYSHEV];
+  double weights[SAE_MOST_CHEBYSHEV];
+  const sae_tile few = {.n = condensed(&m, set, nodes, weights), .eta = nodes, .weight = weights};
+  if (few.n > 0)
+    m.tile = tile = &few;
   /* Under the other transformations only the poverty rate is asked for, which both give alike. */
   double closed[SAE_USER_ADDITIVE] = {0};
   (sae_transform_is_log(m.g) ? lognormal_sums : normal_sums)(&m, closed);
@@ -259,7 +292,7 @@ static void expect_alike(const sae_model *model, const sae_predictor *predictor,
 
   sae_node_range range = {0, 0};
   if (predictor->table) {
-    double mean[SAE_TILE];
+    SAE_ALIGNED double mean[SAE_TILE];
     sae_vec->affine(tile->n, 1, tile->eta, m.offset, mean);
     range = sae_grid_masses(&predictor->grid, tile->n, mean, tile->weight, m.sd, masses);
   }
@@ -284,6 +317,7 @@ static void expect(const sae_model *model, const sae_predictor *predictor, const
 
 const sae_law sae_normal_law = {
     .describe = describe,
+    .is_plain = true,
     .prior = prior,
     .borrow = borrow,
     .point_mass = point_mass,

@@ -24,37 +24,66 @@ static bool rows_equal(const sae_rows *table, int a, int b) {
   return difference == 0;
 }
 
-size_t sae_distinct_slots(size_t n) {
+size_t sae_distinct_slots(size_t capacity) {
   size_t slots = 16;
-  while (slots < 2 * n)
+  while (slots < 2 * capacity)
     slots *= 2;
   return slots;
 }
 
-size_t sae_distinct_rows(const sae_rows *table, uint64_t *hash, int *slots, int *group,
-                         int *first) {
-  const size_t n = table->n_rows;
-  const size_t mask = sae_distinct_slots(n) - 1;
-  memset(slots, 0, (mask + 1) * sizeof(int));
-  for (size_t i = 0; i < n; i++)
-    hash[i] = 0;
-  for (size_t k = 0; k < table->n_columns; k++)
-    for (size_t i = 0; i < n; i++)
-      hash[i] = sae_mix(hash[i] + cell_bytes(table->columns[k], table->rows[i]) + 1);
-
-  int groups = 0;
-  for (size_t i = 0; i < n; i++) {
-    size_t slot = hash[i] & mask;
-    for (; slots[slot] != 0; slot = (slot + 1) & mask) {
-      const int seen = first[slots[slot] - 1] - 1;
-      if (hash[seen] == hash[i] && rows_equal(table, table->rows[seen], table->rows[i]))
-        break;
-    }
-    if (slots[slot] == 0) {
-      first[groups++] = (int)i + 1;
-      slots[slot] = groups;
-    }
-    group[i] = slots[slot];
+void sae_move_groups(const sae_groups *from, sae_groups *to) {
+  const size_t mask = sae_distinct_slots(to->capacity) - 1;
+  memset(to->slots, 0, (mask + 1) * sizeof(int));
+  to->count = from->count;
+  for (size_t g = 0; g < from->count; g++) {
+    to->first[g] = from->first[g];
+    to->hash[g] = from->hash[g];
+    size_t slot = to->hash[g] & mask;
+    while (to->slots[slot] != 0)
+      slot = (slot + 1) & mask;
+    to->slots[slot] = (int)g + 1;
   }
-  return (size_t)groups;
+}
+
+static int row_at(const sae_rows *table, size_t position) {
+  return table->rows ? table->rows[position] : (int)position + 1;
+}
+
+/* With one column the hash is one to one. */
+static bool is_group(const sae_rows *table, const sae_groups *groups, int group, int row,
+                     uint64_t hash) {
+  return groups->hash[group - 1] == hash &&
+         (table->n_columns == 1 ||
+          rows_equal(table, row_at(table, (size_t)groups->first[group - 1] - 1), row));
+}
+
+size_t sae_distinct_rows(const sae_rows *table, size_t done, sae_groups *groups, int *group) {
+  enum { BLOCK = 512 };
+  const size_t mask = sae_distinct_slots(groups->capacity) - 1;
+  while (done < table->n_rows) {
+    const size_t n = table->n_rows - done < BLOCK ? table->n_rows - done : BLOCK;
+    if (groups->count + n > groups->capacity)
+      break;
+    uint64_t hash[BLOCK];
+    memset(hash, 0, n * sizeof(uint64_t));
+    for (size_t k = 0; k < table->n_columns; k++)
+      for (size_t i = 0; i < n; i++) {
+        if (table->rows)
+          sae_prefetch_row(table->columns[k], table->rows + done, i, n);
+        hash[i] = sae_mix(hash[i] + cell_bytes(table->columns[k], row_at(table, done + i)) + 1);
+      }
+    for (size_t i = 0; i < n; i++, done++) {
+      size_t slot = hash[i] & mask;
+      while (groups->slots[slot] != 0 &&
+             !is_group(table, groups, groups->slots[slot], row_at(table, done), hash[i]))
+        slot = (slot + 1) & mask;
+      if (groups->slots[slot] == 0) {
+        groups->first[groups->count] = (int)done + 1;
+        groups->hash[groups->count++] = hash[i];
+        groups->slots[slot] = (int)groups->count;
+      }
+      group[done] = groups->slots[slot];
+    }
+  }
+  return done;
 }

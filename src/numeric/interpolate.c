@@ -4,7 +4,7 @@
 
 #include <math.h>
 
-enum { POINTS = SAE_CHEBYSHEV_POINTS, MOST = 512 };
+enum { POINTS = SAE_CHEBYSHEV_POINTS };
 
 /* Newton's forward differences on the nearest SAE_STENCIL values. */
 double sae_interpolate(size_t n, const double *values, double at) {
@@ -27,9 +27,10 @@ double sae_interpolate(size_t n, const double *values, double at) {
   return value;
 }
 
+/* In rising order, as the nodes of `condense`. */
 static void unit_points(double *points) {
   for (int k = 0; k < POINTS / 2; k++) {
-    points[k] = cos(3.141592653589793 * (k + 0.5) / POINTS);
+    points[k] = -cos(3.141592653589793 * (k + 0.5) / POINTS);
     points[POINTS - 1 - k] = -points[k];
   }
 }
@@ -39,35 +40,29 @@ void sae_chebyshev_points(double low, double high, double *points) {
   sae_vec->affine(POINTS, (high - low) / 2, points, (high + low) / 2, points);
 }
 
-/* moments[j] = sum of weight[i] T_j(t[i]), by the recurrence of the Chebyshev polynomials. */
-static void chebyshev_moments(size_t n, const double *t, const double *weight, double *moments) {
-  double terms[3][MOST];
-  sae_vec->affine(n, 1, weight, 0, terms[0]);
-  sae_vec->multiply(n, weight, t, terms[1]);
-  for (int j = 0; j < POINTS; j++) {
-    double *term = terms[j % 3];
-    if (j >= 2) {
-      sae_vec->multiply(n, terms[(j - 1) % 3], t, term);
-      sae_vec->combine(n, 2, term, -1, terms[(j - 2) % 3], 0, term);
-    }
-    moments[j] = sae_vec->sum(n, term);
+/* Sets the last two Chebyshev coefficients against the first two. At the point t = cos(a), the last
+ * two polynomials are sin(a) and sin(2 a), with alternating signs. */
+static bool has_converged(const double *values) {
+  double t[POINTS];
+  double sums[4] = {0};
+  unit_points(t);
+  for (int k = 0; k < POINTS; k++) {
+    const double last = (k % 2 == 0 ? 1 : -1) * sqrt(1 - t[k] * t[k]) * values[k];
+    sums[0] += values[k];
+    sums[1] += values[k] * t[k];
+    sums[2] += last * 2 * t[k];
+    sums[3] += last;
   }
+  return fabs(sums[2]) + fabs(sums[3]) <= 1e-10 * (fabs(sums[0]) + fabs(sums[1]));
 }
 
 bool sae_chebyshev_sum(double low, double high, const double *values, size_t n, const double *x,
                        const double *weight, double *sum) {
-  double t[MOST];
-  double coefficient[POINTS];
-  double moments[POINTS];
-  unit_points(t);
-  chebyshev_moments(POINTS, t, values, coefficient);
-  const double tail = fabs(coefficient[POINTS - 1]) + fabs(coefficient[POINTS - 2]);
-  if (!(tail <= 1e-10 * (fabs(coefficient[0]) + fabs(coefficient[1]))))
+  double nodes[POINTS];
+  double weights[POINTS];
+  if (!has_converged(values))
     return false;
-  coefficient[0] /= 2;
-  sae_vec->affine(n, 1, x, -(high + low) / 2, t);
-  sae_vec->affine(n, 2 / (high - low), t, 0, t);
-  chebyshev_moments(n, t, weight, moments);
-  *sum = 2 * sae_vec->dot(POINTS, coefficient, moments) / POINTS;
+  sae_vec->condense(n, x, weight, (high + low) / 2, (high - low) / 2, POINTS, nodes, weights);
+  *sum = sae_vec->dot(POINTS, values, weights);
   return true;
 }

@@ -14,6 +14,13 @@
 #define SAE_X86_KERNELS 1
 #endif
 
+/* For tiles in the inner loops, so that no vector straddles two lines of the cache. */
+#if defined(_WIN32)
+#define SAE_ALIGNED
+#else
+#define SAE_ALIGNED _Alignas(64)
+#endif
+
 /* A sequence of random numbers, addressed by position. See random.h. */
 typedef struct {
   uint64_t key;
@@ -26,6 +33,8 @@ enum { SAE_NORMAL_BLOCK = 16 };
 
 /* Positions of the sums that `poverty_sums` adds to. */
 enum { SAE_SUM_VALUE, SAE_SUM_POOR, SAE_SUM_GAP, SAE_SUM_SQUARED_GAP, SAE_POVERTY_SUMS };
+
+enum { SAE_AT_ONCE = 5, SAE_MOST_POINTS = 512, SAE_MOST_CHEBYSHEV = 64 };
 
 typedef void sae_map(size_t n, const double *x, double *out);
 
@@ -45,6 +54,9 @@ typedef struct {
   /* out = X beta, for n rows of a column-major X with p columns, `stride` apart */
   void (*linear)(size_t n, size_t p, const double *x, size_t stride, const double *beta,
                  double *out);
+  /* The same to the last bit, for SAE_AT_ONCE vectors of coefficients, with results `apart` */
+  void (*linear_at_once)(size_t n, size_t p, const double *x, size_t stride,
+                         const double *const *betas, double *out, size_t apart);
   /* The least and the greatest of x, NaN aside. */
   void (*range)(size_t n, const double *x, double *out);
   double (*sum)(size_t n, const double *x);
@@ -55,6 +67,11 @@ typedef struct {
   void (*poverty_sums)(size_t n, const double *y, const double *w, double line, double *sums);
   /* grid[k] += mass * exp(-(first + k step)^2 / 2), for k < n, a multiple of 8 */
   void (*add_bell)(size_t n, double first, double step, double mass, double *grid);
+  /* Replaces n weighted points x in [centre - half, centre + half] by k Chebyshev nodes, whose
+   * weights give the same sum for every polynomial of degree below k. n is at most SAE_MOST_POINTS,
+   * and k a multiple of 8 up to SAE_MOST_CHEBYSHEV. */
+  void (*condense)(size_t n, const double *x, const double *w, double centre, double half, size_t k,
+                   double *nodes, double *weights);
   /* Standard normals of blocks first, ..., first + blocks - 1 of the stream. */
   void (*normal_blocks)(sae_stream stream, uint64_t first, size_t blocks, double *out);
 } sae_kernels;

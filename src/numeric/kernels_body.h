@@ -1,7 +1,8 @@
 /* The kernels of kernels.h, written once with the vector extensions of GCC and Clang.
  *
  * The including file defines KERNEL_SET and KERNEL_NAME, KERNEL_TARGET (a function attribute),
- * LANES, LANE_SQRT and LANE_MULTIPLY_LOW (the 64-bit product of two lanes' low 32 bits). */
+ * LANES, LANE_SQRT and LANE_MULTIPLY_LOW (the 64-bit product of two lanes' low 32 bits). It may
+ * define LANE_MIN and LANE_MAX, which give their second argument if the first is NaN. */
 #include "kernels_math.h"
 #include "kernels_normal.h"
 
@@ -100,21 +101,61 @@ KERNEL void linear(size_t n, size_t p, const double *x, size_t stride, const dou
   }
 }
 
+KERNEL void linear_at_once(size_t n, size_t p, const double *x, size_t stride,
+                           const double *const *betas, double *out, size_t apart) {
+  size_t i = 0;
+  for (; i + STRIP / 2 <= n; i += STRIP / 2) {
+    vec total[SAE_AT_ONCE][2] = {{{0}}};
+    for (size_t k = 0; k < p; k++) {
+      const vec u = load(x + k * stride + i);
+      const vec v = load(x + k * stride + i + LANES);
+#pragma GCC unroll 8
+      for (size_t b = 0; b < SAE_AT_ONCE; b++) {
+        total[b][0] += betas[b][k] * u;
+        total[b][1] += betas[b][k] * v;
+      }
+    }
+#pragma GCC unroll 8
+    for (size_t b = 0; b < SAE_AT_ONCE; b++) {
+      store(out + b * apart + i, total[b][0]);
+      store(out + b * apart + i + LANES, total[b][1]);
+    }
+  }
+  for (size_t b = 0; b < SAE_AT_ONCE && i < n; b++)
+    linear(n - i, p, x + i, stride, betas[b], out + b * apart + i);
+}
+
+#ifndef LANE_MIN
+#define LANE_MIN(a, b) choose((bits)((a) < (b)), a, b)
+#define LANE_MAX(a, b) choose((bits)((a) > (b)), a, b)
+#endif
+
 KERNEL void range(size_t n, const double *x, double *out) {
-  vec low = splat(INFINITY);
-  vec high = splat(-INFINITY);
-  for (size_t i = 0; i + LANES <= n; i += LANES) {
-    const vec v = load(x + i);
-    low = choose((bits)(v < low), v, low);
-    high = choose((bits)(v > high), v, high);
+  vec low[2] = {splat(INFINITY), splat(INFINITY)};
+  vec high[2] = {splat(-INFINITY), splat(-INFINITY)};
+  size_t i = 0;
+  for (; i + STRIP / 2 <= n; i += STRIP / 2) {
+#pragma GCC unroll 2
+    for (size_t way = 0; way < 2; way++) {
+      const vec v = load(x + i + way * LANES);
+      low[way] = LANE_MIN(v, low[way]);
+      high[way] = LANE_MAX(v, high[way]);
+    }
   }
-  out[0] = INFINITY;
-  out[1] = -INFINITY;
+  low[0] = LANE_MIN(low[0], low[1]);
+  high[0] = LANE_MAX(high[0], high[1]);
+  double least = INFINITY;
+  double most = -INFINITY;
   for (size_t lane = 0; lane < LANES; lane++) {
-    const double rest = lane < n ? x[n - 1 - lane] : NAN;
-    out[0] = fmin(out[0], fmin(low[lane], rest));
-    out[1] = fmax(out[1], fmax(high[lane], rest));
+    least = low[0][lane] < least ? low[0][lane] : least;
+    most = high[0][lane] > most ? high[0][lane] : most;
   }
+  for (; i < n; i++) {
+    least = x[i] < least ? x[i] : least;
+    most = x[i] > most ? x[i] : most;
+  }
+  out[0] = least;
+  out[1] = most;
 }
 
 /* The sum of x y, or of x if y is NULL. */
@@ -195,6 +236,92 @@ KERNEL void add_bell(size_t n, double first, double step, double mass, double *g
   }
 }
 
+/* The sums of w T_j(t), eight orders at a time, by T_(j+1) = 2 t T_j - T_(j-1). */
+LANE_FUNCTION void chebyshev_moments(size_t n, const double *x, const double *w, double centre,
+                                     double half, size_t k, double *moments) {
+  SAE_ALIGNED double twice[SAE_MOST_POINTS];
+  SAE_ALIGNED double before[SAE_MOST_POINTS];
+  SAE_ALIGNED double now[SAE_MOST_POINTS];
+  const double scale = 1 / half;
+  size_t end = 0;
+  for (; end + LANES <= n; end += LANES) {
+    const vec t = (load(x + end) - centre) * scale;
+    store(twice + end, t + t);
+    store(before + end, load(w + end) * t);
+    store(now + end, load(w + end));
+  }
+  for (; end < n || end % STRIP != 0; end++) {
+    const double t = end < n ? (x[end] - centre) * scale : 0;
+    twice[end] = t + t;
+    now[end] = end < n ? w[end] : 0;
+    before[end] = now[end] * t;
+  }
+  for (size_t order = 0; order < k; order += 8) {
+    vec total[8] = {{0}};
+    for (size_t i = 0; i < end; i += STRIP) {
+      vec previous[WAYS];
+      vec current[WAYS];
+#pragma GCC unroll 4
+      for (size_t way = 0; way < WAYS; way++) {
+        previous[way] = load(before + i + way * LANES);
+        current[way] = load(now + i + way * LANES);
+      }
+#pragma GCC unroll 8
+      for (size_t j = 0; j < 8; j++) {
+        total[j] += (current[0] + current[1]) + (current[2] + current[3]);
+#pragma GCC unroll 4
+        for (size_t way = 0; way < WAYS; way++) {
+          const vec next = load(twice + i + way * LANES) * current[way] - previous[way];
+          previous[way] = current[way];
+          current[way] = next;
+        }
+      }
+#pragma GCC unroll 4
+      for (size_t way = 0; way < WAYS; way++) {
+        store(before + i + way * LANES, previous[way]);
+        store(now + i + way * LANES, current[way]);
+      }
+    }
+#pragma GCC unroll 8
+    for (size_t j = 0; j < 8; j++)
+      moments[order + j] = lane_total(total[j]);
+  }
+}
+
+/* A node's weight is (m_0 + 2 sum m_j T_j(node)) / k, by Clenshaw's recurrence. */
+KERNEL void condense(size_t n, const double *x, const double *w, double centre, double half,
+                     size_t k, double *nodes, double *weights) {
+  static const double offsets[] = {0, 1, 2, 3, 4, 5, 6, 7};
+  double moments[SAE_MOST_CHEBYSHEV] = {0};
+  chebyshev_moments(n, x, w, centre, half, k, moments);
+  const double share = 1 / (double)k;
+  for (size_t i = 0; i < k; i += STRIP) {
+    vec t[WAYS];
+    vec next[WAYS] = {{0}};
+    vec after[WAYS] = {{0}};
+#pragma GCC unroll 4
+    for (size_t way = 0; way < WAYS; way++) {
+      const vec place = load(offsets) + ((double)((i + way * LANES) % k) + 0.5);
+      vec cosine;
+      lane_sincos((place * share - 0.5) * 1.5707963267948966, &t[way], &cosine);
+      t[way] *= 2.0 * cosine;
+    }
+    for (size_t j = k - 1; j > 0; j--) {
+#pragma GCC unroll 4
+      for (size_t way = 0; way < WAYS; way++) {
+        const vec own = (t[way] + t[way]) * next[way] + (moments[j] - after[way]);
+        after[way] = next[way];
+        next[way] = own;
+      }
+    }
+    for (size_t way = 0; way < WAYS && i + way * LANES < k; way++) {
+      store(nodes + i + way * LANES, centre + half * t[way]);
+      store(weights + i + way * LANES,
+            (moments[0] + 2.0 * (t[way] * next[way] - after[way])) * share);
+    }
+  }
+}
+
 const sae_kernels KERNEL_SET = {
     .name = KERNEL_NAME,
     .exp = map_exp,
@@ -210,11 +337,13 @@ const sae_kernels KERNEL_SET = {
     .multiply = multiply,
     .clamp = clamp,
     .linear = linear,
+    .linear_at_once = linear_at_once,
     .range = range,
     .sum = sum,
     .dot = dot,
     .weighted_dots = weighted_dots,
     .poverty_sums = poverty_sums,
     .add_bell = add_bell,
+    .condense = condense,
     .normal_blocks = normal_blocks,
 };

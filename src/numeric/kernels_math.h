@@ -47,8 +47,9 @@ LANE_FUNCTION vec lane_clamp(vec x, double low, double high) {
 
 LANE_FUNCTION double lane_total(vec v) {
   double total = 0;
-  for (int lane = 0; lane < LANES; lane++)
-    total += v[lane];
+#pragma GCC unroll 8
+  for (int lane = 0; lane < LANES; lane += 2)
+    total += v[lane] + v[lane + 1];
   return total;
 }
 

@@ -43,6 +43,13 @@ static void assign_buckets(size_t n, const double *value, size_t buckets, uint32
   }
 }
 
+static bool all_tie(size_t n, const sae_item *items) {
+  for (size_t i = 1; i < n; i++)
+    if (items[i].value != items[0].value)
+      return false;
+  return true;
+}
+
 static void insertion_sort(size_t n, sae_item *items) {
   for (size_t i = 1; i < n; i++) {
     const sae_item item = items[i];
@@ -76,7 +83,7 @@ void sae_sort(size_t n, const double *value, const double *weight, sae_sort_work
 
   start = 0;
   for (size_t b = 0; largest > CROWDED && b < buckets; b++) {
-    if (next[b] - start > CROWDED)
+    if (next[b] - start > CROWDED && !all_tie(next[b] - start, sorted + start))
       qsort(sorted + start, next[b] - start, sizeof(sae_item), compare_items);
     start = next[b];
   }

@@ -110,3 +110,32 @@ test_that("streams are uncorrelated with each other and with themselves", {
   expect_gt(ks.test(across_areas, "pnorm")$p.value, 0.001)
   expect_lt(abs(cor(across_areas[-1], across_areas[-20000])) * sqrt(20000), 4)
 })
+
+test_that("sums over many cells are those of the cells one by one, in every instruction set", {
+  world <- small_world()
+  withr::local_seed(1)
+  spreads <- c(0.02, 0.3, 1, 2.5, 5, 8, 12, 15, 30)
+  area <- rep(seq_along(spreads), 601)
+  rows <- data.frame(id = seq_along(area), area, x = 3 + spreads[area] * runif(length(area), -1, 1), w = rexp(length(area)))
+  wanted <- c("mean", "poverty_rate", "poverty_gap", "poverty_severity")
+  for (transform in c("none", "log", "box_cox", "dual")) {
+    fit <- sae_ner(y ~ x, world$survey, ~area, transform = transform, lambda = if (transform %in% c("box_cox", "dual")) 0.3)
+    for (line in c(1, 12, 60)) {
+      each <- matrix(quietly(predict(fit, rows, wanted, line, by = ~id))$estimate, ncol = 4, byrow = TRUE)
+      expected <- t(rowsum(each * rows$w, area) / as.vector(rowsum(rows$w, area)))
+      for (set in kernel_sets()) {
+        table <- with_kernels(set, quietly(predict(fit, census(rows, weights = ~w), wanted, line)))
+        expect_close(table$estimate, expected, 1e-8, floor = 1e-12)
+      }
+    }
+  }
+})
+
+test_that("a replicate does not depend on how many others there are", {
+  world <- small_world(size = 700)
+  rows <- transform(world$census, x = x + sin(id))
+  for (set in kernel_sets()) {
+    run <- function(B) bootstrap(fit_world(world), rows, c("mean", "poverty_rate"), B = B, seed = 1)
+    with_kernels(set, expect_identical(run(4)$predictions, run(11)$predictions[, 1:4]))
+  }
+})
