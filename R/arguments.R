@@ -48,7 +48,7 @@ check_count <- function(value, least, most, arg = deparse(substitute(value))) {
 }
 
 with_commas <- function(number) {
-  formatC(number, format = "f", digits = 0, big.mark = ",", decimal.mark = ".")
+  gsub("(?<=[0-9])(?=(?:[0-9]{3})+$)", ",", sprintf("%.0f", as.double(number)), perl = TRUE)
 }
 
 check_level <- function(level) {

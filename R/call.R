@@ -12,7 +12,7 @@ record_call <- function(frame = parent.frame()) {
   # do.call() puts whole objects into a call, and a wrapper's dots put in names such as ..1.
   for (name in names) {
     own <- call[[name]]
-    if (is.object(own) || !is.language(own) || (is.name(own) && startsWith(deparse(own), ".."))) {
+    if (is.object(own) || !is.language(own) || (is.name(own) && startsWith(as.character(own), ".."))) {
       call[name] <- list(shown_argument(arguments[[name]], name))
     }
   }
@@ -60,12 +60,19 @@ trimmed <- function(env, code, others = character(), depth = 0) {
     return(top)
   }
   kept <- new.env(parent = top)
-  for (name in setdiff(all.names(code), c(others, "..."))) {
+  names <- all.names(code, unique = TRUE)
+  for (name in names[names %in% local_names(env, top) & !names %in% c(others, "...")]) {
     mode <- if (name %in% all.vars(code)) "any" else "function"
     value <- tryCatch(get0(name, env, mode), error = function(error) NULL)
     if (!identical(value, get0(name, top, mode))) kept[[name]] <- portable_function(value, depth)
   }
   kept
+}
+
+local_names <- function(env, top) {
+  if (!identical(env, top) && !identical(env, emptyenv())) {
+    c(names(env), local_names(parent.env(env), top))
+  }
 }
 
 portable_function <- function(fn, depth = 0) {

@@ -21,7 +21,7 @@ walk_population <- function(fit, population, target, sets, seed, control, start 
   parts <- run_tasks(
     control$part(start, 1), "walk", tasks, walk_task, shared, (shares / blocks)[chunk], portable_chunks
   )
-  parts <- lapply(unname(split(parts, chunk)), join_blocks)
+  if (any(blocks > 1)) parts <- lapply(unname(split(parts, chunk)), join_blocks)
   if (!is.null(walk)) {
     return(list(size = layout$size, mass = layout$mass, sets = parts[[1]]$sets))
   }
@@ -54,7 +54,7 @@ pass_chunk <- function(shared, chunk, sets, control) {
   target <- shared$target
   additive <- target$indicators$additive
   kinds <- c(sums = TRUE, simulated = FALSE)[c(any(additive), !all(additive))]
-  cost <- outer(ifelse(kinds, 1, target$L), lengths(lapply(sets, `[[`, "line")))
+  cost <- c(target$L, 1)[kinds + 1] * rep(lengths(lapply(sets, `[[`, "line")), each = length(kinds))
   ends <- c(0, cumsum(cost)) / sum(cost)
   pass <- 0
   lapply(sets, function(set) {
@@ -79,7 +79,7 @@ join_blocks <- function(blocks) {
     first[] <- lapply(seq_along(first), function(k) join(lapply(values, function(own) own[k][[1]])))
     first
   }
-  if (length(blocks) == 1) blocks[[1]] else join(blocks)
+  join(blocks)
 }
 
 join_chunks <- function(population, target, parts) {
@@ -102,6 +102,9 @@ join_chunks <- function(population, target, parts) {
       }
       rows <- which(indicators$additive == (kind == "sums"))
       count <- length(indicators$label)
+      if (count == 1) {
+        return(if (kind == "sums" && !indicators$total) values / mass else values)
+      }
       out <- out %||% matrix(0, count * length(mass), ncol(values) / length(rows))
       for (k in seq_along(rows)) {
         divisor <- if (kind == "sums" && !indicators$total[rows[k]]) mass else 1

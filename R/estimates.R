@@ -157,7 +157,7 @@ as_estimates <- function(columns, details) {
 
 # `told` marks the rows whose NA the user already knows of.
 defined_or_na <- function(table, values, what, told = FALSE) {
-  if (all(is.finite(values))) {
+  if (is.finite(min(values, 0)) && is.finite(max(values, 0))) {
     return(values)
   }
   undefined <- !is.finite(values) & !told

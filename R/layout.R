@@ -130,7 +130,11 @@ chunk_segments <- function(layout, segments) {
     area = area, area_key = pick(layout$area_key, segments),
     units_key = pick(layout$units_key, segments), parent_key = layout$parent_key[segments],
     sibling = if (!is.null(layout$sibling)) pmax(layout$sibling[segments] - 1L, -1L, na.rm = TRUE),
-    domain_start = c(0L, which(domain != c(domain[-1], 0L)))
+    domain_start = if (length(layout$domain) == length(layout$keys)) {
+      0:length(segments)
+    } else {
+      c(0L, which(domain != c(domain[-1], 0L)))
+    }
   )
 }
 
@@ -139,7 +143,11 @@ chunk_observed <- function(segments, unit = integer(), segment = integer(), weig
                            count = rep(1, length(unit))) {
   list(
     observed_unit = unit - 1L, observed_weight = weight * count, observed_count = count,
-    observed_start = group_starts(findInterval(segment, segments), length(segments))
+    observed_start = if (length(unit) == 0) {
+      integer(length(segments) + 1)
+    } else {
+      group_starts(findInterval(segment, segments), length(segments))
+    }
   )
 }
 

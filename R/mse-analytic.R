@@ -63,8 +63,11 @@ borrowed_design <- function(problem, at) {
 # The variance of each domain's sum of W x'beta_hat.
 regression_variance <- function(problem, x, q_covariance = problem$fit$q_covariance) {
   root <- covariance_root(problem$fit, q_covariance)
-  sums <- domain_sums(problem$layout, x * problem$cells$weight)
-  drop(product(product(sums, root)^2, rep(1, ncol(root))))
+  weight <- problem$cells$weight
+  if (length(weight) == length(problem$layout$keys)) {
+    return(.Call(ffi_product_squares, x, root) * weight^2)
+  }
+  .Call(ffi_product_squares, domain_sums(problem$layout, x * weight), root)
 }
 
 # g1 + g2: the MSE if the variances were known.

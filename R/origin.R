@@ -47,7 +47,7 @@ direct_figures <- function(fit, target, domain, domains, y = NULL, line = target
     }
     row <- positions(domain, domains)
     each <- function(values) {
-      matrix(rep(pick(values, row), each = length(indicators$label)), ncol = domains)
+      matrix(pick(values, row), length(indicators$label), domains, byrow = TRUE)
     }
     return(
       list(

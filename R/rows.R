@@ -31,8 +31,7 @@ matrix_rows <- function(x, rows) {
 }
 
 is_identity <- function(index, count) {
-  length(index) == count && is.integer(index) && !anyNA(index) &&
-    !is.unsorted(index, strictly = TRUE)
+  .Call(ffi_is_identity, index, count)
 }
 
 matrix_columns <- function(x) {
@@ -84,7 +83,7 @@ gather_rows <- function(columns, rows, control) {
 
 # numbers[index], without a copy if each number is its own position.
 relabel <- function(numbers, index) {
-  if (is_identity(numbers, length(numbers)) && isTRUE(numbers[length(numbers)] == length(numbers) && numbers[1] == 1)) index else pick(numbers, index)
+  if (is_identity(numbers, length(numbers))) index else pick(numbers, index)
 }
 
 # The sums of x, or of its columns, each `times` a factor, over runs of rows with the given starts.

@@ -38,7 +38,9 @@ do_tasks <- function(job, indices, control, finished = function(result) NULL) {
 
 # 1, ..., count in at most `most` runs of nearly equal length.
 even_runs <- function(count, most) {
-  unname(split(seq_len(count), ((seq_len(count) - 1) * min(most, count)) %/% count))
+  runs <- min(most, count)
+  ends <- ceiling(0:runs * count / runs)
+  lapply(seq_len(runs), function(run) (ends[run] + 1):ends[run + 1])
 }
 
 # Runs of consecutive items whose sizes add up to at most `most`. A larger item is alone.

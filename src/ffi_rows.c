@@ -127,6 +127,26 @@ SEXP ffi_sort_cells(SEXP columns, SEXP plan, SEXP control) {
   return out;
 }
 
+/* Whether `index` is 1, ..., count. */
+SEXP ffi_is_identity(SEXP index, SEXP count) {
+  if (TYPEOF(index) != INTSXP || (double)XLENGTH(index) != Rf_asReal(count))
+    return Rf_ScalarLogical(FALSE);
+  /* By regions, so that R need not spell out a sequence. */
+  enum { BLOCK = 512 };
+  int values[BLOCK] = {0};
+  for (R_xlen_t first = 0; first < XLENGTH(index); first += BLOCK) {
+    const int n = (int)INTEGER_GET_REGION(index, first, BLOCK, values);
+    if (values[0] != first + 1)
+      return Rf_ScalarLogical(FALSE);
+    unsigned differs = 0;
+    for (int i = 0; i < BLOCK; i++)
+      differs |= (unsigned)(i < n) & ((unsigned)values[i] != (unsigned)first + (unsigned)i + 1U);
+    if (differs)
+      return Rf_ScalarLogical(FALSE);
+  }
+  return Rf_ScalarLogical(TRUE);
+}
+
 /* Whether a column has one value in each group, given the group's `first` row. */
 SEXP ffi_is_constant(SEXP column, SEXP group, SEXP first) {
   const sae_column read = read_column(column);

@@ -24,6 +24,8 @@ void R_init_saekit(DllInfo *dll) {
       ENTRY(ffi_fit, 1),
       ENTRY(ffi_group_sums, 3),
       ENTRY(ffi_checksum, 1),
+      ENTRY(ffi_product_squares, 2),
+      ENTRY(ffi_is_identity, 2),
       ENTRY(ffi_gather_rows, 4),
       ENTRY(ffi_sort_cells, 3),
       ENTRY(ffi_is_constant, 3),

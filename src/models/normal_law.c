@@ -305,6 +305,12 @@ static void expect_alike(const sae_model *model, const sae_predictor *predictor,
 
 static void expect(const sae_model *model, const sae_predictor *predictor, const double *belief,
                    const sae_tile *tile, double *masses, double *sums) {
+  const sae_indicators *set = predictor->indicators;
+  if (tile->n == 1 && set->count == 1 && set->kind[0] == SAE_MEAN &&
+      model->settings.transform.kind == SAE_IDENTITY) { /* an EBLUP, for one of many areas */
+    *sums += *tile->weight * (*tile->eta + belief[SAE_EFFECT_MEAN]);
+    return;
+  }
   for (size_t at = 0; at < tile->n;) {
     sae_tile run = {
         .n = tile->scale ? 1 : tile->n, .eta = tile->eta + at, .weight = tile->weight + at};
