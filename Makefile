@@ -3,7 +3,7 @@
 LIBRARY := $(CURDIR)/out/library
 RUN := R_LIBS="$(LIBRARY)$(if $(R_LIBS),:$(R_LIBS))" Rscript
 C_SOURCES := $(wildcard src/*.c src/*/*.c)
-C_FILES := $(C_SOURCES) $(wildcard src/*.h src/*/*.h)
+C_FILES := $(C_SOURCES) $(wildcard src/*.h src/*/*.h bench/*.c)
 R_HEADERS = $(patsubst -I%,-isystem %,$(shell R CMD config --cppflags))
 STRICT := -std=c11 -O2 -Wall -Wextra -Wpedantic -Wconversion -Wshadow -Wstrict-prototypes \
   -Wmissing-prototypes -Werror
@@ -43,7 +43,7 @@ lint: package
 	@Rscript tools/install.R check
 	$(RUN) tools/lint.R
 	@clang-format --dry-run --Werror $(C_FILES)
-	@echo $(C_SOURCES) | xargs -n 4 -P 2 sh -c 'clang-tidy --quiet "$$@" -- -std=c11 $(R_HEADERS)' sh
+	@echo $(filter %.c,$(C_FILES)) | xargs -n 4 -P 2 sh -c 'clang-tidy --quiet "$$@" -- -std=c11 $(R_HEADERS)' sh
 
 # Warnings as errors: with OpenMP, and then as on a platform with neither it nor x86 intrinsics.
 strict:

@@ -25,7 +25,9 @@
 #' coefficient: `` `log(x)` ``, or `educationtertiary` for the share with that level. Terms that are
 #' linear in a column, or constant within areas, are computed from the plain columns.
 #'
-#' @param data A data frame.
+#' @param data A data frame. For `census()` also a DBI connection, or a function that opens one, with
+#'   `table`; or a function that returns the rows of given areas, with `areas`. Those are read a
+#'   chunk at a time: see [saekit-large].
 #' @param size For `census()`, the number of units that a row stands for; by default 1. It must be
 #'   whole if units are to be simulated. For `area_means()`, the area's number of units, the sampled
 #'   ones included: with it the target is the finite-population mean, and without it the model mean
@@ -36,6 +38,13 @@
 #' @param id For `sample = "included"`: a column of both tables that identifies a unit within its
 #'   area.
 #' @param ... Must be empty.
+#' @param table The name of a database's table or view, or a [DBI::Id()].
+#' @param areas The codes of all areas that the function gives, or a list of those that are best read
+#'   together.
+#' @param keep Names of further columns to read from a database, such as the region for
+#'   [benchmark()].
+#' @param chunk_size The most rows to take at once, unless one area has more. It does not change the
+#'   results. By default 200,000, or fewer for a small census in memory.
 #' @return An object of class `sae_census` or `sae_area_means`, to pass as `newdata`. `size`,
 #'   `weights` and `id` are each given as a formula or a column's name.
 #' @examples

@@ -6,7 +6,8 @@
 #' `vignette("saekit")` goes through it. [sae_direct()] gives design-based estimates, and
 #' [benchmark()] makes estimates add up to known figures.
 #'
-#' The pages on [input][saekit-input] and [limits][saekit-limits] say what data it takes.
+#' The pages on [input][saekit-input] and [limits][saekit-limits] say what data it takes, and
+#' that on [large censuses][saekit-large] covers databases, clusters and checkpoints.
 #'
 #' @section Naming columns:
 #' A column is named by a one-sided formula, such as `~district` or `~SD^2`, or by a string. Tables

@@ -7,13 +7,19 @@ bench_fay_herriot <- function() {
   areas <- simulated_areas(3143)
   x <- stats::model.matrix(area_formula, areas)
   ours <- seconds(mse(sae_fh(area_formula, areas, ~variance, ~code)))
+  fastsae <- function(data) {
+    seconds(fastsae::eblup_fh(area_formula, "variance", "code", data, print_result = FALSE))
+  }
+  more <- simulated_areas(31430)
   rbind(
     compare("Fay-Herriot REML with MSE, 3,143 areas", ours, "hbsae::fSAE.Area", 20, seconds(
       hbsae::fSAE.Area(areas$y, areas$variance, x, method = "REML", silent = TRUE)
     )),
-    compare("Fay-Herriot REML with MSE, 3,143 areas", ours, "fastsae::eblup_fh", 1, seconds(
-      fastsae::eblup_fh(area_formula, "variance", "code", areas, print_result = FALSE)
-    ))
+    compare("Fay-Herriot REML with MSE, 3,143 areas", ours, "fastsae::eblup_fh", 1, fastsae(areas)),
+    compare(
+      "The same on 31,430 areas", seconds(mse(sae_fh(area_formula, more, ~variance, ~code))),
+      "fastsae::eblup_fh", 1, fastsae(more)
+    )
   )
 }
 
@@ -246,11 +252,10 @@ bench_spatial <- function() {
     compare(
       "Spatio-temporal fit, 200 areas by 10 periods",
       seconds(predict(sae_fh(y ~ x, panel$rows, ~d, ~area, neighbours = panel$near, time = ~time))),
-      "sae::eblupSTFH", 200,
-      # One iteration is timed, and counted as the five that it needs at the least.
-      structure(scaled = TRUE, 5 * seconds(do.call(sae::eblupSTFH, list(
+      "sae::eblupSTFH, one iteration", 200,
+      seconds(do.call(sae::eblupSTFH, list(
         y ~ x, 200, 10, quote(d), panel$w, MAXITER = 1, data = panel$rows
-      ))))
+      )))
     )
   )
 }

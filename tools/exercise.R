@@ -30,6 +30,7 @@ for (name in names(all_cases)) {
   population <- case$population(world$census)
   quietly(mse(fit, population, seed = 1, B = 3, threads = 1))
   quietly(mse(bootstrap(fit, population, case$indicators, L = 2, B = 3, seed = 1, threads = 1)))
+  quietly(predict(fit, as_function(population$data), threads = 1, checkpoint = tempfile()))
   simulate(fit, seed = 1)
   cat(name, "")
 }

@@ -67,3 +67,8 @@ need_process <- function() {
   need_peer("callr")
   skip_if_not(dir.exists(file.path(find.package("saekit"), "Meta")), "saekit is not installed")
 }
+
+# The call whose checkpoint is among the fixtures.
+checkpointed_errors <- function(fit, population, folder) {
+  numbers_of(mse(fit, population, c("mean", "gini"), by = ~kind, L = 2, B = 30, seed = 1, checkpoint = folder))
+}

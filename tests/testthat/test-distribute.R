@@ -149,3 +149,18 @@ test_that("a checkpoint keeps the warnings of the chunks that it holds", {
     suppressMessages(expect_warning(predict(fit, within(units, x[5] <- 999), checkpoint = folder), "far outside"))
   }
 })
+
+test_that("a checkpoint of each format is taken up whole", {
+  files <- Sys.glob(test_path("fixtures", "checkpoint-*.rds"))
+  expect_length(files, checkpoint_format)
+  for (saved in lapply(files, readRDS)) {
+    folder <- withr::local_tempdir()
+    Map(saveRDS, saved$files, file.path(folder, names(saved$files)))
+    log <- withr::local_tempfile()
+    stream <- as_function(saved$rows, chunk_size = 100, log = log)
+    expect_equal(checkpointed_errors(saved$fit, stream, folder), saved$errors)
+    expect_length(readLines(log), 2)
+    unlink(utils::tail(dir(folder, "-00", full.names = TRUE), 1))
+    expect_equal(checkpointed_errors(saved$fit, stream, folder), saved$errors)
+  }
+})
