@@ -4,8 +4,8 @@
 #' variance is as large as the observed one. Unlike a likelihood ratio test, this needs no allowance
 #' for a variance at the edge of its range. For [sae_fh()] and [sae_ner()] it is exact.
 #'
-#' A large p-value does not show that areas are alike. Dropping the effects makes errors look smaller
-#' than they are, unless the sample could have found them.
+#' A large p-value does not show that areas are alike. Dropping the effects makes errors look
+#' smaller than they are, unless the sample could have found them.
 #'
 #' @param fit A fitted model.
 #' @inheritParams mse

@@ -12,7 +12,8 @@ record_call <- function(frame = parent.frame()) {
   # do.call() puts whole objects into a call, and a wrapper's dots put in names such as ..1.
   for (name in names) {
     own <- call[[name]]
-    if (is.object(own) || !is.language(own) || (is.name(own) && startsWith(as.character(own), ".."))) {
+    if (is.object(own) || !is.language(own) ||
+        (is.name(own) && startsWith(as.character(own), ".."))) {
       call[name] <- list(shown_argument(arguments[[name]], name))
     }
   }

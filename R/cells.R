@@ -22,7 +22,8 @@ make_chunk <- function(source, segments, control) {
     known <- list(count = cells$count, weight = link$weight[units])
     if (!is.null(link$row)) {
       own <- match(source$held$linked[units], rows)
-      known$count <- (cells$count %||% 1) - count_units(survey, cells$group[own] %||% own, length(cells$rows), units)
+      known$count <- (cells$count %||% 1) -
+        count_units(survey, cells$group[own] %||% own, length(cells$rows), units)
     } else if (source$sample == "included") {
       known <- remove_by_covariates(survey, link, units, spelt_out(cells, segments, control))
     }
@@ -45,15 +46,22 @@ make_chunk <- function(source, segments, control) {
 first_cells <- function(source, segments, rows, control) {
   held <- source$held
   start <- c(0L, cumsum(held$start[segments + 1] - held$start[segments]))
-  cells <- c(held[c("covariates", "weight")], list(rows = rows, start = start, count = held$size[rows]))
+  cells <- c(
+    held[c("covariates", "weight")], list(rows = rows, start = start, count = held$size[rows])
+  )
   columns <- c(list(held$segment), held$covariates, if (!is.null(held$weight)) list(held$weight))
   some <- rows[seq_len(min(length(rows), 500))]
-  if (length(distinct_rows(columns, some)$first) < 0.9 * length(some) && all(cells$count == round(cells$count %||% 0))) {
+  if (length(distinct_rows(columns, some)$first) < 0.9 * length(some) &&
+      all(cells$count == round(cells$count %||% 0))) {
     distinct <- distinct_rows(columns, rows)
     count <- length(distinct$first)
     cells[c("group", "rows", "start", "count")] <- list(
       distinct$group, rows[distinct$first], findInterval(start, distinct$first),
-      if (is.null(held$size)) tabulate(distinct$group, count) + 0 else group_sums(cells$count, distinct$group, count)
+      if (is.null(held$size)) {
+        tabulate(distinct$group, count) + 0
+      } else {
+        group_sums(cells$count, distinct$group, count)
+      }
     )
   }
   design <- source$survey$design
@@ -96,11 +104,16 @@ append_units <- function(cells, survey, link, units, segments) {
 # In the order of canonical_order().
 sorted_cells <- function(survey, cells, control) {
   keys <- c(sort_keys(cells$covariates), if (!is.null(cells$weight)) list(cells$weight))
-  sorted <- .Call(ffi_sort_cells, keys, cells[intersect(c("rows", "start", "count"), names(cells))], control)
+  sorted <- .Call(
+    ffi_sort_cells, keys, cells[intersect(c("rows", "start", "count"), names(cells))], control
+  )
   n <- sorted$cell_start[length(sorted$cell_start)]
   first <- function(values) if (n == length(values)) values else values[seq_len(n)]
   rows <- first(sorted$row)
-  chunk <- list(count = first(sorted$count), weight = cells$weight[rows] %||% rep(1, n), cell_start = sorted$cell_start)
+  chunk <- list(
+    count = first(sorted$count), weight = cells$weight[rows] %||% rep(1, n),
+    cell_start = sorted$cell_start
+  )
   if (n == 0) {
     return(c(chunk, list(x = survey$x[0, , drop = FALSE])))
   }
@@ -116,9 +129,14 @@ sorted_cells <- function(survey, cells, control) {
 
 # design_matrix() of a plain design in one step, or NULL if it has something to complain of.
 gathered_design <- function(design, covariates, rows, control) {
-  x <- .Call(ffi_gather_rows, covariates[names(design$anchors)], rows, attr(design$terms, "intercept"), control)
+  x <- .Call(
+    ffi_gather_rows, covariates[names(design$anchors)], rows, attr(design$terms, "intercept"),
+    control
+  )
   if (is.finite(sum(segment_sums(x, c(0L, length(rows)))))) {
-    report_outside(x, design$range, c(if (ncol(x) > length(design$anchors)) "", names(design$anchors)))
+    report_outside(
+      x, design$range, c(if (ncol(x) > length(design$anchors)) "", names(design$anchors))
+    )
     if (ncol(x) > length(design$columns)) x[, design$columns, drop = FALSE] else x
   }
 }

@@ -15,11 +15,14 @@ new_checkpoint <- function(folder) {
   }
   dir.create(folder, showWarnings = FALSE, recursive = TRUE)
   if (!dir.exists(folder) || file.access(folder, 2) != 0) {
-    stop_input("{.arg checkpoint} must be a folder that can be written to.", x = "{.file {folder}} is not.")
+    stop_input(
+      "{.arg checkpoint} must be a folder that can be written to.", x = "{.file {folder}} is not."
+    )
   }
   folder <- normalizePath(folder)
   manifest <- read_kept(manifest_file(folder))
-  if (!identical(manifest$format, checkpoint_format) && length(list.files(folder, "^saekit-.*[.]rds$")) > 0) {
+  if (!identical(manifest$format, checkpoint_format) &&
+      length(list.files(folder, "^saekit-.*[.]rds$")) > 0) {
     stop_input(
       "The checkpoint in {.file {folder}} was made by a newer version of saekit, or is damaged.",
       i = "Update saekit, or name another folder."
@@ -59,21 +62,35 @@ claim_checkpoint <- function(checkpoint, fit, newdata, target, seed, call) {
     checkpoint$manifest <- list(format = checkpoint_format, id = id, about = about)
     return(write_kept(checkpoint$manifest, manifest_file(checkpoint$folder)))
   }
-  differs <- !vapply(names(about), function(name) is_alike(about[[name]], manifest$about[[name]]), NA)
+  differs <- !vapply(
+    names(about), function(name) is_alike(about[[name]], manifest$about[[name]]), NA
+  )
   if (any(differs)) stop_other_checkpoint(checkpoint$folder, names(about)[differs][1])
   inform(
-    "Going on from the checkpoint in {.file {checkpoint$folder}}{if (is.null(seed)) '' else paste0(', with its seed ', number_keys(seed))}.",
-    i = if (!is.null(newdata$stream)) "Finished areas are not read again, so the census must be as it was."
+    "Going on from the checkpoint in {.file {checkpoint$folder}}{if (is.null(seed)) '' else
+     paste0(', with its seed ', number_keys(seed))}.",
+    i = if (!is.null(newdata$stream)) {
+      "Finished areas are not read again, so the census must be as it was."
+    }
   )
 }
 
 # A fit that is repeated on another processor can differ in its last digits.
 is_alike <- function(ours, theirs) {
   if (is.list(ours)) {
-    return(is.list(theirs) && identical(names(ours), names(theirs)) && all(unlist(Map(is_alike, ours, theirs))))
+    return(
+      is.list(theirs) && identical(names(ours), names(theirs)) &&
+        all(unlist(Map(is_alike, ours, theirs)))
+    )
   }
-  identical(ours, theirs) || is.double(ours) && is.double(theirs) && length(ours) == length(theirs) &&
-    isTRUE(all(ours == theirs | ours != round(ours) & abs(ours - theirs) <= 1e-10 * abs(ours) | is.na(ours) & is.na(theirs)))
+  identical(ours, theirs) || is.double(ours) && is.double(theirs) &&
+    length(ours) == length(theirs) &&
+    isTRUE(
+      all(
+        ours == theirs | ours != round(ours) & abs(ours - theirs) <= 1e-10 * abs(ours) |
+          is.na(ours) & is.na(theirs)
+      )
+    )
 }
 
 stop_other_checkpoint <- function(folder, what) {
@@ -90,7 +107,10 @@ stop_other_checkpoint <- function(folder, what) {
 next_step <- function(checkpoint, name, count) {
   if (!is.null(checkpoint)) {
     checkpoint$steps <- checkpoint$steps + 1L
-    list(folder = checkpoint$folder, id = checkpoint$manifest$id, number = checkpoint$steps, name = name, count = count)
+    list(
+      folder = checkpoint$folder, id = checkpoint$manifest$id, number = checkpoint$steps,
+      name = name, count = count
+    )
   }
 }
 
@@ -103,7 +123,9 @@ read_step <- function(step) {
   lapply(seq_len(step$count), function(index) {
     kept <- read_kept(result_file(step, index))
     if (identical(kept$id, step$id) && identical(kept$task, c(step$number, index))) {
-      if (!identical(kept[c("name", "count")], step[c("name", "count")])) stop_other_checkpoint(step$folder, "call")
+      if (!identical(kept[c("name", "count")], step[c("name", "count")])) {
+        stop_other_checkpoint(step$folder, "call")
+      }
       kept$result
     }
   })

@@ -99,16 +99,19 @@ split_segments <- function(layout, newdata, row_counts, whole_domains) {
   unname(split(seq_along(item), rep(seq_along(runs), lengths(runs))[item]))
 }
 
-# Rows in memory: their `covariates`, `size`, `weight` and `segment`; their numbers, `rows`, sorted by
-# segment, with each one's `start`; and the row of each sampled unit, `linked`, if it has an id.
+# Rows in memory: their `covariates`, `size`, `weight` and `segment`; their numbers, `rows`, sorted
+# by segment, with each one's `start`; and the row of each sampled unit, `linked`, if it has an id.
 hold_rows <- function(source, census, covariates, segment, linked) {
   if (source$draws && !is.null(census$size)) {
     remedy <- "Units are simulated here, so round the sizes."
-    refuse_rows(census$size != round(census$size), "is not a whole number", "size", "newdata", remedy)
+    refuse_rows(
+      census$size != round(census$size), "is not a whole number", "size", "newdata", remedy
+    )
   }
   list(
     covariates = covariates, size = census$size, weight = census$weight, segment = segment,
-    rows = order(segment, method = "radix"), start = group_starts(segment, length(source$layout$area)),
+    rows = order(segment, method = "radix"),
+    start = group_starts(segment, length(source$layout$area)),
     linked = linked
   )
 }
@@ -144,7 +147,9 @@ read_chunk <- function(source, segments, control) {
   outline <- source$outline
   wanted <- which(outline$row_segment %in% segments)
   if (length(wanted) == 0) { # only sampled units, which join the census
-    source$held <- hold_rows(source, NULL, take_rows(source$survey$covariates, integer()), integer(), NULL)
+    source$held <- hold_rows(
+      source, NULL, take_rows(source$survey$covariates, integer()), integer(), NULL
+    )
     return(make_chunk(source, segments, control))
   }
   with_real_rows(outline, wanted, function(census, stands) {

@@ -1,9 +1,10 @@
 #' Leave out each area in turn
 #'
-#' Fits the model without an area, and predicts the mean of that area's sampled rows, as it would for
-#' an area without sample. The comparison is on the scale of the response, so it can set models with
-#' different transformations or families against each other. The errors include the sample's noise,
-#' which is the same for all of them. With `neighbours` or `time` the variances stay as they are.
+#' Fits the model without an area, and predicts the mean of that area's sampled rows, as it would
+#' for an area without sample. The comparison is on the scale of the response, so it can set models
+#' with different transformations or families against each other. The errors include the sample's
+#' noise, which is the same for all of them. With `neighbours` or `time` the variances stay as they
+#' are.
 #'
 #' @inheritParams test_area_effect
 #' @return A data frame with the columns `area`, `category` if the model has them, `n`, `observed`,

@@ -25,7 +25,11 @@ database_stream <- function(data, table) {
 # Asking for the names needs no right to read every column, but not every driver can.
 table_fields <- function(connection, table, from) {
   names <- tryCatch(DBI::dbListFields(connection, table), error = function(error) NULL)
-  if (length(names) > 0) names else names(query(connection, paste("SELECT * FROM", from, "LIMIT 1")))
+  if (length(names) > 0) {
+    names
+  } else {
+    names(query(connection, paste("SELECT * FROM", from, "LIMIT 1")))
+  }
 }
 
 with_connection <- function(stream, use) {
@@ -45,7 +49,9 @@ query <- function(connection, statement, ...) {
   result <- DBI::dbSendQuery(connection, statement, ...)
   on.exit(try(DBI::dbClearResult(result), silent = TRUE))
   withCallingHandlers(DBI::dbFetch(result, -1), warning = function(warning) {
-    if (grepl("mixed type", conditionMessage(warning))) stop(conditionMessage(warning), call. = FALSE)
+    if (grepl("mixed type", conditionMessage(warning))) {
+      stop(conditionMessage(warning), call. = FALSE)
+    }
   })
 }
 
@@ -69,7 +75,8 @@ with_database_parts <- function(stream, area) {
   missing <- is.na(codes$index) | Reduce(`|`, lapply(stream$codes, is.na))
   if (any(missing)) {
     stop_input(
-      "{.var {area$label}} in {.arg newdata} is missing in {with_commas(sum(count[missing]))} of its rows.",
+      "{.var {area$label}} in {.arg newdata} is missing in {with_commas(sum(count[missing]))} of its
+       rows.",
       i = "Give every row a code, or read a view without those rows."
     )
   }
@@ -88,7 +95,9 @@ query_parts <- function(stream, parts, columns) {
     select <- paste("SELECT", toString(quoted(connection, columns)), "FROM", stream$from, "WHERE")
     lapply(batches, function(rows) {
       where <- code_condition(connection, table_rows(stream$codes, rows))
-      found <- from_source(query(connection, paste(select, where$text), params = where$values), stream, parts)
+      found <- from_source(
+        query(connection, paste(select, where$text), params = where$values), stream, parts
+      )
       if (nrow(found) == 0) stop_changed(stream, parts)
       as_frame(stats::setNames(unclass(found)[seq_along(columns)], columns), nrow(found))
     })
@@ -111,7 +120,10 @@ code_condition <- function(connection, codes) {
   text <- if (ncol(codes) == 1) {
     paste0(names, " IN (", toString(marks), ")")
   } else {
-    paste0("(", apply(marks, 2, function(own) paste(names, "=", own, collapse = " AND ")), ")", collapse = " OR ")
+    paste0(
+      "(", apply(marks, 2, function(own) paste(names, "=", own, collapse = " AND ")), ")",
+      collapse = " OR "
+    )
   }
   list(text = text, values = values)
 }
@@ -125,10 +137,18 @@ portable_stream <- function(stream) {
   info <- from_source(DBI::dbGetInfo(connection), stream)
   driver <- switch(class(connection)[1],
     SQLiteConnection = if (file.exists(info$dbname)) {
-      list(quote(RSQLite::SQLite()), normalizePath(info$dbname), flags = quote(RSQLite::SQLITE_RO), synchronous = NULL, bigint = connection@bigint)
+      list(
+        quote(RSQLite::SQLite()), normalizePath(info$dbname), flags = quote(RSQLite::SQLITE_RO),
+        synchronous = NULL, bigint = connection@bigint
+      )
     },
-    PqConnection = c(quote(RPostgres::Postgres()), info[c("dbname", "host", "port")], user = info$username, bigint = connection@bigint),
-    PostgreSQLConnection = c(quote(RPostgreSQL::PostgreSQL()), info[c("dbname", "host", "port", "user")])
+    PqConnection = c(
+      quote(RPostgres::Postgres()), info[c("dbname", "host", "port")], user = info$username,
+      bigint = connection@bigint
+    ),
+    PostgreSQLConnection = c(
+      quote(RPostgreSQL::PostgreSQL()), info[c("dbname", "host", "port", "user")]
+    )
   )
   if (is.null(driver)) {
     stop_input(

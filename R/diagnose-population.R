@@ -46,10 +46,13 @@ against_direct <- function(fit, newdata, direct, seed, threads) {
 covariate_table <- function(fit, newdata) {
   survey <- if (inherits(fit, "sae_growth")) without_curves(fit$survey) else fit$survey
   if (is.data.frame(newdata)) newdata <- census(newdata)
-  if (!is.null(newdata$sample)) newdata[c("sample", "id", "weights", "weight")] <- list("unlinked", NULL, NULL, NULL)
+  if (!is.null(newdata$sample)) {
+    newdata[c("sample", "id", "weights", "weight")] <- list("unlinked", NULL, NULL, NULL)
+  }
   names <- sub(if (is.null(survey$shares)) "^$" else "^[^:]*:", "", colnames(survey$x))
   columns <- which(!duplicated(names) & names != "(Intercept)")
-  if (length(columns) == 0 || !is.null(survey$clock) && survey$clock$column$label %in% names(survey$covariates)) {
+  if (length(columns) == 0 || !is.null(survey$clock) &&
+      survey$clock$column$label %in% names(survey$covariates)) {
     return(NULL)
   }
   # Its own sample sizes would be set against the population's, which here are of no concern.

@@ -72,7 +72,10 @@ print.sae_diagnostics <- function(x, ...) {
   for (k in seq_len(nrow(x$verdict))) {
     ok <- x$verdict$ok[k]
     mark <- if (is.na(ok)) "      " else if (ok) "ok    " else "LOOK  "
-    cat(strwrap(x$verdict$text[k], 0.95 * getOption("width"), initial = mark, prefix = "      "), sep = "\n")
+    cat(
+      strwrap(x$verdict$text[k], 0.95 * getOption("width"), initial = mark, prefix = "      "),
+      sep = "\n"
+    )
   }
   invisible(x)
 }
@@ -179,7 +182,9 @@ moran_table <- function(fit, solved, areas, neighbours) {
     keys <- union(survey$keys, fit$unsampled$keys)
     rows <- c(survey$rows[survey$start[-1]], fit$unsampled$rows[match(keys, fit$unsampled$keys, 0)])
     if (!is.null(survey$area) && any(own$keys %in% keys)) keys <- union(keys, own$keys)
-    links <- read_neighbours(neighbours, list(keys = keys), survey$area$label, order(rows[seq_along(keys)]))
+    links <- read_neighbours(
+      neighbours, list(keys = keys), survey$area$label, order(rows[seq_along(keys)])
+    )
   }
   if (is.null(links)) {
     return(NULL)
@@ -188,9 +193,14 @@ moran_table <- function(fit, solved, areas, neighbours) {
   values <- list(effects = areas$effect[match(survey$codes, areas$area)])
   if (!is.null(survey$field$links)) {
     marginal <- survey$y - fitted_predictor(fit, 0)
-    values$`without neighbours` <- area_averages(survey, marginal / sqrt(survey$known_var + solved$effect_variance()))
+    values$`without neighbours` <- area_averages(
+      survey, marginal / sqrt(survey$known_var + solved$effect_variance())
+    )
   }
-  data.frame(of = names(values), do.call(rbind, lapply(unname(values), function(own) moran_test(links, own[area]))))
+  data.frame(
+    of = names(values),
+    do.call(rbind, lapply(unname(values), function(own) moran_test(links, own[area])))
+  )
 }
 
 # One less the share of the first effect's variance that the sample leaves.

@@ -1,12 +1,15 @@
 # Runs of tasks as futures. The plan decides where and when they run.
 
-# NULL if the work stays in this process. `threads` is for each worker, or NULL for what it is allotted.
+# NULL if the work stays in this process. `threads` is for each worker, or NULL for what it is
+# allotted.
 resolve_workers <- function(distribute, threads) {
   if (!check_flag(distribute)) {
     return(NULL)
   }
   need_package("future", "distribute = TRUE")
-  if (!inherits(future::plan(), "sequential")) list2env(list(threads = threads), parent = emptyenv())
+  if (!inherits(future::plan(), "sequential")) {
+    list2env(list(threads = threads), parent = emptyenv())
+  }
 }
 
 # A few runs for each worker even out their speeds. A queue has no number of workers.
@@ -54,12 +57,18 @@ work_on <- function(order) {
   results <- list()
   error <- tryCatch(error = identity, {
     if (!identical(order$version, getNamespaceVersion("saekit"))) {
-      stop_input("A worker has saekit {getNamespaceVersion('saekit')}, and the caller {order$version}.")
+      stop_input(
+        "A worker has saekit {getNamespaceVersion('saekit')}, and the caller {order$version}."
+      )
     }
     job <- unserialize(order$job)
     job$step <- visible_step(job$step)
-    control <- new_control(order$threads %||% min(future::availableCores(), default_threads()), FALSE)
-    do_tasks(job, order$indices, control, function(result) results[[length(results) + 1]] <<- result)
+    control <- new_control(
+      order$threads %||% min(future::availableCores(), default_threads()), FALSE
+    )
+    do_tasks(
+      job, order$indices, control, function(result) results[[length(results) + 1]] <<- result
+    )
     NULL
   })
   list(results = results, error = error)
@@ -71,7 +80,8 @@ on_workers <- function(code) {
       c("saekit_error_worker", "saekit_error_fit"),
       c(
         "A worker was lost, or could not start its work.", x = "{conditionMessage(error)}",
-        i = "Set the {.fn future::plan} again and repeat the call. With a {.arg checkpoint} it goes on from what was finished."
+        i = "Set the {.fn future::plan} again and repeat the call. With a {.arg checkpoint} it goes
+             on from what was finished."
       ),
       environment(), parent = error
     )
@@ -82,7 +92,9 @@ on_workers <- function(code) {
 # function holds in its own environment goes with it.
 add_users_globals <- function(workers, fit, newdata, target) {
   columns <- lapply(newdata[c("sizes", "weights", "id")], `[[`, "expression")
-  codes <- Filter(is.language, c(unlist(fit$arguments[names(fit$arguments) != "neighbours"]), target$by, columns))
+  codes <- Filter(
+    is.language, c(unlist(fit$arguments[names(fit$arguments) != "neighbours"]), target$by, columns)
+  )
   called <- lapply(codes, function(code) {
     names <- setdiff(all.names(code), all.vars(code))
     own <- mget(names, environment(code) %||% globalenv(), "function", list(NULL), TRUE)
@@ -94,7 +106,9 @@ add_users_globals <- function(workers, fit, newdata, target) {
   for (fn in Filter(is_users, functions)) {
     found <- future::getGlobalsAndPackages(fn, environment(fn), globals = TRUE, maxSize = Inf)
     for (name in intersect(names(found$globals), names(globalenv()))) {
-      if (identical(found$globals[[name]], globalenv()[[name]])) globals[name] <- list(found$globals[[name]])
+      if (identical(found$globals[[name]], globalenv()[[name]])) {
+        globals[name] <- list(found$globals[[name]])
+      }
     }
     workers$packages <- union(workers$packages, found$packages)
   }

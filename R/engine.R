@@ -1,14 +1,15 @@
 # One walk over the population with sets of fits (refits.R). A task is a chunk and a block of each
 # set's fits.
 
-# Returns each domain's `size` and `mass`, and for each set its `predicted` and `truth`: matrices with
-# a row for each indicator within each domain, and a column for each fit. The progress bar moves on
-# from `start`.
+# Returns each domain's `size` and `mass`, and for each set its `predicted` and `truth`: matrices
+# with a row for each indicator within each domain, and a column for each fit. The progress bar
+# moves on from `start`.
 walk_population <- function(fit, population, target, sets, seed, control, start = 0) {
   layout <- population$layout
   walk <- model_traits(fit)$walk
   joins <- if (is.null(layout$sibling)) !is.null(target$by) else anyDuplicated(layout$domain) > 0
-  if (is.null(walk) && isTRUE(population$sizeless) && any(target$indicators$total, target$rows$total, joins)) {
+  if (is.null(walk) && isTRUE(population$sizeless) &&
+      any(target$indicators$total, target$rows$total, joins)) {
     stop_without_sizes()
   }
   shares <- population$shares %||% 1
@@ -16,10 +17,11 @@ walk_population <- function(fit, population, target, sets, seed, control, start 
   chunk <- rep(seq_along(shares), blocks)
   tasks <- Map(list, chunk = chunk, block = sequence(blocks), blocks = blocks[chunk])
   fit[c("data", "arguments")] <- NULL
-  target$by <- NULL
+  target["by"] <- list(NULL)
   shared <- list(fit = fit, population = population, target = target, sets = sets, seed = seed)
   parts <- run_tasks(
-    control$part(start, 1), "walk", tasks, walk_task, shared, (shares / blocks)[chunk], portable_chunks
+    control$part(start, 1), "walk", tasks, walk_task, shared, (shares / blocks)[chunk],
+    portable_chunks
   )
   if (any(blocks > 1)) parts <- lapply(unname(split(parts, chunk)), join_blocks)
   if (!is.null(walk)) {
@@ -63,7 +65,10 @@ pass_chunk <- function(shared, chunk, sets, control) {
       chosen <- take_rows(target$indicators, additive == kind)
       stage <- c(control$stage(ends[pass], ends[pass + 1]), evaluator = new_evaluator(chosen))
       if (!is.null(set)) {
-        .Call(ffi_census_pass, core_spec(shared$fit), chunk, set, core_target(target, chosen, shared$seed), stage)
+        .Call(
+          ffi_census_pass, core_spec(shared$fit), chunk, set,
+          core_target(target, chosen, shared$seed), stage
+        )
       }
     })
   })
@@ -125,7 +130,10 @@ join_chunks <- function(population, target, parts) {
       truth = derived(gather(set, "truth"))
     )
   })
-  list(size = if (isTRUE(population$sizeless)) NA_real_ else by_domain("size"), mass = mass, sets = sets)
+  list(
+    size = if (isTRUE(population$sizeless)) NA_real_ else by_domain("size"), mass = mass,
+    sets = sets
+  )
 }
 
 core_target <- function(target, indicators, seed) {

@@ -6,7 +6,8 @@ heading_of <- function(table) {
   keys <- details$origin$keys
   if (!is.null(keys) && all(names(keys) %in% names(table))) {
     original <- tryCatch(silently(original_rows(table, details)), saekit_error = function(error) NA)
-    if (anyDuplicated(original, incomparables = NA) > 0 || any(is.na(original) & !is.na(table[["estimate"]] %||% NA))) {
+    if (anyDuplicated(original, incomparables = NA) > 0 ||
+        any(is.na(original) & !is.na(table[["estimate"]] %||% NA))) {
       return(character())
     }
   }
@@ -43,7 +44,9 @@ format_estimates <- function(x, digits) {
     scaled <- intersect(c("estimate", "mse", "lower", "upper"), names(Filter(is.double, shown)))
     indicator <- match(x$indicator, x$indicator)
     for (name in scaled) {
-      shown[[name]] <- unsplit(lapply(split(x[[name]], indicator), format, digits = digits), indicator)
+      shown[[name]] <- unsplit(
+        lapply(split(x[[name]], indicator), format, digits = digits), indicator
+      )
     }
   }
   if (is.double(x[["area"]]) && !is.object(x[["area"]])) shown$area <- number_keys(x$area)

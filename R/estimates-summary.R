@@ -4,9 +4,9 @@
 #' whose coefficient of variation (CV) is under each threshold. `flag_reliability()` marks each row
 #' to publish, to publish with a warning, or to suppress.
 #'
-#' The gain is the median, over the sampled areas, of the direct variance over the MSE: the factor by
-#' which the sample would have to grow to do as well. An area without sample counts as above every
-#' threshold for the direct estimator.
+#' The gain is the median, over the sampled areas, of the direct variance over the MSE: the factor
+#' by which the sample would have to grow to do as well. An area without sample counts as above
+#' every threshold for the direct estimator.
 #'
 #' The CV of a small proportion is large even when the proportion is well known. For those, consider
 #' the width of the interval too.
@@ -96,7 +96,10 @@ flag_reliability <- function(x, qualify = 1 / 6, suppress = 1 / 3, ..., min_n = 
     stop_input("{.arg qualify} and {.arg suppress} must be rising fractions, such as 0.2 and 0.3.")
   }
   cv <- check_numeric(data$cv, "cv", "x")
-  rank <- pmax(1 + (cv > qualify) + (cv > suppress), 1 + (data[["n"]] %||% 0) %in% 0:ceiling(min_n - 1) * (min_n > 0))
+  rank <- pmax(
+    1 + (cv > qualify) + (cv > suppress),
+    1 + (data[["n"]] %||% 0) %in% 0:ceiling(min_n - 1) * (min_n > 0)
+  )
   rank[is.na(rank) | is.na(data$estimate) | (cv == 0 & !is.na(data[["reason"]] %||% NA))] <- 3
   x[["reliability"]] <- factor(rank, 1:3, c("publish", "qualify", "suppress"))
   x

@@ -27,9 +27,11 @@
 #' estimate, for [benchmark()] and [limit_translation()].
 #'
 #' The table keeps those through `[`, `subset()`, `merge()` and dplyr's verbs, and through `rbind()`
-#' of its own parts. In R Markdown it prints as a table, unless `options(saekit.knit_tables = FALSE)`.
+#' of its own parts. In R Markdown it prints as a table, unless `options(saekit.knit_tables =
+#' FALSE)`.
 #'
-#' @seealso [summary()][summary.sae_estimates()], [plot()][plot.sae_estimates()], [write_estimates()]
+#' @seealso [summary()][summary.sae_estimates()], [plot()][plot.sae_estimates()],
+#'   [write_estimates()]
 #' @param x,object A table of estimates.
 #' @param digits The number of significant digits.
 #' @param ... Passed to the method for data frames.

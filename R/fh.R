@@ -43,11 +43,12 @@
 #' an island has an effect of its own. Each row of \eqn{W} is scaled to add up to 1, unless all do
 #' already to within 0.05.
 #'
-#' With `time`, each area also has effects that are AR(1) in time: the model of Rao and Yu (1994), or
-#' with `neighbours` that of Marhuenda, Molina and Morales (2013). Sampling errors are independent
-#' over time. There is an estimate for each row, and for a missing pair of area and time too if the
-#' covariates are constant within areas. `times` and `change` of [predict()][predict.sae_fit()] pick
-#' among the data's times, so to forecast, add rows whose response is `NA`.
+#' With `time`, each area also has effects that are AR(1) in time: the model of Rao and Yu (1994),
+#' or with `neighbours` that of Marhuenda, Molina and Morales (2013). Sampling errors are
+#' independent over time. There is an estimate for each row, and for a missing pair of area and time
+#' too if the covariates are constant within areas. `times` and `change` of
+#' [predict()][predict.sae_fit()] pick among the data's times, so to forecast, add rows whose
+#' response is `NA`.
 #'
 #' [varcomp()] has `area` and `rho`, and `area_time` and `rho_time`: the innovations' variance and
 #' the correlation over the shortest gap. A correlation at the end of its range warns. These models

@@ -10,11 +10,20 @@ field_population <- function(fit, newdata, target, control) {
   if (atoms$sizeless && (any(target$indicators$total) || !is.null(target$by))) stop_without_sizes()
   periods <- length(field$step)
   period <- (atoms$cell - 1L) %% periods + 1L
-  wanted <- if (is.null(target$periods)) seq_len(periods) else clock_periods(survey$clock, target$periods$number)
+  wanted <- if (is.null(target$periods)) {
+    seq_len(periods)
+  } else {
+    clock_periods(survey$clock, target$periods$number)
+  }
   change <- isTRUE(target$periods$change)
   kept <- which(period %in% wanted & atoms$weight > 0)
   if (length(kept) == 0) stop_input("{.arg newdata} has no units at those times.")
-  kept <- kept[do.call(order, c(list(atoms$cell[kept]), matrix_columns(cbind(atoms$x, atoms$weight)[kept, , drop = FALSE])))]
+  kept <- kept[
+    do.call(
+      order,
+      c(list(atoms$cell[kept]), matrix_columns(cbind(atoms$x, atoms$weight)[kept, , drop = FALSE]))
+    )
+  ]
   domain <- positions(display_order(atoms$domains))[atoms$domain[kept]]
   slot <- sorted_distinct(list(domain, period[kept]))
   sums <- function(values) group_sums(values + 0, slot$group, length(slot$first))
@@ -22,7 +31,11 @@ field_population <- function(fit, newdata, target, control) {
   shown <- seq_along(mass)
   row <- slot$group
   if (change) {
-    at <- function(end) match_rows(list(domain, wanted[end] + 0 * domain), list(domain[slot$first], period[kept][slot$first]))
+    at <- function(end) {
+      match_rows(
+        list(domain, wanted[end] + 0 * domain), list(domain[slot$first], period[kept][slot$first])
+      )
+    }
     shown <- sort(unique(at(2)[!is.na(at(1))]))
     if (length(shown) == 0) stop_input("No area of {.arg newdata} has units at both times.")
     row <- match(at(2), shown)
@@ -36,7 +49,8 @@ field_population <- function(fit, newdata, target, control) {
   list(
     sizeless = atoms$sizeless, columns = take_rows(atoms$columns, first),
     layout = list(
-      codes = atoms$domains$codes[atoms$domain[first]], keys = atoms$domains$keys[atoms$domain[first]],
+      codes = atoms$domains$codes[atoms$domain[first]],
+      keys = atoms$domains$keys[atoms$domain[first]],
       domain = seq_along(shown), mass = mass[shown],
       size = if (atoms$sizeless) NA_real_ else sums(atoms$size[kept])[shown],
       n = as.vector(sums(ifelse(counts, sizes[sampled], 0))[shown], typeof(sizes)),
@@ -74,10 +88,14 @@ own_atoms <- function(fit, target) {
   cell <- c(field$cell + 1L, fit$unsampled$cell)
   x <- rbind(survey$x, fit$unsampled$x)
   area <- (cell - 1L) %/% periods + 1L
-  columns <- domain_columns(take_rows(Filter(is.atomic, unclass(fit$data)), rows), seq_along(rows), length(rows))
+  columns <- domain_columns(
+    take_rows(Filter(is.atomic, unclass(fit$data)), rows), seq_along(rows), length(rows)
+  )
   absent <- setdiff(seq_len(periods * length(field$keys)), cell)
   if (length(absent) > 0) {
-    covariates <- conform_covariates(survey$design, census_covariates(survey, fit$data[rows, , drop = FALSE]), "data")
+    covariates <- conform_covariates(
+      survey$design, census_covariates(survey, fit$data[rows, , drop = FALSE]), "data"
+    )
     label <- survey$clock$column$label
     varies <- function(values) any(values != values[match(area, area)])
     if (any(vapply(covariates[names(covariates) != label], varies, NA))) {
@@ -89,12 +107,17 @@ own_atoms <- function(fit, target) {
     } else {
       like <- match((absent - 1L) %/% periods + 1L, area)
       covariates <- at_period(
-        survey, take_rows(covariates, like), survey$clock, (absent - 1L) %% periods + 1L, length(like)
+        survey, take_rows(covariates, like), survey$clock, (absent - 1L) %% periods + 1L,
+        length(like)
       )
       x <- rbind(x, census_design(survey, covariates, length(like)))
       columns <- Map(c, columns, take_rows(columns, like))
       columns <- lapply(columns, function(values) {
-        if (isFALSE(varies(values[seq_along(area)]))) values else replace(values, -seq_along(area), NA)
+        if (isFALSE(varies(values[seq_along(area)]))) {
+          values
+        } else {
+          replace(values, -seq_along(area), NA)
+        }
       })
       cell <- c(cell, absent)
     }
@@ -123,13 +146,17 @@ census_atoms <- function(fit, newdata, target) {
   domains <- if (is.null(by)) areas else read_codes(by, data, "newdata")
   panel <- list(row = seq_len(nrow(data)), timed = TRUE)
   if (!is.null(survey$clock)) {
-    panel <- panel_rows(replace(survey, "units", list(list(index = unit_areas(survey)))), data, target$periods)
+    panel <- panel_rows(
+      replace(survey, "units", list(list(index = unit_areas(survey)))), data, target$periods
+    )
     panel$at <- clock_periods(survey$clock, panel$periods$number)[panel$period]
   }
   is_means <- inherits(newdata, "sae_area_means")
   cell <- field_cells(field, area[areas$index[panel$row]], panel$at)
   remedy <- "For units or cells, use `census()`."
-  refuse_rows(is_means & duplicated(cell), "repeats", survey$area$label, "newdata", remedy, panel$row)
+  refuse_rows(
+    is_means & duplicated(cell), "repeats", survey$area$label, "newdata", remedy, panel$row
+  )
   size <- (newdata$size %||% newdata$rows)[panel$row] %||% rep(1, length(cell))
   mass <- newdata$mass[panel$row] %||% (size * (newdata$weight[panel$row] %||% 1))
   x <- panel_design(survey, data, panel, is_means)
@@ -137,10 +164,15 @@ census_atoms <- function(fit, newdata, target) {
   atom <- distinct_rows(c(list(cell, domain), matrix_columns(x)))
   sums <- sorted_sums(cbind(size, mass), atom$group, length(atom$first))
   list(
-    cell = cell[atom$first], x = x[atom$first, , drop = FALSE], size = sums[, 1], weight = sums[, 2],
-    sizeless = is.null(newdata$size) && anyDuplicated(cell) == 0 && all(size == 1), domains = domains,
+    cell = cell[atom$first], x = x[atom$first, , drop = FALSE], size = sums[, 1],
+    weight = sums[, 2],
+    sizeless = is.null(newdata$size) && anyDuplicated(cell) == 0 && all(size == 1),
+    domains = domains,
     domain = domain[atom$first],
-    columns = take_rows(domain_columns(describing_columns(newdata), domains$index, length(domains$keys)), domain[atom$first])
+    columns = take_rows(
+      domain_columns(describing_columns(newdata), domains$index, length(domains$keys)),
+      domain[atom$first]
+    )
   )
 }
 
@@ -160,18 +192,25 @@ walk_field <- function(fit, population, target, set, control) {
   transformed <- fit$transform$name != "none"
   integrates <- transformed && target$type %in% c("ebp", "synthetic")
   check_stored(3 * length(cells$cell) * length(set$line), "The replicates", "Lower {.arg B}.")
-  core <- .Call(ffi_predict_field, core_spec(fit), c(set, with_variance = integrates), control$stage(0, 1))
+  core <- .Call(
+    ffi_predict_field, core_spec(fit), c(set, with_variance = integrates), control$stage(0, 1)
+  )
   regression <- function(params) product(cells$x, internal_coefficients(fit, params))
   predicted <- regression(set$params)
   if (target$type != "synthetic") predicted <- predicted + core$mean[cells$cell, , drop = FALSE]
   if (integrates) {
     variance <- if (target$type == "ebp") core$variance else prior_variances(fit, set$params)
-    predicted <- .Call(ffi_back_moments, fit$transform, predicted, variance[cells$cell, , drop = FALSE])$mean
+    predicted <- .Call(
+      ffi_back_moments, fit$transform, predicted, variance[cells$cell, , drop = FALSE]
+    )$mean
   } else {
     predicted <- to_response_scale(fit$transform, predicted)
   }
   truth <- if (!is.null(set$worlds)) {
-    to_response_scale(fit$transform, core$truth[cells$cell, , drop = FALSE] + as.vector(regression(set$worlds$params)))
+    to_response_scale(
+      fit$transform,
+      core$truth[cells$cell, , drop = FALSE] + as.vector(regression(set$worlds$params))
+    )
   }
   list(
     predicted = field_rows(population, target, predicted),
@@ -182,5 +221,7 @@ walk_field <- function(fit, population, target, set, control) {
 # The variances given a sample that tells nothing.
 prior_variances <- function(fit, params) {
   fit$survey$known_var[] <- Inf
-  .Call(ffi_predict_field, core_spec(fit), list(params = params, with_variance = TRUE), NULL)$variance
+  .Call(
+    ffi_predict_field, core_spec(fit), list(params = params, with_variance = TRUE), NULL
+  )$variance
 }

@@ -1,8 +1,8 @@
 # The Fay-Herriot model over space and time: see src/models/field.h.
 #
 # `survey$field` is what the core reads. Its areas, sampled or not, are in the order of the band. It
-# also has their `codes`, and the `links` as read_neighbours() gives them. `survey$clock` has all the
-# data's times.
+# also has their `codes`, and the `links` as read_neighbours() gives them. `survey$clock` has all
+# the data's times.
 
 with_field <- function(survey, input, links, times) {
   areas <- input$areas
@@ -14,7 +14,9 @@ with_field <- function(survey, input, links, times) {
     survey$clock$number <- times$number[survey$rows]
     field[c("step", "alternates")] <- time_steps(survey$clock)
   }
-  field$cell <- field_cells(field, place[areas$index[survey$rows]], match(survey$clock$number, survey$clock$times)) - 1L
+  field$cell <- field_cells(
+    field, place[areas$index[survey$rows]], match(survey$clock$number, survey$clock$times)
+  ) - 1L
   if (!is.null(links)) {
     sorted <- order(place[links$from], place[links$to])
     field <- c(field, list(
@@ -25,7 +27,9 @@ with_field <- function(survey, input, links, times) {
     width <- 2 * max(abs(place[links$from] - place[links$to]))
     check_stored(10 * links$count * min(width, links$count), "The neighbours", "Use fewer links.")
   }
-  check_stored(400 * length(order) * length(field$step), "All areas at all times", "Use fewer times.")
+  check_stored(
+    400 * length(order) * length(field$step), "All areas at all times", "Use fewer times."
+  )
   survey$field <- field
   survey$core$model <- "field"
   survey
@@ -56,7 +60,8 @@ check_one_row_each_time <- function(areas, times) {
   twice <- duplicated(distinct_rows(list(areas$index, times$number))$group)
   if (any(twice)) {
     stop_input(
-      "{.arg data} has more than one row at one time for {list_areas(areas$keys[unique(areas$index[twice])])}.",
+      "{.arg data} has more than one row at one time for
+       {list_areas(areas$keys[unique(areas$index[twice])])}.",
       x = "In {list_rows(which(twice))}."
     )
   }
@@ -72,11 +77,16 @@ field_traits <- function(fit) {
   timed <- length(field$step) > 1
   list(
     title = paste(
-      if (!timed) "Spatial Fay-Herriot" else if (spatial) "Spatio-temporal Fay-Herriot" else "Rao-Yu",
+      if (!timed) {
+        "Spatial Fay-Herriot"
+      } else {
+        if (spatial) "Spatio-temporal Fay-Herriot" else "Rao-Yu"
+      },
       "model"
     ),
     sample = paste0(
-      with_commas(length(field$keys)), " areas", if (timed) paste(" at", length(field$step), "times"),
+      with_commas(length(field$keys)), " areas",
+      if (timed) paste(" at", length(field$step), "times"),
       ", with ", with_commas(nobs(fit)), " direct estimates"
     ),
     structure = if (spatial) {
@@ -90,7 +100,8 @@ field_traits <- function(fit) {
     variances = c("area", if (timed) "area_time", if (spatial) "rho", if (timed) "rho_time"),
     periods = timed, dependent = TRUE, finish = finish_field, population = field_population,
     outline = "cells",
-    walk = walk_field, variance_moments = field_variance_moments, error_methods = field_error_methods,
+    walk = walk_field, variance_moments = field_variance_moments,
+    error_methods = field_error_methods,
     leading_terms = field_leading_terms, linearised = function(job, ...) field_mse(job)$mse,
     working = field_working, area_effect = field_effect, left_out = field_left_out
   )
@@ -98,7 +109,9 @@ field_traits <- function(fit) {
 
 finish_field <- function(fit, details) {
   field <- fit$survey$field
-  core <- .Call(ffi_predict_field, core_spec(fit), list(params = fit$params, with_variance = TRUE), NULL)
+  core <- .Call(
+    ffi_predict_field, core_spec(fit), list(params = fit$params, with_variance = TRUE), NULL
+  )
   fit$row_effects <- core$mean[field$cell + 1]
   fit$area_effects <- cbind(core$area_mean, core$area_variance)
   for (name in names(which(correlations_at_bound(fit)))) {
@@ -116,7 +129,8 @@ correlations_at_bound <- function(fit) {
   theta <- field_theta(fit)
   c(
     rho = abs(theta[2]) > (field$most_rho %||% 1) - 1e-5,
-    rho_time = abs(theta[4]) > 0.999 - 1e-5 || (theta[3] > 0 && !field$alternates && theta[4] < 1e-5)
+    rho_time = abs(theta[4]) > 0.999 - 1e-5 ||
+      (theta[3] > 0 && !field$alternates && theta[4] < 1e-5)
   )
 }
 
@@ -137,11 +151,13 @@ field_working <- function(fit) {
   spatial <- diagonal(1, m)
   if (!is.null(field$links)) {
     spatial <- spatial - theta[2] * Matrix::sparseMatrix(
-      rep(seq_len(m), diff(field$link_start)), field$neighbour + 1, x = field$link_weight, dims = c(m, m)
+      rep(seq_len(m), diff(field$link_start)), field$neighbour + 1, x = field$link_weight,
+      dims = c(m, m)
     )
   }
   serial <- serial_whitening(
-    list(series = rep(seq_len(m), each = periods), time = TRUE, moment = rep(field$step, m)), theta[4]
+    list(series = rep(seq_len(m), each = periods), time = TRUE, moment = rep(field$step, m)),
+    theta[4]
   )
   marginal <- theta[3] / (1 - theta[4]^2)
   spread <- sqrt(pmax(survey$known_var, survey$floor))

@@ -3,7 +3,9 @@
 
 # Of a list of columns, whatever the order of the rows.
 checksum <- function(columns) {
-  columns <- Filter(function(values) is.atomic(values) && !is.complex(values) && !is.raw(values), unclass(columns))
+  columns <- Filter(
+    function(values) is.atomic(values) && !is.complex(values) && !is.raw(values), unclass(columns)
+  )
   columns <- columns[order(as.character(names(columns)), method = "radix")]
   .Call(ffi_checksum, unname(lapply(columns, function(values) {
     if (is.factor(values)) as.character(values) else values
@@ -11,7 +13,13 @@ checksum <- function(columns) {
 }
 
 model_print <- function(fit) {
-  used <- unique(unlist(lapply(Filter(is.language, c(fit$arguments, unlist(Filter(is.list, fit$arguments)))), all.vars)))
+  used <- unique(
+    unlist(
+      lapply(
+        Filter(is.language, c(fit$arguments, unlist(Filter(is.list, fit$arguments)))), all.vars
+      )
+    )
+  )
   named <- unlist(Filter(is_string, fit$arguments))
   list(
     model = fit$model, method = fit$method, transform = fit$transform$name,
@@ -58,7 +66,13 @@ population_print <- function(newdata, target) {
     areas = checksum(stream$parts[c("areas", "of_area", "rows")]),
     rows = checksum(c(census$data, list(.size = census$size, .weight = census$weight))),
     constants = lapply(c(newdata[c("sizes", "weights")], list(by)), function(column) {
-      c(column$label, deparse(Filter(is.atomic, as.list(column$env %||% emptyenv(), sorted = TRUE)), control = "digits17"))
+      c(
+        column$label,
+        deparse(
+          Filter(is.atomic, as.list(column$env %||% emptyenv(), sorted = TRUE)),
+          control = "digits17"
+        )
+      )
     })
   )
 }

@@ -110,10 +110,10 @@ model_traits <- function(fit) {
 
 warn_at_bounds <- function(fit) {
   if (has_flag(fit$flags, flag_zero_variance)) {
+    levels <- sum(!grepl("^(rho|residual|shape)", names(varcomp(fit)))) # nolint: object_usage.
     warn(
       "zero_variance",
-      "{if (sum(!grepl('^(rho|residual|shape)', names(varcomp(fit)))) == 1) 'The' else 'A'} variance of the area effects is estimated at
-       zero.",
+      "{if (levels == 1) 'The' else 'A'} variance of the area effects is estimated at zero.",
       x = "Estimates then ignore how areas differ, and their errors are likely to be understated.",
       i = model_traits(fit)$zero_advice
     )

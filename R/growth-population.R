@@ -10,7 +10,11 @@ growth_population <- function(fit, newdata, target, control) {
   )
   panel <- with_segments(fit$survey, panel)
   panel$linked <- identical(newdata$sample, "included") && target$type != "synthetic"
-  sums <- if (is.null(newdata$stream)) list(panel_sums(panel)) else stream_sums(fit, newdata, panel, control)
+  sums <- if (is.null(newdata$stream)) {
+    list(panel_sums(panel))
+  } else {
+    stream_sums(fit, newdata, panel, control)
+  }
   atoms <- panel_atoms(panel, sums)
   members <- if (!panel$sizeless && target$type != "synthetic") linked_members(fit, newdata, panel)
   if (identical(newdata$sample, "excluded")) members <- added_members(fit, newdata, panel)

@@ -30,7 +30,9 @@ panel_atoms <- function(panel, parts) {
   segments <- seq_along(panel$segments$area)
   periods <- seq_along(panel$periods$number)
   joined <- function(name) stack_rows(lapply(parts, `[[`, name))
-  sums <- group_sums(joined("sums"), unlist(lapply(parts, `[[`, "atom")), length(segments) * length(periods))
+  sums <- group_sums(
+    joined("sums"), unlist(lapply(parts, `[[`, "atom")), length(segments) * length(periods)
+  )
   pairs <- joined("pairs")
   list(
     segment = rep(segments, each = length(periods)), period = rep(periods, length(segments)),
@@ -67,7 +69,9 @@ part_sums <- function(shared, parts, control, memory) {
     ones <- rep(1, length(at))
     panel <- c(panel, lapply(whole[c("atom", "area", "period")], `[`, at), list(
       size = census$size[panel$row] %||% ones, weight = census$weight[panel$row] %||% ones,
-      x = panel_design(without_curves(shared$fit$survey), census$data, panel, FALSE)[, -1, drop = FALSE]
+      x = panel_design(
+        without_curves(shared$fit$survey), census$data, panel, FALSE
+      )[, -1, drop = FALSE]
     ))
     panel$unit <- census_units(shared$fit, census, panel)
     if (length(at) > 0) panel_sums(panel)

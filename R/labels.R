@@ -66,7 +66,8 @@ in_survey_spelling <- function(values, known, ours, theirs, name) {
     numbers <- if (is_text) suppressWarnings(as.numeric(recode(ours$labels, ours$codes)))
     return(if (is_text && !anyNA(numbers)) numbers else values)
   }
-  if (any(theirs$labels %in% known) && sum(theirs$labels %in% known) >= sum(theirs$codes %in% known)) {
+  if (any(theirs$labels %in% known) &&
+      sum(theirs$labels %in% known) >= sum(theirs$codes %in% known)) {
     recode(theirs$codes, theirs$labels)
   } else if (any(ours$labels %in% known) && !any(ours$codes %in% known)) {
     recode(ours$codes, ours$labels)

@@ -1,14 +1,14 @@
 #' Large censuses: databases, files, workers and checkpoints
 #'
-#' A census need not fit in memory. [census()] can read it a chunk at a time, `distribute` spreads the
-#' work over other processes or machines, and `checkpoint` lets a call go on after a failure. One
-#' seed gives the same numbers from any source, at any `chunk_size`, on any number of threads or
+#' A census need not fit in memory. [census()] can read it a chunk at a time, `distribute` spreads
+#' the work over other processes or machines, and `checkpoint` lets a call go on after a failure.
+#' One seed gives the same numbers from any source, at any `chunk_size`, on any number of threads or
 #' workers. `vignette("large", "saekit")` has examples.
 #'
 #' @section A database:
-#' `census(con, table = "people")` reads a table or view through DBI. It counts each area's rows, and
-#' then asks for the columns that the call needs, some areas at a time. **Give the table an index on
-#' the area code**, or every chunk scans all of it. Nothing is written to the database.
+#' `census(con, table = "people")` reads a table or view through DBI. It counts each area's rows,
+#' and then asks for the columns that the call needs, some areas at a time. **Give the table an
+#' index on the area code**, or every chunk scans all of it. Nothing is written to the database.
 #'
 #' In place of the connection you can give a function that opens one. It is called for each query,
 #' and the connection is closed after it.
@@ -17,10 +17,10 @@
 #' the region for [benchmark()], in `keep`.
 #'
 #' @section A function:
-#' `census(fn, areas = codes)` calls `fn` with some of the `codes`, which are those of the fit's area
-#' column, and it must return a data frame with all their rows. Rows of other areas are left out, so
-#' it may return a whole file. If `areas` is a list, the codes in one element are always asked for
-#' together: give it one element for each file.
+#' `census(fn, areas = codes)` calls `fn` with some of the `codes`, which are those of the fit's
+#' area column, and it must return a data frame with all their rows. Rows of other areas are left
+#' out, so it may return a whole file. If `areas` is a list, the codes in one element are always
+#' asked for together: give it one element for each file.
 #'
 #' @section How often the census is read:
 #' A first reading learns each area's size, its groups of `by` and its sampled units, and a second
@@ -34,14 +34,15 @@
 #' point of a series.
 #'
 #' `size`, `weights`, `id` and `by` may not depend on other rows, as `~w / sum(w)` would. A
-#' database gives text in place of factors, so its results are in the order of the codes. Row numbers
-#' in a message count within the areas that it names.
+#' database gives text in place of factors, so its results are in the order of the codes. Row
+#' numbers in a message count within the areas that it names.
 #'
 #' @section Workers:
 #' With `distribute = TRUE` the refits and the chunks go to the workers of the current
-#' [future::plan()], and a large chunk is shared by its replicates. Each worker needs the same version
-#' of saekit, and uses `threads`, by default the cores that it is allotted. It gets the survey and
-#' the fitted parameters, and reads its own areas; of a census in memory it is sent those rows.
+#' [future::plan()], and a large chunk is shared by its replicates. Each worker needs the same
+#' version of saekit, and uses `threads`, by default the cores that it is allotted. It gets the
+#' survey and the fitted parameters, and reads its own areas; of a census in memory it is sent those
+#' rows.
 #'
 #' A connection cannot be sent. Workers open an SQLite file, or a PostgreSQL database that needs no
 #' password but from `.pgpass` or `PGPASSWORD`, by themselves. They do not see temporary tables or
@@ -54,13 +55,13 @@
 #' population is refused. The folder stays until you delete it, and holds some rows of the census,
 #' so protect it as you do those.
 #'
-#' A census in memory is recognised by all its values. A streamed one is recognised by its areas, the
-#' rows of its first area and, in a database, each area's number of rows. **If you correct other
+#' A census in memory is recognised by all its values. A streamed one is recognised by its areas,
+#' the rows of its first area and, in a database, each area's number of rows. **If you correct other
 #' values in it, use a new folder.**
 #'
 #' @section Failures:
-#' A call returns a whole table or an error. A source that fails raises `saekit_error_source`, a lost
-#' worker `saekit_error_worker`, and a checkpoint of another call `saekit_error_checkpoint`.
+#' A call returns a whole table or an error. A source that fails raises `saekit_error_source`, a
+#' lost worker `saekit_error_worker`, and a checkpoint of another call `saekit_error_checkpoint`.
 #' @name saekit-large
 #' @examples
 #' fit <- sae_ner(income ~ age + education + employed, income_survey, ~district, transform = "log")

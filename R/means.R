@@ -15,7 +15,8 @@ summary_population <- function(layout, x, weight, scale, size, observed = NULL) 
   )
   list(
     layout = layout[intersect(
-      c("codes", "keys", "domain", "area", "n", "unit_domain", "parent_key", "sibling"), names(layout)
+      c("codes", "keys", "domain", "area", "n", "unit_domain", "parent_key", "sibling"),
+      names(layout)
     )],
     chunks = list(segments), shares = 1,
     cells = c(chunk, observed, chunk_segments(layout, segments)), sizeless = is.null(size)

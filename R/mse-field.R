@@ -11,7 +11,8 @@ field_error_methods <- function(fit, target) {
   )
 }
 
-field_call <- function(fit, task, params = fit$params, control = new_control(NULL, FALSE)$stage(0, 1)) {
+field_call <- function(fit, task, params = fit$params,
+                       control = new_control(NULL, FALSE)$stage(0, 1)) {
   .Call(ffi_field_errors, core_spec(fit), c(task, list(theta = field_theta(fit, params))), control)
 }
 

@@ -167,9 +167,18 @@ chunk_sensitivities <- function(shared, chunk, segments) {
   mass <- chunk$count * chunk$weight
   lapply(seq_along(shared$modes), function(k) {
     effects <- shared$modes[[k]][shared$area[segments][own], , drop = FALSE]
-    covariances <- unit_covariances(category_chances(shared$fit, chunk$x, shared$params[, k], effects))
-    sums <- sensitivities(shared$fit, chunk$x, covariances, mass, own, length(segments), shared$with_design)
-    c(sums, list(v = group_sums(covariances * mass * chunk$weight * !chunk$infinite, own, length(segments))))
+    covariances <- unit_covariances(
+      category_chances(shared$fit, chunk$x, shared$params[, k], effects)
+    )
+    sums <- sensitivities(
+      shared$fit, chunk$x, covariances, mass, own, length(segments), shared$with_design
+    )
+    c(
+      sums,
+      list(
+        v = group_sums(covariances * mass * chunk$weight * !chunk$infinite, own, length(segments))
+      )
+    )
   })
 }
 
@@ -188,10 +197,14 @@ segment_sensitivities <- function(job, fits, with_design) {
     fit = replace(fit, c("data", "arguments"), NULL), params = params, area = area,
     modes = lapply(beliefs, `[[`, "mode"), with_design = with_design
   )
-  parts <- map_chunks(population, job$control$part(1, 1), "sensitivities", chunk_sensitivities, shared)
+  parts <- map_chunks(
+    population, job$control$part(1, 1), "sensitivities", chunk_sensitivities, shared
+  )
   count <- length(fit$categories)
   lapply(seq_along(beliefs), function(k) {
-    joined <- function(name) stack_segments(population, lapply(parts, function(part) part[[k]][[name]]))
+    joined <- function(name) {
+      stack_segments(population, lapply(parts, function(part) part[[k]][[name]]))
+    }
     d <- batch(joined("d"), count, count - 1)
     list(
       area = area, d = d, g = if (with_design) batch(joined("g"), count, ncol(fit$survey$x)),

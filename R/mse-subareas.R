@@ -1,8 +1,8 @@
 # The MSE of linear predictions in the two-fold model: g1 + g2 + 2 g3, as in mse-analytic.R.
 #
-# A piece is a domain's part of one area. With W the weight of the units to predict in a subarea, its
-# prediction puts on each sampled subarea's mean residual the weight W gamma + K a, where K is the
-# sum of W (1 - gamma) over the piece, and a the weight in the prediction of the area's effect.
+# A piece is a domain's part of one area. With W the weight of the units to predict in a subarea,
+# its prediction puts on each sampled subarea's mean residual the weight W gamma + K a, where K is
+# the sum of W (1 - gamma) over the piece, and a the weight in the prediction of the area's effect.
 
 nested_error_methods <- function(fit, target) {
   c(
@@ -21,7 +21,9 @@ nested_shrinkage <- function(fit, theta = varcomp(fit)) {
   share <- error_shares(by_subarea(fit$survey))
   total <- theta[[2]] + theta[[3]] * share
   left <- theta[[1]] / (1 + theta[[1]] * group_sums(1 / total, parent, max(parent)))
-  list(share = share, total = total, gamma = theta[[2]] / total, left = left, a = left[parent] / total)
+  list(
+    share = share, total = total, gamma = theta[[2]] / total, left = left, a = left[parent] / total
+  )
 }
 
 # An area's subarea means have the precision diag(t) - left t t', with t = 1 / total, and the slopes
@@ -35,7 +37,8 @@ nested_moments <- function(fit) {
   rest <- 1 - at$left * sums(t)
   slopes <- cbind(1, at$share)
   squares <- sums(t^2 * slopes)
-  within <- crossprod(slopes * (t^2 - 2 * at$left[parent] * t^3), slopes) + crossprod(squares * at$left)
+  within <- crossprod(slopes * (t^2 - 2 * at$left[parent] * t^3), slopes) +
+    crossprod(squares * at$left)
   within[2, 2] <- within[2, 2] + (nobs(fit) - length(parent)) / theta[[3]]^2
   cross <- colSums(squares * rest^2)
   root <- inverse_root(rbind(c(sum((sums(t) * rest)^2), cross), cbind(cross, within)) / 2)
@@ -102,7 +105,9 @@ nested_g3 <- function(problem, at, theta, move) {
   da <- slope("a")
   dk <- slope("k")
   own <- slope("own")
-  areas <- function(values) or_zero(group_sums(values, problem$parent, length(at$left)), problem$area)
+  areas <- function(values) {
+    or_zero(group_sums(values, problem$parent, length(at$left)), problem$area)
+  }
   subareas <- function(values) or_zero(values, problem$layout$area)
   pieces <- function(values) group_sums(values, problem$piece, length(dk))
   shared <- dk[problem$piece] * subareas(a) + at$k[problem$piece] * subareas(da)
@@ -126,7 +131,9 @@ nested_mse <- function(job, second_order = TRUE) {
   g3 <- lapply(matrix_columns(moments$root), nested_g3, problem = problem, at = at, theta = theta)
   uncorrected <- naive + 2 * borrows * as_rows(problem, Reduce(`+`, g3))
   shift <- (g1(theta + 1e-4 * moments$bias) - g1(theta - 1e-4 * moments$bias)) / 2e-4
-  with_fallback(uncorrected - as_rows(problem, shift), uncorrected, "the same without its bias term", naive)
+  with_fallback(
+    uncorrected - as_rows(problem, shift), uncorrected, "the same without its bias term", naive
+  )
 }
 
 nested_leading_terms <- function(job) {

@@ -1,7 +1,7 @@
 # The input gate for neighbours, and an order of the areas that keeps neighbours close.
 #
-# Neighbours are kept as links `from` one area `to` another with a `weight`, among `count` areas that
-# may have `keys`.
+# Neighbours are kept as links `from` one area `to` another with a `weight`, among `count` areas
+# that may have `keys`.
 
 # With the areas numbered as in `areas`, and each one's weights adding up to 1. `first` are the
 # areas in the order of the data.
@@ -21,7 +21,10 @@ read_neighbours <- function(neighbours, areas, label, first = unique(areas$index
   # Weights that were standardised and then rounded stay as they are.
   if (any(sums > 0 & abs(sums - 1) > 0.05)) weight <- weight / sums[from[kept]]
   structure(
-    list(count = length(areas$keys), keys = areas$keys, from = from[kept], to = to[kept], weight = weight),
+    list(
+      count = length(areas$keys), keys = areas$keys, from = from[kept], to = to[kept],
+      weight = weight
+    ),
     class = "sae_neighbours"
   )
 }
@@ -74,7 +77,8 @@ layer_links <- function(layer, label) {
 matrix_links <- function(matrix, keys) {
   if (nrow(matrix) != ncol(matrix)) {
     stop_input(
-      "{.arg neighbours} must be square.", x = "It has {nrow(matrix)} rows and {ncol(matrix)} columns.",
+      "{.arg neighbours} must be square.",
+      x = "It has {nrow(matrix)} rows and {ncol(matrix)} columns.",
       i = "Give the areas' codes as row names, not as a column."
     )
   }
@@ -109,7 +113,9 @@ matrix_links <- function(matrix, keys) {
 # unless the areas have those very codes.
 place_neighbours <- function(links, areas, label, first) {
   keys <- links$keys
-  counts <- any(vapply(0:1, function(less) identical(keys, as.character(seq_len(links$count) - less)), NA))
+  counts <- any(
+    vapply(0:1, function(less) identical(keys, as.character(seq_len(links$count) - less)), NA)
+  )
   if (is.null(keys) || (is.null(label) && !inherits(links, "sae_neighbours")) ||
       (counts && !setequal(keys, areas$keys))) {
     return(place_in_order(links, label, first))
@@ -128,7 +134,9 @@ place_neighbours <- function(links, areas, label, first) {
     )
   }
   if (counts && !identical(place, first) && !inherits(links, "sae_neighbours")) {
-    inform("{.arg neighbours} numbers its areas from {keys[1]}, and those are taken as their codes.")
+    inform(
+      "{.arg neighbours} numbers its areas from {keys[1]}, and those are taken as their codes."
+    )
   }
   place
 }
@@ -138,7 +146,9 @@ place_in_order <- function(links, label, first) {
     stop_input("{.arg neighbours} has {links$count} areas, and {.arg data} has {length(first)}.")
   }
   if (!is.null(label)) {
-    inform("{.arg neighbours} has no area codes, so its areas are taken in the order of {.arg data}.")
+    inform(
+      "{.arg neighbours} has no area codes, so its areas are taken in the order of {.arg data}."
+    )
   }
   first
 }
@@ -148,7 +158,9 @@ band_order <- function(links) {
   from <- c(links$from, links$to)
   to <- c(links$to, links$from)
   degree <- tabulate(from, links$count)
-  adjacent <- split(to[order(degree[to], to)], factor(from[order(degree[to], to)], seq_len(links$count)))
+  adjacent <- split(
+    to[order(degree[to], to)], factor(from[order(degree[to], to)], seq_len(links$count))
+  )
   spread_from <- function(start) {
     seen <- replace(logical(links$count), start, TRUE)
     levels <- list(start)
@@ -187,6 +199,7 @@ moran_test <- function(links, values) {
   moran <- n / s0 * sum(weight * z[from] * z[to]) / sum(z^2, na.rm = TRUE)
   variance <- (n^2 * s1 - n * s2 + 3 * s0^2) / (s0^2 * (n^2 - 1)) - (n - 1)^-2
   data.frame(
-    moran, p_value = stats::pnorm((moran + 1 / (n - 1)) / sqrt(max(variance, 0)), lower.tail = FALSE)
+    moran,
+    p_value = stats::pnorm((moran + 1 / (n - 1)) / sqrt(max(variance, 0)), lower.tail = FALSE)
   )
 }

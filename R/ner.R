@@ -42,13 +42,13 @@
 #' model to hold for the sample. `logLik()` is that of the unweighted fit.
 #'
 #' @section Subareas:
-#' With `subarea`, each area's subareas or clusters have effects of their own too: the two-fold model
-#' of Marhuenda, Molina, Morales and Rao (2017). The population needs that column. Results are for
-#' the areas, and with `by` naming the subareas for those. One without sample still shares its
+#' With `subarea`, each area's subareas or clusters have effects of their own too: the two-fold
+#' model of Marhuenda, Molina, Morales and Rao (2017). The population needs that column. Results are
+#' for the areas, and with `by` naming the subareas for those. One without sample still shares its
 #' area's effect. Codes may repeat across areas, and are then shown as `"area / subarea"`.
 #'
-#' It is fitted by REML or ML, without survey weights. It has the analytic MSE for linear predictions
-#' and the parametric bootstraps, but no jackknife.
+#' It is fitted by REML or ML, without survey weights. It has the analytic MSE for linear
+#' predictions and the parametric bootstraps, but no jackknife.
 #'
 #' @inheritParams sae_fh
 #' @param data A data frame with one row for each sampled unit.

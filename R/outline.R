@@ -11,14 +11,20 @@ open_stream <- function(fit, newdata, target) {
   survey <- fit$survey
   fields <- newdata$data
   check_has_areas(fit)
-  if (is.null(newdata$stream$parts)) newdata$stream <- with_database_parts(newdata$stream, survey$area)
+  if (is.null(newdata$stream$parts)) {
+    newdata$stream <- with_database_parts(newdata$stream, survey$area)
+  }
   others <- list(
     new_code_column(target$by, fields, "newdata", "by"), survey$nest$column, survey$groups$column,
     survey$clock$column
   )
-  keys <- c(list(survey$area), Filter(function(own) !is.null(own) && has_column(own, fields), others))
+  keys <- c(
+    list(survey$area), Filter(function(own) !is.null(own) && has_column(own, fields), others)
+  )
   # The time may be left out, and its absence is judged later.
-  covariates <- setdiff(names(survey$covariates), setdiff(survey$clock$column$columns, names(fields)))
+  covariates <- setdiff(
+    names(survey$covariates), setdiff(survey$clock$column$columns, names(fields))
+  )
   check_has_columns(fields, covariates, "newdata")
   needs <- model_traits(fit)$outline
   if (any(c("cells", "rows") %in% needs)) {
@@ -56,8 +62,8 @@ joined_keys <- function(keys) {
   do.call(paste0, lapply(keys, function(own) paste0(nchar(own, "bytes"), ":", own)))
 }
 
-# Groups rows as the outline does. Returns each row's `group` and whether it is a sampled `unit`, and
-# each group's `first` row, `text` and `area`.
+# Groups rows as the outline does. Returns each row's `group` and whether it is a sampled `unit`,
+# and each group's `first` row, `text` and `area`.
 outline_groups <- function(plan, data) {
   codes <- lapply(plan$keys, function(column) {
     own <- read_codes(column, data, "newdata")
@@ -75,7 +81,13 @@ outline_groups <- function(plan, data) {
 find_units <- function(ids, data, areas) {
   values <- read_column(ids$column, data, "newdata")
   keys_of <- function(values) code_keys(values, ids$column$label, "newdata")
-  rows <- which(if (is.numeric(values) && !is.null(ids$values)) values %in% ids$values else keys_of(values) %in% ids$keys)
+  rows <- which(
+    if (is.numeric(values) && !is.null(ids$values)) {
+      values %in% ids$values
+    } else {
+      keys_of(values) %in% ids$keys
+    }
+  )
   keys <- keys_of(values[rows])
   if (!is.null(ids$pairs) && length(rows) > 0) {
     is_pair <- function(spelling) {
@@ -96,7 +108,9 @@ outline_census <- function(newdata, control) {
   is_plain <- function(column) is.null(column) || is.name(column$expression)
   counted <- !is.null(parts$rows) && length(plan$keys) == 1 && is.null(plan$ids) &&
     is.null(newdata$sizes) && is_plain(area) && is_plain(newdata$weights) &&
-    all(plan$scanned %in% c(area$columns, if (newdata$sample == "unlinked") newdata$weights$columns)) &&
+    all(
+      plan$scanned %in% c(area$columns, if (newdata$sample == "unlinked") newdata$weights$columns)
+    ) &&
     !any(newdata$stream$keep %in% newdata$weights$columns)
   if (counted) {
     newdata$data <- table_rows(newdata$stream$codes, vapply(parts$request, `[`, 0L, 1))
@@ -106,7 +120,11 @@ outline_census <- function(newdata, control) {
     )))
   }
   count <- length(parts$request)
-  tasks <- if (is.null(parts$rows)) even_runs(count, 64) else runs_of(parts$rows, newdata$chunk_rows)
+  tasks <- if (is.null(parts$rows)) {
+    even_runs(count, 64)
+  } else {
+    runs_of(parts$rows, newdata$chunk_rows)
+  }
   pieces <- unlist(recursive = FALSE, run_tasks(
     control, "outline", tasks, scan_parts, list(census = newdata), lengths(tasks), portable_census
   ))
@@ -205,7 +223,8 @@ with_real_rows <- function(outline, wanted, use) {
     groups <- among_parts(stream, parts[run], outline_groups(outline$plan, data))
     own <- which(outline$part %in% parts[run])
     found <- own[match(groups$text, outline$text[own])]
-    if (anyNA(found) || length(found) != length(own) || any(tabulate(groups$group) != outline$rows[found])) {
+    if (anyNA(found) || length(found) != length(own) ||
+        any(tabulate(groups$group) != outline$rows[found])) {
       stop_changed(stream, parts[run])
     }
     stands <- found[groups$group]

@@ -35,7 +35,9 @@ plot.sae_estimates <- function(x, type = NULL, ..., map = NULL, area = NULL, ind
     type %||% if (is.null(map)) "ranked" else "map",
     c("ranked", "direct", "cv", "time", "map", "cv_map"), "type"
   )
-  data <- check_estimates(x, "x", c("area", "estimate", if (type == "time") "time", if (type == "cv") "n"))
+  data <- check_estimates(
+    x, "x", c("area", "estimate", if (type == "time") "time", if (type == "cv") "n")
+  )
   if (type %in% c("cv", "cv_map") && is.null(data[["cv"]])) stop_without_errors()
   if (type %in% c("direct", "cv")) data[c("direct", "direct_mse")] <- direct_estimates(x, direct)
   data <- with_panels(data, indicator, type)
@@ -119,7 +121,9 @@ direct_plot <- function(data) {
       i = "Give the result of {.fn sae_direct} as {.arg direct}."
     )
   }
-  new_plot(data, columns(x = "direct", y = "estimate"), x = "Direct estimate", y = "Model estimate") +
+  new_plot(
+    data, columns(x = "direct", y = "estimate"), x = "Direct estimate", y = "Model estimate"
+  ) +
     guide_line() + points(nrow(data) / nlevels(data$panel), colour = colours[["blue"]]) +
     ggplot2::geom_blank(columns(y = "direct")) + panels(data$panel, scales = "free")
 }
@@ -141,7 +145,9 @@ cv_plot <- function(data) {
 
 time_plot <- function(data) {
   data$area <- factor(data$name, unique(data$name))
-  new_plot(data, columns(x = "time", y = "estimate", group = "area"), x = NULL, y = figure_name(data)) +
+  new_plot(
+    data, columns(x = "time", y = "estimate", group = "area"), x = NULL, y = figure_name(data)
+  ) +
     series_lines(nlevels(data$area)) + panels(data$panel, scales = "free_y")
 }
 
@@ -173,8 +179,12 @@ map_plot <- function(data, map, area, label, of_cv) {
       i = "Name the map's column of codes as {.arg area}."
     )
   }
-  if (anyNA(found)) inform("Without an estimate, and so grey: {list_areas(codes$keys[is.na(found)])}.")
-  if (!all(names %in% names[found])) inform("Not on the map: {list_areas(setdiff(names, names[found]))}.")
+  if (anyNA(found)) {
+    inform("Without an estimate, and so grey: {list_areas(codes$keys[is.na(found)])}.")
+  }
+  if (!all(names %in% names[found])) {
+    inform("Not on the map: {list_areas(setdiff(names, names[found]))}.")
+  }
   refuse_rows(
     duplicated(data[c("name", "panel")]), "repeats", "area", "x", "Keep one row for each area."
   )

@@ -81,7 +81,9 @@ new_plot <- function(data, mapping, ...) {
 
 # The more points, the smaller and lighter.
 points <- function(count, ...) {
-  ggplot2::geom_point(size = min(2, max(0.5, 20 / sqrt(count))), alpha = min(0.9, max(0.3, 15 / sqrt(count))), ...)
+  ggplot2::geom_point(
+    size = min(2, max(0.5, 20 / sqrt(count))), alpha = min(0.9, max(0.3, 15 / sqrt(count))), ...
+  )
 }
 
 panels <- function(label, ...) {
@@ -99,7 +101,9 @@ qq_plot <- function(checks) {
   data$normal <- stats::ave(data$value, data$panel, FUN = function(own) {
     stats::qnorm(stats::ppoints(length(own)))[rank(own, ties.method = "first")]
   })
-  new_plot(data, columns(x = "normal", y = "value"), x = "Normal quantile", y = "Standardised value") +
+  new_plot(
+    data, columns(x = "normal", y = "value"), x = "Normal quantile", y = "Standardised value"
+  ) +
     guide_line() + ggplot2::geom_point(colour = colours[["blue"]], size = 1, alpha = 0.7) +
     ggplot2::facet_wrap("panel", scales = "free")
 }
@@ -115,7 +119,9 @@ residual_plot <- function(checks) {
     x = "Linear predictor, without the random effects", y = "Standardised residual"
   ) +
     guide_line(slope = 0) + points(nrow(data), colour = colours[["blue"]]) +
-    ggplot2::geom_line(columns(x = "x", y = "y"), trend, colour = colours[["red"]], linewidth = 0.8) +
+    ggplot2::geom_line(
+      columns(x = "x", y = "y"), trend, colour = colours[["red"]], linewidth = 0.8
+    ) +
     panels(data$panel, scales = "free_x")
 }
 
@@ -125,9 +131,13 @@ influence_plot <- function(checks) {
   data <- data[is.finite(data$cook), ]
   data$name <- code_keys(data$area, "area", "data")
   named <- data[data$outlier | data$influential | rank(-data$cook) <= 3, ]
-  new_plot(data, columns(x = "effect", y = "cook"), x = "Standardised effect", y = "Cook's distance") +
+  new_plot(
+    data, columns(x = "effect", y = "cook"), x = "Standardised effect", y = "Cook's distance"
+  ) +
     points(nrow(data), colour = colours[["blue"]]) +
-    ggplot2::geom_text(columns(label = "name"), named, size = 3, vjust = -0.7, check_overlap = TRUE) +
+    ggplot2::geom_text(
+      columns(label = "name"), named, size = 3, vjust = -0.7, check_overlap = TRUE
+    ) +
     ggplot2::scale_x_continuous(expand = ggplot2::expansion(0.1)) +
     ggplot2::scale_y_continuous(expand = ggplot2::expansion(c(0.03, 0.1)))
 }

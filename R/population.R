@@ -25,9 +25,9 @@
 #' coefficient: `` `log(x)` ``, or `educationtertiary` for the share with that level. Terms that are
 #' linear in a column, or constant within areas, are computed from the plain columns.
 #'
-#' @param data A data frame. For `census()` also a DBI connection, or a function that opens one, with
-#'   `table`; or a function that returns the rows of given areas, with `areas`. Those are read a
-#'   chunk at a time: see [saekit-large].
+#' @param data A data frame. For `census()` also a DBI connection, or a function that opens one,
+#'   with `table`; or a function that returns the rows of given areas, with `areas`. Those are read
+#'   a chunk at a time: see [saekit-large].
 #' @param size For `census()`, the number of units that a row stands for; by default 1. It must be
 #'   whole if units are to be simulated. For `area_means()`, the area's number of units, the sampled
 #'   ones included: with it the target is the finite-population mean, and without it the model mean
@@ -39,8 +39,8 @@
 #'   area.
 #' @param ... Must be empty.
 #' @param table The name of a database's table or view, or a [DBI::Id()].
-#' @param areas The codes of all areas that the function gives, or a list of those that are best read
-#'   together.
+#' @param areas The codes of all areas that the function gives, or a list of those that are best
+#'   read together.
 #' @param keep Names of further columns to read from a database, such as the region for
 #'   [benchmark()].
 #' @param chunk_size The most rows to take at once, unless one area has more. It does not change the
@@ -59,7 +59,9 @@ census <- function(data, size = NULL, weights = NULL, sample = "unlinked", id = 
                    table = NULL, areas = NULL, keep = NULL, chunk_size = NULL) {
   check_dots(...)
   check_present("data")
-  stream <- if (is.function(data) || inherits(data, "DBIConnection")) new_stream(data, table, areas, keep)
+  stream <- if (is.function(data) || inherits(data, "DBIConnection")) {
+    new_stream(data, table, areas, keep)
+  }
   data <- stream$fields %||% check_table(data, "data")
   if (is.null(stream) && length(c(list(), table, areas, keep)) > 0) {
     stop_input("{.arg table}, {.arg areas} and {.arg keep} are for a database or a function.")
@@ -76,7 +78,11 @@ census <- function(data, size = NULL, weights = NULL, sample = "unlinked", id = 
   population <- list(
     data = data, sample = sample, id = id, sizes = size, weights = weights, size = NULL,
     weight = NULL, stream = stream,
-    chunk_rows = if (is.null(chunk_size)) chunk_rows(stream, nrow(data)) else check_count(chunk_size, 1, 1e9)
+    chunk_rows = if (is.null(chunk_size)) {
+      chunk_rows(stream, nrow(data))
+    } else {
+      check_count(chunk_size, 1, 1e9)
+    }
   )
   if (is.null(stream)) population <- with_amounts(population, data, "data")
   structure(population, class = c("sae_census", "sae_population"))
@@ -133,11 +139,16 @@ open_population <- function(fit, newdata, target) {
       x = "It is {describe(newdata)}."
     )
   }
-  if (is.null(newdata$stream) || !is.null(newdata$plan)) newdata else open_stream(fit, newdata, target)
+  if (is.null(newdata$stream) || !is.null(newdata$plan)) {
+    newdata
+  } else {
+    open_stream(fit, newdata, target)
+  }
 }
 
-# A population as the engine walks it: a `layout`, `chunks` of its segments, and the `source` to read
-# them from, or else the `cells` of its only chunk. `shares` are the chunks' rough shares of the work.
+# A population as the engine walks it: a `layout`, `chunks` of its segments, and the `source` to
+# read them from, or else the `cells` of its only chunk. `shares` are the chunks' rough shares of
+# the work.
 resolve_population <- function(fit, newdata, target, control = new_control(NULL, FALSE)) {
   newdata <- open_population(fit, newdata, target)
   if (!is.null(newdata$stream)) {
@@ -159,7 +170,11 @@ unit_population <- function(fit, newdata, target, control) {
     return(means_population(fit, newdata, target))
   }
   population <- census_population(fit, newdata, target)
-  if (target$linear || !model_traits(fit)$units) summarise_population(population, control) else population
+  if (target$linear || !model_traits(fit)$units) {
+    summarise_population(population, control)
+  } else {
+    population
+  }
 }
 
 # `power` raises the weights.
@@ -178,7 +193,9 @@ map_chunks <- function(population, control, name, work, shared = list()) {
 
 chunk_task <- function(shared, task, control, memory) {
   population <- shared$population
-  shared$on_chunk(shared, read_population(population, task$chunk, control), population$chunks[[task$chunk]])
+  shared$on_chunk(
+    shared, read_population(population, task$chunk, control), population$chunks[[task$chunk]]
+  )
 }
 
 # Matrices with a row for each segment of each chunk, as one in the order of the segments.

@@ -27,8 +27,8 @@
 #'   across areas. Its codes fill the column `area`.
 #' @param L The number of simulated populations, for indicators that are not additive.
 #' @param ... Must be empty.
-#' @param times For a model with a `time`: the times to predict for. By default those of `newdata`, or else
-#'   of the survey.
+#' @param times For a model with a `time`: the times to predict for. By default those of `newdata`,
+#'   or else of the survey.
 #' @param change In place of `times`: two times, from and to, for the change between them.
 #' @param by_group For [sae_growth()]: `FALSE` to report over all groups together.
 #' @param seed A whole number. By default it is drawn from R's generator, so [set.seed()] works.

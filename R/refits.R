@@ -46,7 +46,9 @@ some_fits <- function(set, chosen) {
   }
   for (name in intersect(c("params", "beliefs", "effects", "line", "true_line"), names(set))) {
     each <- length(set[[name]]) / count
-    set[[name]] <- matrix(set[[name]][(chosen[1] - 1) * each + seq_len(each * length(chosen))], each, length(chosen))
+    set[[name]] <- matrix(
+      set[[name]][(chosen[1] - 1) * each + seq_len(each * length(chosen))], each, length(chosen)
+    )
   }
   if (!is.null(set$worlds)) set$worlds <- some_worlds(set$worlds, chosen)
   set

@@ -17,7 +17,8 @@
 #' @return `file`, invisibly.
 #' @examples
 #' \donttest{
-#' if (requireNamespace("ggplot2") && requireNamespace("rmarkdown") && rmarkdown::pandoc_available()) {
+#' if (requireNamespace("ggplot2") && requireNamespace("rmarkdown") &&
+#'   rmarkdown::pandoc_available()) {
 #'   fit <- sae_ner(corn ~ corn_pixels + soybean_pixels, iowa_segments, area = ~county)
 #'   sae_report(fit, area_means(iowa_counties, ~segments), file.path(tempdir(), "corn.html"))
 #' }
@@ -79,7 +80,8 @@ describe_method <- function(fit, details) {
     paste0("Model: ", lines[1], ". ", paste0(sub("[.]$", "", lines[-1]), ".", collapse = " ")),
     paste0(paste0(describe_details(details), ".", collapse = " ")),
     paste(
-      "Each estimate combines the area's own sample, if it has one, with what the covariates predict",
+      "Each estimate combines the area's own sample, if it has one, with what the covariates
+       predict",
       "from all areas. The larger the sample, the more it counts."
     ),
     paste(
@@ -89,7 +91,8 @@ describe_method <- function(fit, details) {
         "The errors follow from the fitted model."
       },
       "They do not cover a model that is wrong. The coefficient of variation (CV) is the root mean",
-      "squared error over the estimate. Figures with a CV above one sixth are marked to qualify, and",
+      "squared error over the estimate. Figures with a CV above one sixth are marked to qualify,
+       and",
       "those above one third to suppress."
     )
   )

@@ -66,7 +66,11 @@ sort_keys <- function(covariates) {
       text <- v[distinct$first]
       return(match(text, sort(text, method = "radix"))[distinct$group])
     }
-    if (is.factor(v)) relabel(positions(order(levels(v), method = "radix")), unclass(v)) else unclass(v)
+    if (is.factor(v)) {
+      relabel(positions(order(levels(v), method = "radix")), unclass(v))
+    } else {
+      unclass(v)
+    }
   }))
 }
 

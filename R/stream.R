@@ -42,7 +42,11 @@ function_stream <- function(read, areas) {
   if (anyNA(all) || anyDuplicated(all) > 0) {
     stop_input(
       "{.arg areas} must name each area once.",
-      x = if (anyNA(all)) "It has a missing code." else "It repeats {list_some(unique(all[duplicated(all)]))}."
+      x = if (anyNA(all)) {
+        "It has a missing code."
+      } else {
+        "It repeats {list_some(unique(all[duplicated(all)]))}."
+      }
     )
   }
   parts <- list(request = request, areas = all, of_area = rep(seq_along(keys), lengths(keys)))
@@ -107,7 +111,11 @@ read_parts <- function(stream, parts, columns, area) {
   })
   wanted <- part_areas(stream, parts)
   if (!all(wanted %in% codes$keys)) stop_no_rows(setdiff(wanted, codes$keys))
-  if (all(codes$keys %in% wanted)) rows else table_rows(rows, which((codes$keys %in% wanted)[codes$index]))
+  if (all(codes$keys %in% wanted)) {
+    rows
+  } else {
+    table_rows(rows, which((codes$keys %in% wanted)[codes$index]))
+  }
 }
 
 # Row numbers in a complaint are those of what was read, so it must say what that was.
@@ -139,10 +147,17 @@ bind_tables <- function(tables, names, optional = NULL) {
     if (is.factor(values) || is.character(values)) {
       return("text")
     }
-    if (is.numeric(unclass(values))) paste(c("numbers", oldClass(values)), collapse = ", ") else typeof(values)
+    if (is.numeric(unclass(values))) {
+      paste(c("numbers", oldClass(values)), collapse = ", ")
+    } else {
+      typeof(values)
+    }
   }
   columns <- lapply(stats::setNames(nm = union(names, optional)), function(name) {
     pieces <- lapply(tables, .subset2, name)
+    # RSQLite gives long integers only to those results that need them.
+    long <- vapply(pieces, inherits, NA, "integer64")
+    if (!all(long)) pieces[long] <- lapply(pieces[long], plain_column, name, "newdata")
     kinds <- unique(vapply(pieces, kind, ""))
     if (length(kinds) > 1 && name %in% names) {
       stop_input(

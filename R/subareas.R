@@ -26,7 +26,8 @@ with_subareas <- function(survey, nest) {
     parent_start = group_starts(parent, length(survey$keys)), parent_key = survey$keys[parent]
   )
   inner <- by_subarea(survey)
-  if (length(first) - length(survey$keys) <= area_level_columns(inner) - area_level_columns(survey)) {
+  spare <- length(first) - length(survey$keys)
+  if (spare <= area_level_columns(inner) - area_level_columns(survey)) {
     stop_input(
       "Too few areas have more than one {.var {nest$column$label}} to tell the two levels apart.",
       x = "{.arg data} has {length(first)} in {length(survey$keys)} areas.",
@@ -72,7 +73,9 @@ read_subareas <- function(survey, data) {
   found <- match_keys(own$keys, known, nest$column$label)
   pair <- distinct_rows(list(areas$index, own$index))
   area <- areas$index[pair$first]
-  keys <- nested_keys(area_keys[area], ifelse(is.na(found), own$keys, known[found])[own$index[pair$first]])
+  keys <- nested_keys(
+    area_keys[area], ifelse(is.na(found), own$keys, known[found])[own$index[pair$first]]
+  )
   sorted <- order(keys, method = "radix")
   list(
     index = positions(sorted)[pair$group], keys = keys[sorted], codes = keys[sorted],
@@ -80,14 +83,16 @@ read_subareas <- function(survey, data) {
   )
 }
 
-# Results are for the areas, unless `by` says otherwise. Subareas whose codes repeat get their area's
-# code in front.
+# Results are for the areas, unless `by` says otherwise. Subareas whose codes repeat get their
+# area's code in front.
 nested_groups <- function(survey, by, data) {
   if (is.null(by)) {
     return(survey$area)
   }
   if (identical(by$expression, survey$nest$column$expression)) {
-    codes <- lapply(list(survey$area, by), function(column) read_codes(column, data, "newdata")$index)
+    codes <- lapply(
+      list(survey$area, by), function(column) read_codes(column, data, "newdata")$index
+    )
     if (length(distinct_rows(codes)$first) > max(codes[[2]])) {
       by$expression <- call("nested_codes", survey$area$expression, by$expression)
       by$columns <- union(survey$area$columns, by$columns)
@@ -103,11 +108,14 @@ nested_codes <- function(area, own) {
 
 # A sampled subarea that the population lacks still tells of its area's effect.
 with_absent_subareas <- function(layout, survey, target, sample) {
-  absent <- which(!seq_along(survey$keys) %in% layout$area & survey$core$parent_key %in% layout$parent_key)
+  absent <- which(
+    !seq_along(survey$keys) %in% layout$area & survey$core$parent_key %in% layout$parent_key
+  )
   if (length(absent) > 0 && !identical(sample %||% "unlinked", "unlinked")) {
     stop_input(
       "{.arg newdata} lacks sampled subareas of its areas: {list_some(survey$keys[absent])}.",
-      i = "List one that was sampled in full by a row of size 0, or use {.code sample = \"unlinked\"}."
+      i = "List one that was sampled in full by a row of size 0, or use {.code sample =
+           \"unlinked\"}."
     )
   }
   if (length(absent) > 0 && is.null(target$by)) {
@@ -123,7 +131,9 @@ nested_traits <- function(fit) {
   survey <- fit$survey
   utils::modifyList(ner_traits, list(
     title = "Two-fold nested-error model", params = c(linear_traits$params, "subarea"),
-    structure = paste0("Subareas: ", with_commas(length(survey$core$keys)), " of ", survey$nest$column$label),
+    structure = paste0(
+      "Subareas: ", with_commas(length(survey$core$keys)), " of ", survey$nest$column$label
+    ),
     variances = c("area", "subarea", "residual"), dependent = TRUE, area_summaries = NULL,
     finish = finish_nested, population = nested_population, variance_moments = nested_moments,
     error_methods = nested_error_methods, leading_terms = nested_leading_terms,
@@ -143,7 +153,8 @@ subarea_effects <- function(fit) {
   beliefs <- fit$beliefs
   left <- 1 - nested_shrinkage(fit)$gamma
   structure(
-    data.frame(beliefs[1, ] - beliefs[4, ], row.names = fit$survey$core$keys), names = "(Intercept)",
+    data.frame(beliefs[1, ] - beliefs[4, ], row.names = fit$survey$core$keys),
+    names = "(Intercept)",
     variance = left * varcomp(fit)[["subarea"]] + (1 - left)^2 * beliefs[5, ]
   )
 }

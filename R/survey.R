@@ -79,7 +79,11 @@ new_survey <- function(input, rows) {
   } else if (!is.null(input$order)) {
     do.call(order, c(list(area), take_rows(input$order, rows), method = "radix"))
   } else {
-    first <- if (is.null(input$nest)) area else sorted_distinct(list(area, input$nest$index[rows]))$group
+    first <- if (is.null(input$nest)) {
+      area
+    } else {
+      sorted_distinct(list(area, input$nest$index[rows]))$group
+    }
     shares <- if (!is.null(input$shares)) {
       input$shares[rows, sort(colnames(input$shares), method = "radix")]
     }

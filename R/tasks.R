@@ -1,6 +1,6 @@
-# Work that falls into independent tasks: here or on the workers of a future plan (distribute.R), and
-# with each result kept in a checkpoint if there is one (checkpoint.R). How the work is cut never
-# depends on the workers, so a checkpoint serves any plan.
+# Work that falls into independent tasks: here or on the workers of a future plan (distribute.R),
+# and with each result kept in a checkpoint if there is one (checkpoint.R). How the work is cut
+# never depends on the workers, so a checkpoint serves any plan.
 
 # The results of `work(shared, task, control, memory)` for each of the `tasks`. `work` is a function
 # of the package, and `memory` an environment that lasts over a run of tasks. `portable(shared,

@@ -52,7 +52,9 @@ tidy.sae_estimates <- function(x, ...) {
   table <- as.data.frame(x)
   renamed <- c(mse = "std.error", lower = "conf.low", upper = "conf.high")
   if (!is.null(table[["mse"]])) table$mse <- sqrt(table$mse)
-  stats::setNames(table, ifelse(names(table) %in% names(renamed), renamed[names(table)], names(table)))
+  stats::setNames(
+    table, ifelse(names(table) %in% names(renamed), renamed[names(table)], names(table))
+  )
 }
 
 #' @rdname tidiers

@@ -13,7 +13,8 @@ verdicts <- function(fit, checks) {
       ),
       if (!anyNA(checks$areas$shrinkage)) {
         do.call(sprintf, c(
-          "An area's own sample has a weight of %.2f to %.2f.", as.list(range(checks$areas$shrinkage))
+          "An area's own sample has a weight of %.2f to %.2f.",
+          as.list(range(checks$areas$shrinkage))
         ))
       }
     )
@@ -79,13 +80,15 @@ area_verdicts <- function(areas) {
   rbind(
     if (any(areas$outlier)) {
       verdict(
-        "outliers", FALSE, paste0("The model does not expect the values of ", named(areas$outlier), "."),
+        "outliers", FALSE,
+        paste0("The model does not expect the values of ", named(areas$outlier), "."),
         "Check their data, and see limit_translation()."
       )
     },
     if (any(areas$influential)) {
       verdict(
-        "influence", FALSE, paste0("The coefficients rest heavily on ", named(areas$influential), ".")
+        "influence", FALSE,
+        paste0("The coefficients rest heavily on ", named(areas$influential), ".")
       )
     },
     if (!any(areas$outlier, areas$influential)) {
@@ -101,7 +104,11 @@ moran_verdict <- function(moran) {
   bad <- fires(moran$p_value[1])
   verdict(
     "neighbours", !bad,
-    if (bad) "Neighbours are more alike than the model allows" else "No likeness of neighbours is left",
+    if (bad) {
+      "Neighbours are more alike than the model allows"
+    } else {
+      "No likeness of neighbours is left"
+    },
     sprintf("(Moran's I is %.2f).", moran$moran[1]), if (bad) "See neighbours in sae_fh()."
   )
 }
@@ -114,7 +121,9 @@ direct_verdicts <- function(direct) {
   apart <- any(fires(c(direct$wald[["p_value"]], direct$overlap[["p_value"]])))
   verdict(
     "direct", !biased && !apart,
-    if (biased) "The estimates are biased against the direct ones. See plot(estimates, \"direct\").",
+    if (biased) {
+      "The estimates are biased against the direct ones. See plot(estimates, \"direct\")."
+    },
     if (apart) {
       sprintf(
         "They are further from the direct ones than their errors allow: %.0f %% do not overlap.",
@@ -132,7 +141,9 @@ covariate_verdict <- function(table) {
   bad <- fires(table$p_value * nrow(table), abs(table$standardised) > 0.1)
   verdict("covariates", !any(bad), if (any(bad)) {
     c(
-      paste0("The survey and the population differ in the mean of ", list_some(table$term[bad]), "."),
+      paste0(
+        "The survey and the population differ in the mean of ", list_some(table$term[bad]), "."
+      ),
       "Unless the design explains that, they may not measure the same thing."
     )
   } else {

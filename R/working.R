@@ -66,7 +66,9 @@ multinom_working <- function(fit) {
   )
   areas <- area_level(survey)
   on_logits <- function(loadings) Matrix::kronecker(loadings, areas$z)
-  levels <- lapply(logits, function(j) list(z = on_logits(cbind(logits == j) + 0), area = areas$area))
+  levels <- lapply(
+    logits, function(j) list(z = on_logits(cbind(logits == j) + 0), area = areas$area)
+  )
   eta <- log(chances[, logits] / chances[, ncol(chances)])
   list(
     x = do.call(rbind, lapply(logits, function(j) {
@@ -87,7 +89,9 @@ mixed_working <- function(fit) {
   at <- ncol(survey$x) + seq_len(3 + k^2)
   theta <- fit$params[at]
   block <- row_blocks(survey)
-  by_block <- function(z) lapply(matrix_columns(z), indicator_matrix, group = block, groups = max(block))
+  by_block <- function(z) {
+    lapply(matrix_columns(z), indicator_matrix, group = block, groups = max(block))
+  }
   fixed <- has_fixed_curves(fit)
   series <- indicator_matrix(match(mixed$series, unique(mixed$series)))
   loadings <- if (fixed) mixed$z else mixed$z %*% matrix(theta[-(1:3)], k)
@@ -173,7 +177,10 @@ cook_distances <- function(fit, solved) {
     own <- if (is.null(solved$dependent)) {
       solved$whitened_x[rows, , drop = FALSE]
     } else {
-      solve(diag(length(rows)) - as.matrix(Matrix::crossprod(solved$half[, rows, drop = FALSE])), weighted)
+      solve(
+        diag(length(rows)) - as.matrix(Matrix::crossprod(solved$half[, rows, drop = FALSE])),
+        weighted
+      )
     }
     pull <- crossprod(own, solved$residual[rows])
     change <- tryCatch(

@@ -241,12 +241,16 @@ bench_spatial <- function() {
   ours <- function(map) seconds(mse(sae_fh(y ~ x, map$rows, ~d, neighbours = map$near)))
   map <- simulated_map(1000)
   own <- ours(map)
-  delayedAssign("theirs", seconds(do.call(sae::mseSFH, list(y ~ x, quote(d), map$w, data = map$rows))))
+  delayedAssign(
+    "theirs", seconds(do.call(sae::mseSFH, list(y ~ x, quote(d), map$w, data = map$rows)))
+  )
   panel <- simulated_map(200, 10)
   rbind(
     compare("Spatial fit with MSE, 1,000 areas", own, "sae::mseSFH", 100, theirs),
     compare("Spatial fit with MSE, 1,000 areas", own, "fastsae::eblup_sfh", 5, seconds(
-      fastsae::eblup_sfh(y ~ x, "d", "area", map$rows, W = map$w, n_threads = 2, print_result = FALSE)
+      fastsae::eblup_sfh(
+        y ~ x, "d", "area", map$rows, W = map$w, n_threads = 2, print_result = FALSE
+      )
     )),
     compare("The same on 3,143 areas", ours(simulated_map(3143)), "sae::mseSFH, 1,000", 1, theirs),
     compare(

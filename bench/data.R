@@ -73,7 +73,8 @@ simulated_map <- function(m, times = 1) {
   serial <- if (times > 1) replicate(m, stats::arima.sim(list(ar = 0.5), times, sd = 0.7)) else 0
   rows$x <- stats::rnorm(n)
   rows$d <- stats::runif(n, 0.3, 1.5)
-  rows$y <- rows$x + as.vector(effects)[rows$area] + as.vector(serial) + stats::rnorm(n) * sqrt(rows$d)
+  rows$y <- rows$x + as.vector(effects)[rows$area] + as.vector(serial) + stats::rnorm(n) *
+    sqrt(rows$d)
   list(rows = rows, w = w, near = near)
 }
 

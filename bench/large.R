@@ -38,7 +38,8 @@ bare_kernel <- function() {
   library <- tempfile(fileext = .Platform$dynlib.ext)
   setting <- function(name) system2(file.path(R.home("bin"), "R"), c("CMD", "config", name), TRUE)
   stopifnot(system(paste(
-    setting("CC"), setting("CFLAGS"), "-fopenmp -fpic -shared bench/kernel.c src/numeric/kernels*.c",
+    setting("CC"), setting("CFLAGS"),
+    "-fopenmp -fpic -shared bench/kernel.c src/numeric/kernels*.c",
     "-lm -o", shQuote(library)
   )) == 0)
   dyn.load(library)
@@ -55,7 +56,8 @@ limits <- function(rows = 1e7) {
     uneven_one = time_errors(uneven, 1), kernel = kernel(rows, 1L), truths = kernel(rows, 0L)
   )), 1, min)
   print(times)
-  ratios <- times[c("one", "uneven_one", "two", "two")] / times[c("two", "uneven_two", "kernel", "truths")]
+  ratios <- times[c("one", "uneven_one", "two", "two")] /
+    times[c("two", "uneven_two", "kernel", "truths")]
   cat(sprintf(
     c(
       "Two threads against one: %.2f (target: at least 1.7)\n",

@@ -22,5 +22,10 @@ folder <- tempfile()
 fit <- saved$weighted$fit
 errors <- checkpointed_errors(fit, as_function(world$census, chunk_size = 100), folder)
 files <- lapply(stats::setNames(dir(folder, full.names = TRUE), dir(folder)), readRDS)
-file <- sprintf("tests/testthat/fixtures/checkpoint-%d.rds", files[["saekit-checkpoint.rds"]]$format)
-saveRDS(list(fit = fit, rows = world$census, errors = errors, files = files), file, compress = "xz", version = 3)
+file <- sprintf(
+  "tests/testthat/fixtures/checkpoint-%d.rds", files[["saekit-checkpoint.rds"]]$format
+)
+saveRDS(
+  list(fit = fit, rows = world$census, errors = errors, files = files), file, compress = "xz",
+  version = 3
+)

@@ -24,7 +24,8 @@ programs <- switch(task,
 
 # Debian keeps the database server's programs off the path.
 lacking <- function(programs) {
-  has_server <- length(Sys.glob("/usr/lib/postgresql/*/bin/initdb")) > 0 || nzchar(Sys.which("initdb"))
+  has_server <- length(Sys.glob("/usr/lib/postgresql/*/bin/initdb")) > 0 ||
+    nzchar(Sys.which("initdb"))
   setdiff(programs[!nzchar(Sys.which(programs))], if (has_server) "postgresql")
 }
 

@@ -11,7 +11,9 @@ studies <- alist(
   `spatio-temporal` = field_study(1000, 10, TRUE, 1:5),
   `two-fold, areas` = nested_study(1000, 100, "none", "mean"),
   `two-fold, subareas` = nested_study(1000, 100, "none", "mean", "part"),
-  `two-fold, log, areas` = nested_study(500, 100, "log", c("poverty_rate", "gini"), B = 100, L = 10),
+  `two-fold, log, areas` = nested_study(
+    500, 100, "log", c("poverty_rate", "gini"), B = 100, L = 10
+  ),
   `two-fold, log, subareas` = nested_study(500, 100, "log", "poverty_rate", "part", B = 100)
 )
 for (name in names(studies)) {

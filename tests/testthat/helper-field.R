@@ -24,7 +24,9 @@ field_world <- function(seed, w, times = 1, theta = c(1, 0.6, 0.5, 0.5), missing
   serial <- chol(theta[4]^abs(outer(times, times, "-")) / (1 - theta[4]^2))
   rows$truth <- 10 + rows$x + effects[rows$area] + (length(times) > 1) * sqrt(theta[3]) *
     as.vector(crossprod(serial, matrix(rnorm(nrow(rows)), length(times))))
-  rows$y <- replace(rows$truth + rnorm(nrow(rows), 0, sqrt(rows$d)), sample(nrow(rows), missing), NA)
+  rows$y <- replace(
+    rows$truth + rnorm(nrow(rows), 0, sqrt(rows$d)), sample(nrow(rows), missing), NA
+  )
   rows
 }
 
@@ -50,7 +52,8 @@ dense_field <- function(rows, w, theta, targets = diag(nrow(rows)), free = which
   left <- targets
   left[, seen] <- left[, seen] - at$b
   second <- Reduce(`+`, Map(function(i, j, weight) {
-    curve <- moved(i, 1, j, 1)$g - moved(i, 1, j, -1)$g - moved(i, -1, j, 1)$g + moved(i, -1, j, -1)$g
+    curve <- moved(i, 1, j, 1)$g - moved(i, 1, j, -1)$g - moved(i, -1, j, 1)$g +
+      moved(i, -1, j, -1)$g
     weight * (2 * rowSums((slope(i, "b") %*% at$v) * slope(j, "b")) -
       (max(i, j) <= 2) * rowSums((left %*% curve) * left) / 8e-8)
   }, free[pairs$i], free[pairs$j], covariance))

@@ -75,7 +75,8 @@ field_case <- function(times, spatial) {
     codes <- sort(unique(rows$area))
     neighbours <- abs(outer(setNames(nm = codes), setNames(nm = codes), "-")) == 1
     sae_fh(
-      y ~ z, rows, ~d, ~area, neighbours = if (spatial) neighbours, time = if (length(times) > 1) ~time
+      y ~ z, rows, ~d, ~area, neighbours = if (spatial) neighbours,
+      time = if (length(times) > 1) ~time
     )
   }, population = function(rows, ...) census(rows[rows$area < max(rows$area), ], ...))
 }

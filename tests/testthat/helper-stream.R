@@ -2,7 +2,9 @@
 
 as_function <- function(rows, ..., column = "area", log = NULL) {
   read <- function(areas) {
-    if (!is.null(log)) cat(Sys.getpid(), paste0(areas, collapse = " "), "\n", file = log, append = TRUE)
+    if (!is.null(log)) {
+      cat(Sys.getpid(), paste0(areas, collapse = " "), "\n", file = log, append = TRUE)
+    }
     rows[rows[[column]] %in% areas, , drop = FALSE]
   }
   environment(read) <- list2env(list(rows = rows, column = column, log = log), parent = baseenv())
@@ -31,7 +33,9 @@ local_postgres <- function(envir = parent.frame()) {
   # The server will not run as root.
   as_user <- if (Sys.info()[["effective_user"]] == "root") c("runuser", "-u", "postgres", "--")
   run <- function(program, ...) {
-    command <- c("-u", "LD_PRELOAD", as_user, file.path(dirname(initdb), program), "-D", folder, ...)
+    command <- c(
+      "-u", "LD_PRELOAD", as_user, file.path(dirname(initdb), program), "-D", folder, ...
+    )
     stopifnot(withr::with_dir("/", system2("env", shQuote(command), stdout = FALSE)) == 0)
   }
   run("initdb", "-A", "trust", "-U", "tester", "-E", "UTF8", "--no-locale", "--no-sync")
@@ -41,7 +45,10 @@ local_postgres <- function(envir = parent.frame()) {
   run("pg_ctl", "-w", "-l", file.path(folder, "log"), "-o", settings, "start")
   withr::defer(run("pg_ctl", "-m", "immediate", "stop"), envir)
   eval(bquote(function() {
-    DBI::dbConnect(RPostgreSQL::PostgreSQL(), dbname = "postgres", host = "127.0.0.1", port = .(port), user = "tester")
+    DBI::dbConnect(
+      RPostgreSQL::PostgreSQL(), dbname = "postgres", host = "127.0.0.1", port = .(port),
+      user = "tester"
+    )
   }), baseenv())
 }
 
@@ -58,7 +65,9 @@ local_workers <- function(envir = parent.frame()) {
 
 # All the numbers of a table, to the last bit, with its codes as text.
 numbers_of <- function(code) {
-  lapply(as.data.frame(quietly(code)), function(v) if (is.numeric(v)) as.double(v) else as.character(v))
+  lapply(
+    as.data.frame(quietly(code)), function(v) if (is.numeric(v)) as.double(v) else as.character(v)
+  )
 }
 
 # A new process sees the package only if it is installed, as it is in a check.
@@ -70,5 +79,9 @@ need_process <- function() {
 
 # The call whose checkpoint is among the fixtures.
 checkpointed_errors <- function(fit, population, folder) {
-  numbers_of(mse(fit, population, c("mean", "gini"), by = ~kind, L = 2, B = 30, seed = 1, checkpoint = folder))
+  numbers_of(
+    mse(
+      fit, population, c("mean", "gini"), by = ~kind, L = 2, B = 30, seed = 1, checkpoint = folder
+    )
+  )
 }

@@ -6,7 +6,9 @@ test_that("residuals, effects, shrinkage and R squared are those of lme4's fit",
   standardised <- residuals(peer) / sigma(peer) / sqrt(1 - hatvalues(peer))
   expect_close(checks$residuals$residual, standardised[checks$residuals$row], 1e-4)
   test <- shapiro.test(standardised)
-  expect_close(checks$normality[2, c("shapiro_w", "p_value")], c(test$statistic, test$p.value), 1e-4)
+  expect_close(
+    checks$normality[2, c("shapiro_w", "p_value")], c(test$statistic, test$p.value), 1e-4
+  )
   expect_close(checks$normality$skewness[2], mean(scale(standardised)^3) * (225 / 224)^1.5, 1e-4)
 
   variances <- as.data.frame(lme4::VarCorr(peer))$vcov

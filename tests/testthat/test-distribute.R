@@ -13,7 +13,9 @@ frail <- function(harm) {
     if (9 %in% areas && sum(scan(log, quiet = TRUE) == 9) == 2) eval(harm)
     units[units$area %in% areas, ]
   }
-  environment(read) <- list2env(list(units = units, log = tempfile(), harm = harm), parent = baseenv())
+  environment(read) <- list2env(
+    list(units = units, log = tempfile(), harm = harm), parent = baseenv()
+  )
   census(read, areas = unique(units$area), chunk_size = 1)
 }
 areas_read <- function(population) scan(environment(population$stream$read)$log, quiet = TRUE)
@@ -25,13 +27,17 @@ test_that("two workers give every model's numbers", {
     model <- quietly(case$fit(world$survey))
     run <- function(...) {
       population <- case$population(units, chunk_size = 400)
-      numbers_of(mse(model, population, case$indicators, method = "bootstrap", B = 30, L = 2, seed = 1, ...))
+      numbers_of(
+        mse(model, population, case$indicators, method = "bootstrap", B = 30, L = 2, seed = 1, ...)
+      )
     }
     expect_identical(run(distribute = TRUE), run())
   }
   plain <- update(fit, transform = "none")
   for (method in c("jackknife", "double_bootstrap")) {
-    run <- function(...) numbers_of(mse(plain, units, method = method, B = 30, C = 1, seed = 1, ...))
+    run <- function(...) {
+      numbers_of(mse(plain, units, method = method, B = 30, C = 1, seed = 1, ...))
+    }
     expect_identical(run(distribute = TRUE), run())
   }
   for (type in c("cases", "wild")) {
@@ -53,7 +59,9 @@ test_that("workers read their own areas, and what they find reaches the caller",
   expect_length(setdiff(readers, Sys.getpid()), 2)
   expect_length(readers, 2)
   connection <- local_sqlite()
-  expect_identical(errors(as_table(connection, units, chunk_size = 150), distribute = TRUE), expected)
+  expect_identical(
+    errors(as_table(connection, units, chunk_size = 150), distribute = TRUE), expected
+  )
 
   spoilt <- function(...) census(within(units, ...), chunk_size = 150)
   expect_warning(predict(fit, spoilt(x[500] <- 999), distribute = TRUE), "far outside")
@@ -80,7 +88,9 @@ test_that("a script's own functions and constants go to the workers", {
 test_that("a call goes on after a failure, and reads only what is left", {
   folder <- withr::local_tempdir()
   stream <- frail(quote(stop("the line is down")))
-  error <- expect_refused(errors(stream, checkpoint = folder), "area \"9\".*line is down", "saekit_error_source")
+  error <- expect_refused(
+    errors(stream, checkpoint = folder), "area \"9\".*line is down", "saekit_error_source"
+  )
   before <- length(areas_read(stream))
   expect_identical(errors(stream, checkpoint = folder), expected)
   expect_equal(areas_read(stream)[-seq_len(before)], c(1, 9:max(units$area)))
@@ -108,7 +118,9 @@ test_that("a call goes on after a worker is lost, under another plan", {
   stream <- frail(kill)
   local({
     local_workers()
-    expect_refused(errors(stream, distribute = TRUE, checkpoint = folder), "worker", "saekit_error_worker")
+    expect_refused(
+      errors(stream, distribute = TRUE, checkpoint = folder), "worker", "saekit_error_worker"
+    )
   })
   expect_identical(errors(stream, distribute = TRUE, checkpoint = folder), expected)
   expect_equal(sum(areas_read(stream) == 5), 2)
@@ -123,7 +135,9 @@ test_that("a checkpoint of another model, seed, call or population is refused", 
   }
   first <- run(B = 4)
   kept <- tools::md5sum(dir(folder, full.names = TRUE))
-  refused <- function(code, what) expect_refused(code, paste("another", what), "saekit_error_checkpoint")
+  refused <- function(code, what) {
+    expect_refused(code, paste("another", what), "saekit_error_checkpoint")
+  }
   refused(run(update(fit, method = "ML"), B = 4), "model")
   refused(run(B = 4, seed = 2), "seed")
   refused(run(B = 5), "call")
@@ -146,7 +160,9 @@ test_that("a checkpoint of another model, seed, call or population is refused", 
 test_that("a checkpoint keeps the warnings of the chunks that it holds", {
   folder <- withr::local_tempdir()
   for (time in 1:2) {
-    suppressMessages(expect_warning(predict(fit, within(units, x[5] <- 999), checkpoint = folder), "far outside"))
+    suppressMessages(
+      expect_warning(predict(fit, within(units, x[5] <- 999), checkpoint = folder), "far outside")
+    )
   }
 })
 

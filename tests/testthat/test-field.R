@@ -23,7 +23,9 @@ test_that("the spatio-temporal model is that of sae, and Rao-Yu that of sae2", {
   rows <- peer_data("spacetime", "sae")
   near <- peer_data("spacetimeprox", "sae")
   fit <- sae_fh(Y ~ X1 + X2, rows, ~Var, ~Area, neighbours = near, time = ~Time)
-  peer <- sae::eblupSTFH(Y ~ X1 + X2, 11, 3, Var, near, MAXITER = 999, PRECISION = 1e-9, data = rows)
+  peer <- sae::eblupSTFH(
+    Y ~ X1 + X2, 11, 3, Var, near, MAXITER = 999, PRECISION = 1e-9, data = rows
+  )
   expect_close(summary(fit)$variances[c(1, 3, 2, 4), ], peer$fit$estvarcomp, 1e-4)
   expect_close(predict(fit)$estimate, peer$eblup, 1e-6)
 
@@ -32,7 +34,9 @@ test_that("the spatio-temporal model is that of sae, and Rao-Yu that of sae2", {
   peer <- sae2::eblupRY(y ~ x, 36, 5, diag(rows$d), PRECISION = 1e-7, data = rows)
   fit <- fit_field(rows, NULL)
   expect_close(varcomp(fit), peer$delta[c(2, 1, 3)], 1e-4)
-  expect_close(mse(fit)[figures], cbind(as.vector(t(peer$eblup)), as.vector(t(peer$eblup.mse))), 1e-4)
+  expect_close(
+    mse(fit)[figures], cbind(as.vector(t(peer$eblup)), as.vector(t(peer$eblup.mse))), 1e-4
+  )
 })
 
 test_that("estimates and errors are the dense ones, with islands, gaps and missing cells", {
@@ -61,7 +65,10 @@ test_that("changes and regional totals are linear targets too", {
   rows <- transform(field_world(3, w, 1:4, missing = 9), region = area %% 3)
   fit <- fit_field(rows)
   change <- outer(1:36, rows$area, "==") * rep((rows$time == 4) - (rows$time == 2), each = 36)
-  expect_close(mse(fit, change = c(2, 4))[figures], unlist(dense_field(rows, w, field_theta(fit), change)[figures]), 1e-5)
+  expect_close(
+    mse(fit, change = c(2, 4))[figures],
+    unlist(dense_field(rows, w, field_theta(fit), change)[figures]), 1e-5
+  )
   totals <- outer(0:2, rows$region, "==") * rep(rows$size * (rows$time == 3), each = 3)
   expect_close(
     mse(fit, area_means(rows, ~size), "total", by = ~region, times = 3)[figures],
@@ -69,7 +76,10 @@ test_that("changes and regional totals are linear targets too", {
   )
   met <- benchmark(predict(fit), "direct", size = ~size)
   seen <- !is.na(rows$y)
-  expect_close(rowsum((rows$size * met$estimate)[seen], rows$time[seen]), rowsum((rows$size * rows$y)[seen], rows$time[seen]))
+  expect_close(
+    rowsum((rows$size * met$estimate)[seen], rows$time[seen]),
+    rowsum((rows$size * rows$y)[seen], rows$time[seen])
+  )
   expect_refused(predict(fit, times = 9), "response is NA")
 })
 
@@ -77,7 +87,9 @@ test_that("a pair of area and time without a row is predicted if its covariates 
   rows <- transform(field_world(3, w, 1:4, missing = 9), x = area %% 5)
   expect_equal(mse(fit_field(na.omit(rows))), mse(fit_field(rows)), ignore_attr = "details")
   dated <- transform(rows, time = as.Date(paste0("2024-", time, "-01")))
-  expect_equal(mse(fit_field(dated))[figures], mse(fit_field(rows))[figures], ignore_attr = "details")
+  expect_equal(
+    mse(fit_field(dated))[figures], mse(fit_field(rows))[figures], ignore_attr = "details"
+  )
   expect_message(predict(fit_field(na.omit(field_world(3, w, 1:4, missing = 9)))), "9 pairs")
 })
 
@@ -98,9 +110,13 @@ test_that("the bootstrap agrees with the formula, and transformations integrate"
   fit <- fit_field(rows)
   boot <- bootstrap(fit, B = 400, seed = 1)
   expect_close(mean(mse(boot)$mse), mean(mse(fit)$mse), 0.06)
-  expect_close(mean(mse(fit, method = "corrected_bootstrap", B = 100, seed = 1)$mse), mean(mse(fit)$mse), 0.06)
+  expect_close(
+    mean(mse(fit, method = "corrected_bootstrap", B = 100, seed = 1)$mse), mean(mse(fit)$mse), 0.06
+  )
   expect_close(apply(boot$truths, 1, var), diag(field_covariance(rows, w, field_theta(fit))), 0.3)
-  expect_identical(bootstrap(fit, B = 8, seed = 1, threads = 1)$predictions, boot$predictions[, 1:8])
+  expect_identical(
+    bootstrap(fit, B = 8, seed = 1, threads = 1)$predictions, boot$predictions[, 1:8]
+  )
 
   logged <- fit_field(transform(rows, y = exp(y), d = d * exp(2 * y)), transform = "log")
   dense <- dense_field(rows, w, field_theta(fit))
@@ -108,7 +124,10 @@ test_that("the bootstrap agrees with the formula, and transformations integrate"
   expect_close(table$estimate, exp(dense$estimate + dense$g1 / 2), 1e-5)
   expect_close(table$upper, exp(mse(fit)$upper), 1e-5)
   prior <- diag(field_covariance(rows, w, field_theta(fit)))
-  expect_close(predict(logged, type = "synthetic")$estimate, exp(predict(fit, type = "synthetic")$estimate + prior / 2), 1e-5)
+  expect_close(
+    predict(logged, type = "synthetic")$estimate,
+    exp(predict(fit, type = "synthetic")$estimate + prior / 2), 1e-5
+  )
   expect_refused(mse(fit, method = "jackknife"), "does not serve")
 })
 
@@ -122,7 +141,8 @@ test_that("every form of neighbours gives the same fit, in any order", {
   nb <- structure(spdep::poly2nb(layer), region.id = layer$area)
   binary <- structure(spdep::nb2mat(nb, style = "B"), dimnames = list(layer$area, layer$area))
   expected <- mse(fit_field(rows, layer))
-  for (form in list(nb, spdep::nb2listw(nb), binary[, 36:1], Matrix::Matrix(binary, sparse = TRUE))) {
+  forms <- list(nb, spdep::nb2listw(nb), binary[, 36:1], Matrix::Matrix(binary, sparse = TRUE))
+  for (form in forms) {
     expect_equal(mse(fit_field(shuffled(rows), form)), expected)
   }
   expect_message(fit <- fit_field(rows[order, ], unname(binary)), "in the order")
@@ -152,7 +172,9 @@ test_that("Moran's I is that of spdep, and fires only where neighbours are alike
   w <- lattice_weights(10)
   rows <- field_world(1, w, theta = c(1, 0.8, 0, 0))
   checks <- diagnose(sae_fh(y ~ x, rows, ~d, ~area), neighbours = w)
-  peer <- spdep::moran.test(checks$areas$effect, spdep::mat2listw(w, style = "W"), randomisation = FALSE)
+  peer <- spdep::moran.test(
+    checks$areas$effect, spdep::mat2listw(w, style = "W"), randomisation = FALSE
+  )
   expect_close(checks$moran[-1], c(peer$estimate[1], peer$p.value))
   is_ok <- function(checks) checks$verdict$ok[checks$verdict$check == "neighbours"]
   expect_false(is_ok(checks))

@@ -116,12 +116,20 @@ test_that("sums over many cells are those of the cells one by one, in every inst
   withr::local_seed(1)
   spreads <- c(0.02, 0.3, 1, 2.5, 5, 8, 12, 15, 30)
   area <- rep(seq_along(spreads), 601)
-  rows <- data.frame(id = seq_along(area), area, x = 3 + spreads[area] * runif(length(area), -1, 1), w = rexp(length(area)))
+  rows <- data.frame(
+    id = seq_along(area), area, x = 3 + spreads[area] * runif(length(area), -1, 1),
+    w = rexp(length(area))
+  )
   wanted <- c("mean", "poverty_rate", "poverty_gap", "poverty_severity")
   for (transform in c("none", "log", "box_cox", "dual")) {
-    fit <- sae_ner(y ~ x, world$survey, ~area, transform = transform, lambda = if (transform %in% c("box_cox", "dual")) 0.3)
+    fit <- sae_ner(
+      y ~ x, world$survey, ~area, transform = transform,
+      lambda = if (transform %in% c("box_cox", "dual")) 0.3
+    )
     for (line in c(1, 12, 60)) {
-      each <- matrix(quietly(predict(fit, rows, wanted, line, by = ~id))$estimate, ncol = 4, byrow = TRUE)
+      each <- matrix(
+        quietly(predict(fit, rows, wanted, line, by = ~id))$estimate, ncol = 4, byrow = TRUE
+      )
       expected <- t(rowsum(each * rows$w, area) / as.vector(rowsum(rows$w, area)))
       for (set in kernel_sets()) {
         table <- with_kernels(set, quietly(predict(fit, census(rows, weights = ~w), wanted, line)))

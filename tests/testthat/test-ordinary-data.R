@@ -23,7 +23,11 @@ test_that("tibbles, grouped frames, data.tables and sf objects are data frames",
   both(dplyr::as_tibble)
   both(function(rows) dplyr::group_by(rows, kind))
   both(data.table::as.data.table)
-  both(function(rows) sf::st_as_sf(cbind(rows, east = rows$unit, north = 1), coords = c("east", "north")))
+  both(
+    function(rows) sf::st_as_sf(
+      cbind(rows, east = rows$unit, north = 1), coords = c("east", "north")
+    )
+  )
 })
 
 test_that("columns may be long integers, matrices, ordered or logical", {
@@ -61,7 +65,9 @@ test_that("labelled columns meet by their codes or their labels, and keep their 
   expect_length(coef(sae_ner(y ~ as.numeric(kind), labelled(world$survey), ~area)), 2)
 
   # A file numbers a factor's levels from 1, whatever they are.
-  renumbered <- with_column("area", function(area) haven::labelled(25L - area, setNames(24:1, 1:24)))
+  renumbered <- with_column(
+    "area", function(area) haven::labelled(25L - area, setNames(24:1, 1:24))
+  )
   expect_as_clean(renumbered(world$survey), errors = FALSE)
   expect_as_clean(rows = renumbered(world$census), codes = 24:1, errors = FALSE)
 
@@ -74,7 +80,9 @@ test_that("labelled columns meet by their codes or their labels, and keep their 
 })
 
 test_that("levels meet across encodings, spaces, letter case and leading zeros", {
-  spelt <- function(rows, levels) with_column("kind", function(kind) levels[match(kind, letters)])(rows)
+  spelt <- function(rows, levels) {
+    with_column("kind", function(kind) levels[match(kind, letters)])(rows)
+  }
   expect_as_clean(
     spelt(world$survey, iconv(c("a\u00e9", "b", "c"), "UTF-8", "latin1")),
     spelt(world$census, c("ae\u0301", " b", "c\u00a0"))
@@ -142,7 +150,8 @@ test_that("a covariate far outside the survey's range warns once", {
 
 test_that("an area that was sampled in full has no error when it is linked", {
   rows <- world$census[world$census$area > 1 | world$census$unit %in% world$survey$unit, ]
-  for (case in model_cases[c("ner", "weighted", "lmm", "growth", "logistic", "gamma", "multinom")]) {
+  cases <- model_cases[c("ner", "weighted", "lmm", "growth", "logistic", "gamma", "multinom")]
+  for (case in cases) {
     figures <- case_figures(case, world$survey, rows, sample = "included")
     expect_lt(figures[1, "mse"], 1e-20)
     expect_gt(figures[nrow(figures), "mse"], 1e-6)

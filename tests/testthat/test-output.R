@@ -17,7 +17,9 @@ test_that("a summary has the gain over the direct estimator, and the shares unde
   expect_close(summary(table)$gain, median(pooled / table$mse[1:10]))
   expect_close(summary(mse(fit, world$census, "total"))$gain, summary(table)$gain)
   expect_output(print(summary), "gain over direct")
-  expect_named(summary(predict(fit, world$census)), c("indicator", "areas", "sampled", "min", "median", "max"))
+  expect_named(
+    summary(predict(fit, world$census)), c("indicator", "areas", "sampled", "min", "median", "max")
+  )
 })
 
 test_that("cells are marked to publish, qualify or suppress", {
@@ -110,7 +112,8 @@ test_that("a report is one file, in which names stay text", {
     title = "<i>\"Mine\"</i>", seed = 424242
   )
   page <- paste(readLines(file, encoding = "UTF-8"), collapse = "\n")
-  for (text in c(">=1+1<", ">&lt;b&gt;x&lt;/b&gt;<", ">007<", ">a|b *c* `d`<", "424242", "&lt;i&gt;")) {
+  texts <- c(">=1+1<", ">&lt;b&gt;x&lt;/b&gt;<", ">007<", ">a|b *c* `d`<", "424242", "&lt;i&gt;")
+  for (text in texts) {
     expect_true(grepl(text, page, fixed = TRUE), label = text)
   }
   expect_false(grepl("<b>x|<script>alert|<i>|(src|href)=\"http", page))

@@ -29,20 +29,29 @@ test_that("a fit's plots hold its residuals, profile, trace and curves", {
   curves <- fit_panel(panel, y ~ 1)
   ends <- subset(drawn(plot(curves, "curves"), "GeomLine"), x == 5)
   expect_close(ends$y[order(ends$group, ends$PANEL)], predict(curves, times = 5)$estimate)
-  expect_close(sort(drawn(plot(predict(curves), "time"), "GeomLine")$y), sort(predict(curves)$estimate))
+  expect_close(
+    sort(drawn(plot(predict(curves), "time"), "GeomLine")$y), sort(predict(curves)$estimate)
+  )
 })
 
 test_that("the plots of estimates hold the table's figures", {
   sorted <- table[order(table$estimate), ]
   ranked <- plot(table)
-  expect_close(drawn(ranked, "GeomLinerange")[c("x", "xmin", "xmax")], sorted[c("estimate", "lower", "upper")])
+  expect_close(
+    drawn(ranked, "GeomLinerange")[c("x", "xmin", "xmax")], sorted[c("estimate", "lower", "upper")]
+  )
   expect_equal(
     ggplot2::ggplot_build(ranked)$layout$panel_params[[1]]$y$get_labels(), as.character(sorted$area)
   )
-  expect_close(drawn(plot(table, "direct"), "GeomPoint")[c("x", "y")], c(direct$estimate, table$estimate[1:10]))
+  expect_close(
+    drawn(plot(table, "direct"), "GeomPoint")[c("x", "y")], c(direct$estimate, table$estimate[1:10])
+  )
   expect_close(drawn(plot(table, "cv", direct = direct), "GeomPoint")$y, c(direct$cv, table$cv))
   expect_refused(plot(predict(fit, world$census), "cv"), "no errors")
-  expect_refused(plot(transform(table, estimate = 1) |> like_estimates(attr(table, "details")), "direct"), "does not know")
+  expect_refused(
+    plot(transform(table, estimate = 1) |> like_estimates(attr(table, "details")), "direct"),
+    "does not know"
+  )
 })
 
 test_that("a map joins on the codes, and tells what it lacks", {
@@ -54,7 +63,9 @@ test_that("a map joins on the codes, and tells what it lacks", {
   expect_match(told[2], "Not on the map: area \"1\"")
   expect_equal(map$data$value, table$estimate[13:2])
   expect_equal(drawn(map, "GeomSf")$fill[1], "grey75")
-  expect_equal(quietly(plot(table, "cv_map", map = layer, area = "code"))$data$value, table$cv[13:2])
+  expect_equal(
+    quietly(plot(table, "cv_map", map = layer, area = "code"))$data$value, table$cv[13:2]
+  )
   expect_refused(plot(table, map = layer), "no column `area`")
   expect_refused(plot(table, map = layer, area = ~ paste0("x", code)), "no area in common")
   expect_refused(plot(table, "map"), "sf layer")

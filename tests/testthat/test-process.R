@@ -23,7 +23,9 @@ test_that("a saved fit predicts the same in a new process, and carries no luggag
     list(file)
   )
   expect_identical(again, mse(plain, income_census, B = 5, seed = 1))
-  expect_equal(as.data.frame(predict(fit, income_census)), as.data.frame(predict(plain, income_census)))
+  expect_equal(
+    as.data.frame(predict(fit, income_census)), as.data.frame(predict(plain, income_census))
+  )
 })
 
 test_that("an interrupt stops a bootstrap, and the session goes on", {
@@ -87,7 +89,10 @@ test_that("what each format saved still predicts the same, in a new process", {
       })
     }, list(file))
     expected <- lapply(readRDS(file), function(saved) {
-      c(saved[c("errors", "estimates")], list(redrawn = saved$boot$truths, refitted = coef(saved$fit)))
+      c(
+        saved[c("errors", "estimates")],
+        list(redrawn = saved$boot$truths, refitted = coef(saved$fit))
+      )
     })
     expect_equal(again, expected, tolerance = 1e-6)
   }

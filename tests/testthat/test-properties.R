@@ -65,7 +65,11 @@ for (name in names(all_cases)) {
     places <- function(list, above = NULL) {
       do.call(c, lapply(setdiff(names(list), c("data", "design", "arguments")), function(field) {
         own <- list[[field]]
-        if (is.list(own)) places(own, c(above, field)) else if (is.atomic(own)) list(c(above, field))
+        if (is.list(own)) {
+          places(own, c(above, field))
+        } else {
+          if (is.atomic(own)) list(c(above, field))
+        }
       }))
     }
     edits <- list(

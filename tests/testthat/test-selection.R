@@ -23,7 +23,10 @@ test_that("step finds the true covariate in every model, wherever it was fitted"
     expect_equal(best$method, fit$method)
   }
   survey$v[3] <- NA
-  expect_equal(drop1(quietly(sae_ner(y ~ x + v, survey, ~area))), drop1(sae_ner(y ~ x + v, survey[-3, ], ~area)))
+  expect_equal(
+    drop1(quietly(sae_ner(y ~ x + v, survey, ~area))),
+    drop1(sae_ner(y ~ x + v, survey[-3, ], ~area))
+  )
   expect_refused(add1(sae_ner(y ~ x, survey, ~area), "v"), "missing values")
 })
 
@@ -63,7 +66,8 @@ test_that("the conditional AIC counts the divergence of the fitted values", {
 
 test_that("the test of the area effects is the exact F test, and finds them in every model", {
   flat <- checked_world(3, areas = 20, effects = function(m) rnorm(m, 0, 0.3))$survey
-  expect_lt(abs(test_area_effect(sae_ner(y ~ 1, transform(flat, y = y - 0.5 * x), ~area), 9999, seed = 1)$p.value -
+  level <- sae_ner(y ~ 1, transform(flat, y = y - 0.5 * x), ~area)
+  expect_lt(abs(test_area_effect(level, 9999, seed = 1)$p.value -
     anova(lm(y - 0.5 * x ~ factor(area), flat))$`Pr(>F)`[1]), 0.015)
   strong <- checked_world(1, effects = function(m) rnorm(m, 0, 2))$survey
   for (make in checked_fits) {
@@ -76,7 +80,9 @@ test_that("cross-validation equals refitting without the area", {
     lapply(checked_fits[-1], function(make) make(survey)),
     list(
       sae_ner(amount ~ x, survey, ~area, transform = "box_cox"),
-      sae_growth(y ~ x, survey, ~area, ~unit, ~time, ~ unit %% 2, curves = "random", deviations = "separate")
+      sae_growth(
+        y ~ x, survey, ~area, ~unit, ~time, ~ unit %% 2, curves = "random", deviations = "separate"
+      )
     )
   ))
   for (fit in fits) {
@@ -89,7 +95,9 @@ test_that("cross-validation equals refitting without the area", {
   expect_close(table$observed, tapply(survey$y, survey$area, mean))
   expect_close(attr(table, "rmse"), sqrt(mean(table$error^2)))
   areas <- transform(small_areas(), y = exp(y / 3))
-  gap <- quietly(sae_fh(y ~ x, transform(areas, y = replace(y, 4, NA)), ~ d / 20, transform = "log"))
+  gap <- quietly(
+    sae_fh(y ~ x, transform(areas, y = replace(y, 4, NA)), ~ d / 20, transform = "log")
+  )
   expect_close(
     cross_validate(sae_fh(y ~ x, areas, ~ d / 20, transform = "log"))$predicted[4],
     predict(gap)$estimate[4], 1e-6

@@ -8,7 +8,9 @@ logged <- sae_ner(y ~ x + kind, survey, ~area, transform = "log")
 # The call gives the same numbers from each source, at two sizes of chunk.
 expect_streams <- function(connection, fit, rows, described = list(), ..., method = "bootstrap") {
   run <- function(make, ...) do.call(make, c(list(...), described))
-  errors <- function(population) numbers_of(mse(fit, population, ..., method = method, B = 4, L = 3, seed = 1))
+  errors <- function(population) {
+    numbers_of(mse(fit, population, ..., method = method, B = 4, L = 3, seed = 1))
+  }
   expected <- errors(run(census, rows))
   expect_identical(errors(run(census, rows, chunk_size = 20)), expected)
   expect_identical(errors(run(as_function, rows, chunk_size = 100)), expected)
@@ -23,7 +25,9 @@ for (name in names(all_cases)) {
     fit <- quietly(case$fit(survey))
     rows <- case$population(units)$data
     expect_streams(connection, fit, rows, list(), case$indicators)
-    expect_streams(connection, fit, rows, list(size = ~count, weights = ~w), case$indicators, by = ~ x > 2)
+    expect_streams(
+      connection, fit, rows, list(size = ~count, weights = ~w), case$indicators, by = ~ x > 2
+    )
     expect_streams(connection, fit, rows, list(), method = NULL, by = ~region)
   })
 }
@@ -33,17 +37,27 @@ test_that("the sample is linked across chunks", {
   wanted <- list(mean = "mean", gini = "gini", high = additive(function(y) y > 3))
   for (by in list(NULL, ~kind)) {
     for (fit in list(logged, update(logged, transform = "box_cox"))) {
-      expect_streams(connection, fit, rest, list(weights = ~w, sample = "excluded"), wanted, by = by)
+      expect_streams(
+        connection, fit, rest, list(weights = ~w, sample = "excluded"), wanted, by = by
+      )
     }
-    expect_streams(connection, logged, units, list(weights = ~w, sample = "included"), wanted, by = by)
+    expect_streams(
+      connection, logged, units, list(weights = ~w, sample = "included"), wanted, by = by
+    )
     for (id in list(~ paste(unit, time), ~ 3 * unit + time)) {
-      expect_streams(connection, logged, units, list(weights = ~w, sample = "included", id = id), wanted, by = by)
+      expect_streams(
+        connection, logged, units, list(weights = ~w, sample = "included", id = id), wanted, by = by
+      )
     }
     plain <- sae_ner(y ~ x, survey, ~area, subarea = ~part) |> quietly()
-    expect_streams(connection, plain, units, list(sample = "included"), by = by %||% ~part, method = "analytic")
+    expect_streams(
+      connection, plain, units, list(sample = "included"), by = by %||% ~part, method = "analytic"
+    )
   }
   logistic <- quietly(model_cases$logistic$fit(survey))
-  expect_streams(connection, logistic, rest, list(sample = "excluded"), by = ~kind, method = "analytic")
+  expect_streams(
+    connection, logistic, rest, list(sample = "excluded"), by = ~kind, method = "analytic"
+  )
 })
 
 test_that("panels stream too", {
@@ -53,18 +67,24 @@ test_that("panels stream too", {
   for (sample in c("included", "unlinked")) {
     described <- list(sample = sample, weights = if (sample == "included") ~w)
     expect_streams(connection, growth, leaving, described, change = c(1, 3))
-    expect_streams(connection, growth, units[units$time == 1, names(units) != "time"], described, times = 2:4)
+    expect_streams(
+      connection, growth, units[units$time == 1, names(units) != "time"], described, times = 2:4
+    )
   }
   expect_streams(connection, growth, rest, list(sample = "excluded"), times = 2)
   series <- transform(units, time = 3 * unit + time)
-  serial <- quietly(sae_lmm(y ~ x, transform(survey, time = 3 * unit + time), ~area, residual = "ar1", time = ~time))
+  serial <- quietly(
+    sae_lmm(y ~ x, transform(survey, time = 3 * unit + time), ~area, residual = "ar1", time = ~time)
+  )
   expect_streams(connection, serial, series, list(weights = ~w), by = ~region)
   expect_refused(predict(serial, as_function(rbind(series, series[1, ]))), "repeats within an area")
 })
 
 test_that("the other tools take a stream", {
   stream <- as_table(local_sqlite(), units, keep = "region", chunk_size = 100)
-  met <- function(population) numbers_of(benchmark(predict(logged, population), "direct", by = ~region))
+  met <- function(population) {
+    numbers_of(benchmark(predict(logged, population), "direct", by = ~region))
+  }
   expect_identical(met(stream), met(units))
   expect_identical(met(as_function(units)), met(units))
   synthetic <- function(population) numbers_of(sae_synthetic(y ~ x, survey, ~area, population))
@@ -85,7 +105,9 @@ test_that("a function may read whole files, each with levels of its own", {
   }
   errors <- function(population) numbers_of(mse(logged, population, by = ~kind, B = 3, seed = 1))
   expected <- lapply(errors(units), sort)
-  expect_identical(lapply(errors(census(read, areas = unique(units$area), chunk_size = 50)), sort), expected)
+  expect_identical(
+    lapply(errors(census(read, areas = unique(units$area), chunk_size = 50)), sort), expected
+  )
   by_file <- census(read, areas = lapply(files, function(file) unique(file$area)), chunk_size = 50)
   reads <- 0
   expect_identical(lapply(errors(by_file), sort), expected)
@@ -123,7 +145,9 @@ test_that("bad rows are refused wherever they are", {
   expect_refused(census(identity, areas = 1:2), "must return a data frame")
   expect_refused(census(identity, areas = c(1, 1)), "once")
   expect_refused(census(units, table = "a"), "for a database")
-  expect_refused(predict(logged, census(function(areas) units, areas = c(1:3, 99))), "no rows for area \"99\"")
+  expect_refused(
+    predict(logged, census(function(areas) units, areas = c(1:3, 99))), "no rows for area \"99\""
+  )
   calls <- 0
   shrinking <- function(areas) units[-seq_len((calls <<- calls + 1) %/% 8 + 1), ]
   expect_refused(predict(logged, census(shrinking, areas = unique(units$area))), "gave other rows")
@@ -140,7 +164,9 @@ expect_odd_names <- function(connection) {
   stream <- as_table(connection, rows, table = "select \"from\"; `x`")
   for (area in list("the \"area\" `code`", ~ paste(state, county))) {
     fit <- sae_ner(y ~ x + kind, odd(survey), area, transform = "log")
-    expect_identical(numbers_of(mse(fit, stream, B = 3, seed = 1)), numbers_of(mse(fit, rows, B = 3, seed = 1)))
+    expect_identical(
+      numbers_of(mse(fit, stream, B = 3, seed = 1)), numbers_of(mse(fit, rows, B = 3, seed = 1))
+    )
   }
 }
 
@@ -153,18 +179,33 @@ test_that("names are quoted, codes are bound, and other columns are not read", {
   bomb <- "abs(-9223372036854775807 - min(area, 1))"
   DBI::dbExecute(connection, paste("CREATE VIEW trap AS SELECT *,", bomb, "AS bomb FROM many"))
   expect_identical(
-    numbers_of(predict(logged, census(connection, table = "trap"))), numbers_of(predict(logged, many))
+    numbers_of(predict(logged, census(connection, table = "trap"))),
+    numbers_of(predict(logged, many))
   )
   expect_refused(predict(logged, census(connection, table = "trap", keep = "bomb")), "overflow")
+})
+
+test_that("codes may be long integers in only some chunks", {
+  need_peer("bit64")
+  long <- function(rows) transform(rows, area = bit64::as.integer64(area * 3e8))
+  fit <- update(logged, data = long(survey))
+  stream <- as_table(local_sqlite(), long(units), chunk_size = 1)
+  errors <- function(population) numbers_of(mse(fit, population, by = ~kind, B = 3, seed = 1))
+  expect_identical(errors(stream), errors(long(units)))
 })
 
 test_that("PostgreSQL gives the same numbers, also to workers and after a dropped connection", {
   connect <- local_postgres()
   connection <- connect()
-  expect_streams(connection, logged, units, list(weights = ~w, sample = "included", id = ~ 3 * unit + time), c("mean", "gini"), by = ~kind)
+  expect_streams(
+    connection, logged, units, list(weights = ~w, sample = "included", id = ~ 3 * unit + time),
+    c("mean", "gini"), by = ~kind
+  )
   expect_odd_names(connection)
   DBI::dbWriteTable(connection, "people", units, row.names = FALSE)
-  DBI::dbExecute(connection, "CREATE SCHEMA \"Office\"; CREATE VIEW \"Office\".v AS SELECT * FROM people")
+  DBI::dbExecute(
+    connection, "CREATE SCHEMA \"Office\"; CREATE VIEW \"Office\".v AS SELECT * FROM people"
+  )
   view <- DBI::Id(schema = "Office", table = "v")
   errors <- function(population, ...) numbers_of(mse(logged, population, B = 30, seed = 1, ...))
   expected <- errors(units)
@@ -186,6 +227,8 @@ test_that("PostgreSQL gives the same numbers, also to workers and after a droppe
   expect_identical(errors(frail, checkpoint = folder), expected)
 
   local_workers()
-  expect_identical(errors(census(connection, table = view, chunk_size = 100), distribute = TRUE), expected)
+  expect_identical(
+    errors(census(connection, table = view, chunk_size = 100), distribute = TRUE), expected
+  )
   DBI::dbDisconnect(connection)
 })

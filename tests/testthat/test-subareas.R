@@ -22,7 +22,10 @@ test_that("the two-fold model is lmer's with nested effects", {
     effects <- lme4::ranef(peer)
     for (level in list(c("area", "area"), c("subarea", "part"))) {
       expect_close(ranef(own, level[1]), effects[[level[2]]], 1e-4, floor = 0.01)
-      expect_close(attr(ranef(own, level[1]), "variance"), as.vector(attr(effects[[level[2]]], "postVar")), 1e-4)
+      expect_close(
+        attr(ranef(own, level[1]), "variance"), as.vector(attr(effects[[level[2]]], "postVar")),
+        1e-4
+      )
     }
   }
 })
@@ -40,7 +43,11 @@ test_that("means and their MSE are the dense ones at every level", {
         v <- nested_covariance(theta, survey)
         shared <- weights %*% nested_covariance(theta, units, survey)
         b <- shared %*% solve(v)
-        list(v = v, b = b, g1 = rowSums((weights %*% nested_covariance(theta, units)) * weights) - rowSums(b * shared))
+        list(
+          v = v, b = b,
+          g1 = rowSums((weights %*% nested_covariance(theta, units)) * weights) -
+            rowSums(b * shared)
+        )
       }
       at <- parts(theta)
       slope <- function(k, what) (parts(theta + 1e-6 * (1:3 == k))[[what]] - at[[what]]) / 1e-6
@@ -49,7 +56,9 @@ test_that("means and their MSE are the dense ones at every level", {
       covariance <- solve(outer(1:3, 1:3, Vectorize(function(j, k) sum(dv[[j]] * t(dv[[k]])) / 2)))
       db <- lapply(1:3, slope, "b")
       g3 <- 0
-      for (j in 1:3) for (k in 1:3) g3 <- g3 + covariance[j, k] * rowSums((db[[j]] %*% at$v) * db[[k]])
+      for (j in 1:3) {
+        for (k in 1:3) g3 <- g3 + covariance[j, k] * rowSums((db[[j]] %*% at$v) * db[[k]])
+      }
       traces <- sapply(dv, function(d) sum(gls$vcov * (t(x) %*% d %*% gls$inverse %*% x)))
       bias <- if (method == "ML") -sapply(1:3, slope, "g1") %*% covariance %*% traces / 2 else 0
       gap <- weights %*% cbind(1, units$x) - at$b %*% x
@@ -74,7 +83,9 @@ test_that("other indicators follow the joint law of an area's units", {
   spread <- nested_covariance(theta, others) - b %*% nested_covariance(theta, survey, others)
   poor <- pnorm(log(6), centre, sqrt(diag(spread)))
   for (by in c("area", "part")) {
-    expect_close(predict(logged, units, "poverty_rate", 6, by = by)$estimate, tapply(poor, units[[by]], mean))
+    expect_close(
+      predict(logged, units, "poverty_rate", 6, by = by)$estimate, tapply(poor, units[[by]], mean)
+    )
   }
   # The square of a mean shows how the units go together.
   square <- list(square = function(y, w) (mean(log(y)) - 2)^2)
@@ -96,14 +107,21 @@ test_that("subareas are told apart within their areas, and the census may lack s
   again <- sae_ner(y ~ x, local(survey), ~area, subarea = ~part)
   expect_equal(mse(again, local(units)), mse(fit, units), ignore_attr = "details")
   parts <- predict(again, local(units), by = ~part)
-  expect_close(parts$estimate[match(paste(2, "/", 1:4), parts$area)], predict(fit, units, by = ~part)$estimate[5:8])
+  expect_close(
+    parts$estimate[match(paste(2, "/", 1:4), parts$area)],
+    predict(fit, units, by = ~part)$estimate[5:8]
+  )
 
   renamed <- transform(units, part = -part)
   expect_message(table <- predict(fit, renamed), "only used in the fit")
   expect_equal(table$n, predict(fit, units)$n)
   effect <- c(ranef(fit)[[1]], 0)[match(1:15, unique(survey$area), 13)]
-  expect_close(table$estimate, coef(fit)[1] + coef(fit)[2] * tapply(units$x, units$area, mean) + effect)
-  expect_refused(quietly(predict(fit, census(renamed, sample = "excluded"))), "lacks sampled subareas")
+  expect_close(
+    table$estimate, coef(fit)[1] + coef(fit)[2] * tapply(units$x, units$area, mean) + effect
+  )
+  expect_refused(
+    quietly(predict(fit, census(renamed, sample = "excluded"))), "lacks sampled subareas"
+  )
   expect_refused(predict(fit, units[-3]), "needs the column `part`")
   expect_refused(sae_ner(y ~ x, survey, ~part, subarea = ~area), "smaller of the two")
   expect_refused(update(fit, weights = ~id), "no survey")
@@ -111,6 +129,8 @@ test_that("subareas are told apart within their areas, and the census may lack s
 
 test_that("cross-validation leaves out whole areas", {
   without <- update(fit, data = survey[survey$area != 3, ])
-  expect_close(cross_validate(fit)$predicted[3], sum(coef(without) * c(1, mean(survey$x[survey$area == 3]))))
+  expect_close(
+    cross_validate(fit)$predicted[3], sum(coef(without) * c(1, mean(survey$x[survey$area == 3])))
+  )
   expect_close(in_data_order(fit, solve_working(fit)$fitted), fitted(fit))
 })
