@@ -67,8 +67,10 @@ claim_checkpoint <- function(checkpoint, fit, newdata, target, seed, call) {
   )
   if (any(differs)) stop_other_checkpoint(checkpoint$folder, names(about)[differs][1])
   inform(
-    "Going on from the checkpoint in {.file {checkpoint$folder}}{if (is.null(seed)) '' else
-     paste0(', with its seed ', number_keys(seed))}.",
+    paste0(
+      "Going on from the checkpoint in {.file {checkpoint$folder}}",
+      if (!is.null(seed)) ", with its seed {number_keys(seed)}", "."
+    ),
     i = if (!is.null(newdata$stream)) {
       "Finished areas are not read again, so the census must be as it was."
     }
@@ -77,20 +79,17 @@ claim_checkpoint <- function(checkpoint, fit, newdata, target, seed, call) {
 
 # A fit that is repeated on another processor can differ in its last digits.
 is_alike <- function(ours, theirs) {
-  if (is.list(ours)) {
-    return(
-      is.list(theirs) && identical(names(ours), names(theirs)) &&
-        all(unlist(Map(is_alike, ours, theirs)))
-    )
+  if (!identical(typeof(ours), typeof(theirs)) || length(ours) != length(theirs)) {
+    return(FALSE)
   }
-  identical(ours, theirs) || is.double(ours) && is.double(theirs) &&
-    length(ours) == length(theirs) &&
-    isTRUE(
-      all(
-        ours == theirs | ours != round(ours) & abs(ours - theirs) <= 1e-10 * abs(ours) |
-          is.na(ours) & is.na(theirs)
-      )
-    )
+  if (is.list(ours)) {
+    return(identical(names(ours), names(theirs)) && all(unlist(Map(is_alike, ours, theirs))))
+  }
+  if (!is.double(ours)) {
+    return(identical(ours, theirs))
+  }
+  slack <- ifelse(ours == round(ours), 0, 1e-10 * abs(ours))
+  isTRUE(all(ours == theirs | abs(ours - theirs) <= slack | is.na(ours) & is.na(theirs)))
 }
 
 stop_other_checkpoint <- function(folder, what) {

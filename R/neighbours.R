@@ -154,6 +154,7 @@ place_in_order <- function(links, label, first) {
 }
 
 # Cuthill and McKee (1969): each connected part breadth first, from an area at its far end.
+# Reversed, it leaves more zeros within the band.
 band_order <- function(links) {
   from <- c(links$from, links$to)
   to <- c(links$to, links$from)
@@ -178,7 +179,7 @@ band_order <- function(links) {
   while (length(order) < links$count) {
     part <- spread_from(setdiff(seq_len(links$count), order)[1])
     for (turn in 1:2) part <- spread_from(part[length(part)])
-    order <- c(order, part)
+    order <- c(order, rev(part))
   }
   order
 }

@@ -100,23 +100,32 @@ find_units <- function(ids, data, areas) {
   list(index = replace(rep(1L, nrow(data)), rows, match(keys, keys) + 1L), keys = c("", keys))
 }
 
-# Reads the census once, unless the database's count of each area's rows is all that is needed.
+is_plain_column <- function(column) {
+  is.null(column) || is.name(column$expression)
+}
+
+# Whether a database's count of each area's rows is all that the outline needs.
+counts_suffice <- function(newdata) {
+  plan <- newdata$plan
+  area <- plan$keys[[1]]
+  unneeded <- if (newdata$sample == "unlinked") {
+    setdiff(newdata$weights$columns, newdata$stream$keep)
+  }
+  all(
+    !is.null(newdata$stream$parts$rows), length(plan$keys) == 1, is.null(plan$ids),
+    is.null(newdata$sizes), is_plain_column(area), is_plain_column(newdata$weights),
+    plan$scanned %in% c(area$columns, unneeded)
+  )
+}
+
 outline_census <- function(newdata, control) {
   plan <- newdata$plan
   parts <- newdata$stream$parts
-  area <- plan$keys[[1]]
-  is_plain <- function(column) is.null(column) || is.name(column$expression)
-  counted <- !is.null(parts$rows) && length(plan$keys) == 1 && is.null(plan$ids) &&
-    is.null(newdata$sizes) && is_plain(area) && is_plain(newdata$weights) &&
-    all(
-      plan$scanned %in% c(area$columns, if (newdata$sample == "unlinked") newdata$weights$columns)
-    ) &&
-    !any(newdata$stream$keep %in% newdata$weights$columns)
-  if (counted) {
+  if (counts_suffice(newdata)) {
     newdata$data <- table_rows(newdata$stream$codes, vapply(parts$request, `[`, 0L, 1))
     return(with_fields(newdata, list(
       text = outline_groups(plan, newdata$data)$text, part = parts$of_area, rows = parts$rows,
-      constant = area$columns
+      constant = names(newdata$data)
     )))
   }
   count <- length(parts$request)
@@ -134,7 +143,7 @@ outline_census <- function(newdata, control) {
   check_census_row_wise(newdata, newdata$data)
   again <- outline_groups(plan, newdata$data)
   if (!identical(again$text, joined("text"))) {
-    stop_not_streamable(vapply(Filter(Negate(is_plain), plan$keys), `[[`, "", "label"))
+    stop_not_streamable(vapply(Filter(Negate(is_plain_column), plan$keys), `[[`, "", "label"))
   }
   with_fields(newdata, c(
     lapply(stats::setNames(nm = c("text", "part", "rows", "size", "weight", "mass")), joined),

@@ -16,7 +16,9 @@ bootstrap(fit, ...)
   predictor = "ebp",
   seed = NULL,
   threads = NULL,
-  progress = NULL
+  progress = NULL,
+  distribute = FALSE,
+  checkpoint = NULL
 )
 }
 \arguments{
@@ -39,6 +41,12 @@ it is left out, only the parameters are kept.}
 \item{threads}{The number of threads, which does not change the results. See \link{saekit-package}.}
 
 \item{progress}{Whether to show a progress bar. By default, in interactive use.}
+
+\item{distribute}{Whether to spread replicates and areas over the workers of the current
+\code{\link[future:plan]{future::plan()}}. It does not change the results. See \link{saekit-large}.}
+
+\item{checkpoint}{A folder that keeps each finished piece of the work. After a failure, the same
+call goes on from there. See \link{saekit-large}.}
 }
 \value{
 An object of class \code{sae_bootstrap}, for \code{\link[=mse]{mse()}} and the \link[=sae_bootstrap]{methods}

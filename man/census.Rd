@@ -5,12 +5,25 @@
 \alias{area_means}
 \title{Describe the population to predict over}
 \usage{
-census(data, size = NULL, weights = NULL, sample = "unlinked", id = NULL, ...)
+census(
+  data,
+  size = NULL,
+  weights = NULL,
+  sample = "unlinked",
+  id = NULL,
+  ...,
+  table = NULL,
+  areas = NULL,
+  keep = NULL,
+  chunk_size = NULL
+)
 
 area_means(data, size = NULL, ...)
 }
 \arguments{
-\item{data}{A data frame.}
+\item{data}{A data frame. For \code{census()} also a DBI connection, or a function that opens one,
+with \code{table}; or a function that returns the rows of given areas, with \code{areas}. Those are read
+a chunk at a time: see \link{saekit-large}.}
 
 \item{size}{For \code{census()}, the number of units that a row stands for; by default 1. It must be
 whole if units are to be simulated. For \code{area_means()}, the area's number of units, the sampled
@@ -26,6 +39,17 @@ column \code{N} of the results still counts units.}
 area.}
 
 \item{...}{Must be empty.}
+
+\item{table}{The name of a database's table or view, or a \code{\link[DBI:Id]{DBI::Id()}}.}
+
+\item{areas}{The codes of all areas that the function gives, or a list of those that are best
+read together.}
+
+\item{keep}{Names of further columns to read from a database, such as the region for
+\code{\link[=benchmark]{benchmark()}}.}
+
+\item{chunk_size}{The most rows to take at once, unless one area has more. It does not change the
+results. By default 200,000, or fewer for a small census in memory.}
 }
 \value{
 An object of class \code{sae_census} or \code{sae_area_means}, to pass as \code{newdata}. \code{size},

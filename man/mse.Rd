@@ -19,7 +19,9 @@ mse(fit, ...)
   interval = "normal",
   seed = NULL,
   threads = NULL,
-  progress = NULL
+  progress = NULL,
+  distribute = FALSE,
+  checkpoint = NULL
 )
 
 \method{mse}{sae_bootstrap}(fit, ..., level = 0.95, interval = "normal")
@@ -49,6 +51,12 @@ targets are then the model's expectations for the fit's own areas.}
 \item{threads}{The number of threads, which does not change the results. See \link{saekit-package}.}
 
 \item{progress}{Whether to show a progress bar. By default, in interactive use.}
+
+\item{distribute}{Whether to spread replicates and areas over the workers of the current
+\code{\link[future:plan]{future::plan()}}. It does not change the results. See \link{saekit-large}.}
+
+\item{checkpoint}{A folder that keeps each finished piece of the work. After a failure, the same
+call goes on from there. See \link{saekit-large}.}
 }
 \value{
 A \link[=sae_estimates]{table of estimates} with the columns \code{mse}, \code{cv}, \code{lower} and \code{upper}.

@@ -18,7 +18,9 @@
   by_group = TRUE,
   seed = NULL,
   threads = NULL,
-  progress = NULL
+  progress = NULL,
+  distribute = FALSE,
+  checkpoint = NULL
 )
 }
 \arguments{
@@ -43,8 +45,8 @@ across areas. Its codes fill the column \code{area}.}
 
 \item{...}{Must be empty.}
 
-\item{times}{For a model with a \code{time}: the times to predict for. By default those of \code{newdata}, or else
-of the survey.}
+\item{times}{For a model with a \code{time}: the times to predict for. By default those of \code{newdata},
+or else of the survey.}
 
 \item{change}{In place of \code{times}: two times, from and to, for the change between them.}
 
@@ -55,6 +57,12 @@ of the survey.}
 \item{threads}{The number of threads, which does not change the results. See \link{saekit-package}.}
 
 \item{progress}{Whether to show a progress bar. By default, in interactive use.}
+
+\item{distribute}{Whether to spread replicates and areas over the workers of the current
+\code{\link[future:plan]{future::plan()}}. It does not change the results. See \link{saekit-large}.}
+
+\item{checkpoint}{A folder that keeps each finished piece of the work. After a failure, the same
+call goes on from there. See \link{saekit-large}.}
 }
 \value{
 A \link[=sae_estimates]{table of estimates}.

@@ -62,5 +62,6 @@ estimates
 attr(estimates, "details")$method
 }
 \seealso{
-\link[=summary.sae_estimates]{summary()}, \link[=plot.sae_estimates]{plot()}, \code{\link[=write_estimates]{write_estimates()}}
+\link[=summary.sae_estimates]{summary()}, \link[=plot.sae_estimates]{plot()},
+\code{\link[=write_estimates]{write_estimates()}}
 }

@@ -103,11 +103,12 @@ with \eqn{\epsilon_i \sim N(0, A)}. An area without sample then borrows from its
 an island has an effect of its own. Each row of \eqn{W} is scaled to add up to 1, unless all do
 already to within 0.05.
 
-With \code{time}, each area also has effects that are AR(1) in time: the model of Rao and Yu (1994), or
-with \code{neighbours} that of Marhuenda, Molina and Morales (2013). Sampling errors are independent
-over time. There is an estimate for each row, and for a missing pair of area and time too if the
-covariates are constant within areas. \code{times} and \code{change} of \link[=predict.sae_fit]{predict()} pick
-among the data's times, so to forecast, add rows whose response is \code{NA}.
+With \code{time}, each area also has effects that are AR(1) in time: the model of Rao and Yu (1994),
+or with \code{neighbours} that of Marhuenda, Molina and Morales (2013). Sampling errors are
+independent over time. There is an estimate for each row, and for a missing pair of area and time
+too if the covariates are constant within areas. \code{times} and \code{change} of
+\link[=predict.sae_fit]{predict()} pick among the data's times, so to forecast, add rows whose
+response is \code{NA}.
 
 \code{\link[=varcomp]{varcomp()}} has \code{area} and \code{rho}, and \code{area_time} and \code{rho_time}: the innovations' variance and
 the correlation over the shortest gap. A correlation at the end of its range warns. These models

@@ -101,13 +101,13 @@ model to hold for the sample. \code{logLik()} is that of the unweighted fit.
 
 \section{Subareas}{
 
-With \code{subarea}, each area's subareas or clusters have effects of their own too: the two-fold model
-of Marhuenda, Molina, Morales and Rao (2017). The population needs that column. Results are for
-the areas, and with \code{by} naming the subareas for those. One without sample still shares its
+With \code{subarea}, each area's subareas or clusters have effects of their own too: the two-fold
+model of Marhuenda, Molina, Morales and Rao (2017). The population needs that column. Results are
+for the areas, and with \code{by} naming the subareas for those. One without sample still shares its
 area's effect. Codes may repeat across areas, and are then shown as \code{"area / subarea"}.
 
-It is fitted by REML or ML, without survey weights. It has the analytic MSE for linear predictions
-and the parametric bootstraps, but no jackknife.
+It is fitted by REML or ML, without survey weights. It has the analytic MSE for linear
+predictions and the parametric bootstraps, but no jackknife.
 }
 
 \examples{

@@ -48,7 +48,8 @@ To change it, copy the template with
 }
 \examples{
 \donttest{
-if (requireNamespace("ggplot2") && requireNamespace("rmarkdown") && rmarkdown::pandoc_available()) {
+if (requireNamespace("ggplot2") && requireNamespace("rmarkdown") &&
+  rmarkdown::pandoc_available()) {
   fit <- sae_ner(corn ~ corn_pixels + soybean_pixels, iowa_segments, area = ~county)
   sae_report(fit, area_means(iowa_counties, ~segments), file.path(tempdir(), "corn.html"))
 }

@@ -13,7 +13,8 @@ describe the population with \code{\link[=census]{census()}} or \code{\link[=are
 \code{vignette("saekit")} goes through it. \code{\link[=sae_direct]{sae_direct()}} gives design-based estimates, and
 \code{\link[=benchmark]{benchmark()}} makes estimates add up to known figures.
 
-The pages on \link[=saekit-input]{input} and \link[=saekit-limits]{limits} say what data it takes.
+The pages on \link[=saekit-input]{input} and \link[=saekit-limits]{limits} say what data it takes, and
+that on \link[=saekit-large]{large censuses} covers databases, clusters and checkpoints.
 }
 \section{Naming columns}{
 

@@ -37,9 +37,9 @@ whose coefficient of variation (CV) is under each threshold. \code{flag_reliabil
 to publish, to publish with a warning, or to suppress.
 }
 \details{
-The gain is the median, over the sampled areas, of the direct variance over the MSE: the factor by
-which the sample would have to grow to do as well. An area without sample counts as above every
-threshold for the direct estimator.
+The gain is the median, over the sampled areas, of the direct variance over the MSE: the factor
+by which the sample would have to grow to do as well. An area without sample counts as above
+every threshold for the direct estimator.
 
 The CV of a small proportion is large even when the proportion is well known. For those, consider
 the width of the interval too.

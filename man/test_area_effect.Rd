@@ -36,8 +36,8 @@ variance is as large as the observed one. Unlike a likelihood ratio test, this n
 for a variance at the edge of its range. For \code{\link[=sae_fh]{sae_fh()}} and \code{\link[=sae_ner]{sae_ner()}} it is exact.
 }
 \details{
-A large p-value does not show that areas are alike. Dropping the effects makes errors look smaller
-than they are, unless the sample could have found them.
+A large p-value does not show that areas are alike. Dropping the effects makes errors look
+smaller than they are, unless the sample could have found them.
 }
 \examples{
 test_area_effect(sae_ner(corn ~ corn_pixels + soybean_pixels, iowa_segments, ~county), seed = 1)

@@ -84,9 +84,9 @@ SEXP ffi_gather_rows(SEXP columns, SEXP rows, SEXP ones, SEXP control) {
   const sae_rows table = read_numbers(columns, rows);
   const bool as_matrix = !Rf_isNull(ones);
   const size_t before = as_matrix ? (size_t)ffi_whole(ones, "ones", 1) : 0;
-  SEXP out =
-      PROTECT(as_matrix ? Rf_allocMatrix(REALSXP, (int)table.n_rows, (int)(before + table.n_columns))
-                        : Rf_allocVector(VECSXP, XLENGTH(columns)));
+  SEXP out = PROTECT(
+      as_matrix ? Rf_allocMatrix(REALSXP, (int)table.n_rows, (int)(before + table.n_columns))
+                : Rf_allocVector(VECSXP, XLENGTH(columns)));
   for (size_t i = 0, n = before * table.n_rows; i < n; i++)
     REAL(out)[i] = 1;
   void **places = (void **)R_alloc(table.n_columns + 1, sizeof(void *));
@@ -101,16 +101,17 @@ SEXP ffi_gather_rows(SEXP columns, SEXP rows, SEXP ones, SEXP control) {
   }
   ffi_session session;
   ffi_open_session(control, &session);
-  ffi_close_session(&session, sae_gather_rows(&session.host, &table, as_matrix, NA_INTEGER, places));
+  ffi_close_session(&session,
+                    sae_gather_rows(&session.host, &table, as_matrix, NA_INTEGER, places));
   UNPROTECT(1);
   return out;
 }
 
-/* See sae_sorting. `plan` has `rows`, `start` and perhaps `count`. The results `row` and `count` are
- * filled as far as `cell_start` says. */
+/* See sae_sorting. `plan` has `rows`, `start` and perhaps `count`. The results `row` and `count`
+ * are filled as far as `cell_start` says. */
 SEXP ffi_sort_cells(SEXP columns, SEXP plan, SEXP control) {
   sae_sorting cells = {.table = read_numbers(columns, ffi_element(plan, "rows")),
-                     .segments = ffi_length(plan, "start") - 1};
+                       .segments = ffi_length(plan, "start") - 1};
   const size_t n = cells.table.n_rows;
   ffi_require(n < (size_t)1 << 30, "rows");
   cells.start = ffi_offsets(plan, "start", cells.segments, n, 0);
@@ -180,8 +181,9 @@ SEXP ffi_run_sums(SEXP x, SEXP y, SEXP plan) {
     for (size_t run = 0; run < runs; run++) {
       const size_t length = (size_t)(start[run + 1] - start[run]);
       const double *own = REAL_RO(x) + k * n + start[run];
-      REAL(out)[k * runs + run] = Rf_isNull(y) ? sae_vec->sum(length, own)
-                                               : sae_vec->dot(length, own, REAL_RO(y) + start[run]);
+      REAL(out)
+      [k * runs + run] = Rf_isNull(y) ? sae_vec->sum(length, own)
+                                      : sae_vec->dot(length, own, REAL_RO(y) + start[run]);
     }
   UNPROTECT(1);
   return out;
@@ -225,7 +227,8 @@ static uint64_t value_bits(SEXP column, R_xlen_t row) {
   if (TYPEOF(column) == REALSXP) {
     value = REAL_ELT(column, row) + 0.0;
   } else {
-    const int whole = TYPEOF(column) == INTSXP ? INTEGER_ELT(column, row) : LOGICAL_ELT(column, row);
+    const int whole =
+        TYPEOF(column) == INTSXP ? INTEGER_ELT(column, row) : LOGICAL_ELT(column, row);
     value = whole == NA_INTEGER ? value : whole;
   }
   uint64_t bits = 1;

@@ -50,7 +50,8 @@ SEXP ffi_refit(SEXP spec, SEXP worlds, SEXP with_medians, SEXP control) {
   return out;
 }
 
-/* `plan` is list(first, count), with a `seed` for the cases bootstrap and none for the jackknife. */
+/* `plan` is list(first, count), with a `seed` for the cases bootstrap and none for the jackknife.
+ */
 SEXP ffi_resample(SEXP spec, SEXP plan, SEXP control) {
   const sae_model model = ffi_read_model(spec);
   const bool draws = !Rf_isNull(ffi_element(plan, "seed"));
@@ -66,8 +67,8 @@ SEXP ffi_resample(SEXP spec, SEXP plan, SEXP control) {
   ffi_session session;
   ffi_open_session(control, &session);
   ffi_close_session(&session, sae_refit_resamples(&model, &session.host,
-                                                  draws ? SAE_DRAW_CASES : SAE_DELETE_AREA, first, count,
-                                                  seed, params, status, flags));
+                                                  draws ? SAE_DRAW_CASES : SAE_DELETE_AREA, first,
+                                                  count, seed, params, status, flags));
   UNPROTECT(1);
   return out;
 }

@@ -78,7 +78,11 @@ static sae_status gather_task(const void *data, size_t index, double *scratch, s
 
 sae_status sae_gather_rows(const sae_host *host, const sae_rows *table, bool as_doubles,
                            int missing, void *const *out) {
-  const gather_job job = {table, as_doubles, missing, out, host->allocate(table->n_rows, sizeof(int)),
+  const gather_job job = {table,
+                          as_doubles,
+                          missing,
+                          out,
+                          host->allocate(table->n_rows, sizeof(int)),
                           host->allocate(table->n_rows, sizeof(uint16_t))};
   sae_tasks tasks = {.run = order_run,
                      .job = &job,

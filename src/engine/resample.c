@@ -144,8 +144,8 @@ static sae_status refit_resample(const void *data, size_t index, double *block,
 }
 
 sae_status sae_refit_resamples(const sae_model *model, const sae_host *host, sae_resampling kind,
-                               size_t first, size_t count, uint64_t seed, double *params, int *status,
-                               int *flags) {
+                               size_t first, size_t count, uint64_t seed, double *params,
+                               int *status, int *flags) {
   resample_job job = {model, kind, seed, first, *model, params, status, flags};
   const int *start = model->survey.start;
   if (model->survey.field || model->survey.parents > 0) /* their areas are not independent */

@@ -5,6 +5,7 @@
 #include "runner.h"
 
 #include <stdatomic.h>
+#include <stdint.h>
 #include <time.h>
 
 #ifdef _OPENMP
@@ -13,13 +14,14 @@
 
 /* Work between polls of the host: a few milliseconds. */
 enum { POLL_WORK = 1 << 22, TASK_WORK = 1 << 10 };
-/* Doubles between two threads' scratch, so that they share no cache line. */
+/* Each thread's scratch starts on a pair of cache lines, which hold this many doubles. */
 enum { PADDING = 16 };
 
 typedef struct {
   const sae_host *host;
   sae_tasks tasks;
   double *scratch;
+  size_t stride;
   atomic_size_t next, finished;
   atomic_int status;
 } team;
@@ -66,7 +68,7 @@ static void await_others(sae_worker *leader) {
 
 static void take_tasks(team *t, size_t thread) {
   sae_worker worker = {.team = t, .leads = thread == 0};
-  double *scratch = t->scratch + thread * (t->tasks.scratch_size + PADDING);
+  double *scratch = t->scratch + thread * t->stride;
   while (sae_continue(&worker, TASK_WORK)) {
     const size_t index = atomic_fetch_add(&t->next, 1);
     if (index >= t->tasks.count)
@@ -84,9 +86,9 @@ sae_status sae_run(const sae_host *host, sae_tasks tasks) {
   size_t threads = host->threads < tasks.count ? host->threads : tasks.count;
   if (tasks.serial || threads == 0)
     threads = 1;
-  team t = {.host = host,
-            .tasks = tasks,
-            .scratch = sae_doubles(host, threads * (tasks.scratch_size + PADDING))};
+  team t = {.host = host, .tasks = tasks, .stride = (tasks.scratch_size / PADDING + 1) * PADDING};
+  t.scratch = sae_doubles(host, threads * t.stride + PADDING);
+  t.scratch += PADDING - (uintptr_t)t.scratch / sizeof(double) % PADDING;
 #ifdef _OPENMP
   if (threads > 1) {
 #pragma omp parallel num_threads((int)threads)

@@ -57,7 +57,7 @@ void sae_prepare_covariances(const sae_field_system *system);
 typedef struct {
   size_t columns, first, end;
   double *area[4]; /* areas x columns each */
-  double *row;     /* columns */
+  double *row;     /* SAE_AT_ONCE x columns */
 } sae_field_block;
 
 sae_field_block sae_carve_field_block(const sae_field *field, size_t columns, sae_workspace *space);

@@ -8,6 +8,8 @@ static sae_band carve_band(const sae_field *field, sae_workspace *space) {
   sae_band band = {.n = field->areas, .width = field->width};
   band.column = sae_carve(space, sae_band_size(band.n, band.width));
   band.row = sae_carve(space, sae_band_size(band.n, band.width));
+  band.before = sae_carve_integers(space, band.n);
+  band.after = sae_carve_integers(space, band.n);
   return band;
 }
 
@@ -30,7 +32,7 @@ sae_field_block sae_carve_field_block(const sae_field *field, size_t columns,
   sae_field_block block = {.columns = columns, .end = field->areas};
   for (size_t k = 0; k < 4; k++)
     block.area[k] = sae_carve(space, field->areas * columns);
-  block.row = sae_carve(space, columns);
+  block.row = sae_carve(space, SAE_AT_ONCE * columns);
   return block;
 }
 

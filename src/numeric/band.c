@@ -8,6 +8,7 @@
 #include <R_ext/BLAS.h>
 #include <R_ext/Lapack.h>
 #include <math.h>
+#include <string.h>
 
 static size_t reach_after(const sae_band *band, size_t j) {
   return band->n - 1 - j < band->width ? band->n - 1 - j : band->width;
@@ -22,34 +23,110 @@ bool sae_factor_band(sae_band *band) {
   int info = 0;
   F77_CALL(dpbtf2)("L", &order, &width, band->column, &stride, &info FCONE);
   band->log_det = 0;
+  memset(band->before, 0, band->n * sizeof(int));
+  memset(band->row, 0, band->n * lead * sizeof(double));
   for (size_t j = 0; j < band->n && info == 0; j++) {
-    band->log_det += 2 * log(band->column[j * lead]);
-    for (size_t k = 0; k <= reach_after(band, j) && band->row; k++)
-      band->row[(j + k) * lead + band->width - k] = band->column[j * lead + k];
+    const double *column = band->column + j * lead;
+    size_t after = reach_after(band, j);
+    while (column[after] == 0)
+      after--;
+    band->after[j] = (int)after;
+    band->log_det += 2 * log(column[0]);
+    for (size_t k = 0; k <= after; k++) {
+      band->row[(j + k) * lead + band->width - k] = column[k];
+      if (band->before[j + k] == 0 && column[k] != 0)
+        band->before[j + k] = (int)k;
+    }
   }
   return info == 0 && isfinite(band->log_det);
+}
+
+/* One sweep of a solve: forwards by the factor's rows, or backwards by its columns. Step t solves
+ * for one row of b from those of up to `reach` steps before it. */
+typedef struct {
+  const sae_band *band;
+  bool backwards;
+  size_t first, end, columns;
+  double *b;
+} sweep;
+
+static size_t row_of(const sweep *s, size_t step) {
+  return s->backwards ? s->end - 1 - step : s->first + step;
+}
+
+static size_t reach_of(const sweep *s, size_t step) {
+  return (size_t)(s->backwards ? s->band->after : s->band->before)[row_of(s, step)];
+}
+
+/* The lowest row of b among steps from, ..., to - 1, and the factor's element for it at a step. */
+static size_t lowest(const sweep *s, size_t from, size_t to) {
+  return row_of(s, s->backwards ? to - 1 : from);
+}
+
+static const double *factors(const sweep *s, size_t step, size_t other) {
+  const size_t own = row_of(s, step);
+  const size_t width = s->band->width;
+  return s->backwards ? s->band->column + own * width + other
+                      : s->band->row + (own + 1) * width + other;
+}
+
+/* Takes what steps from, ..., to - 1 give off a later step's row. */
+static void subtract(const sweep *s, size_t step, size_t from, size_t to, double *scratch) {
+  if (from >= to)
+    return;
+  const size_t low = lowest(s, from, to);
+  double *own = s->b + row_of(s, step) * s->columns;
+  sae_vec->linear(s->columns, to - from, s->b + low * s->columns, s->columns, factors(s, step, low),
+                  scratch);
+  sae_vec->combine(s->columns, 1, own, -1, scratch, 0, own);
+}
+
+/* The same for SAE_AT_ONCE steps and those before them, which are then read once for all. Returns
+ * the first step that this covered. */
+static size_t subtract_shared(const sweep *s, size_t step, double *scratch) {
+  size_t reach = 0;
+  for (size_t k = 0; k < SAE_AT_ONCE; k++)
+    reach = reach_of(s, step + k) > reach + k ? reach_of(s, step + k) - k : reach;
+  if (reach + SAE_AT_ONCE - 1 > s->band->width)
+    reach = s->band->width < SAE_AT_ONCE ? 0 : s->band->width + 1 - SAE_AT_ONCE;
+  if (reach == 0)
+    return step;
+  const size_t low = lowest(s, step - reach, step);
+  const double *shares[SAE_AT_ONCE];
+  for (size_t k = 0; k < SAE_AT_ONCE; k++)
+    shares[k] = factors(s, step + k, low);
+  sae_vec->linear_at_once(s->columns, reach, s->b + low * s->columns, s->columns, shares, scratch,
+                          s->columns);
+  for (size_t k = 0; k < SAE_AT_ONCE; k++) {
+    double *own = s->b + row_of(s, step + k) * s->columns;
+    sae_vec->combine(s->columns, 1, own, -1, scratch + k * s->columns, 0, own);
+  }
+  return step - reach;
+}
+
+static void run_sweep(const sweep *s, double *scratch) {
+  const size_t steps = s->end - s->first;
+  for (size_t block = 0; block < steps; block += SAE_AT_ONCE) {
+    const bool shares = block + SAE_AT_ONCE <= steps && s->columns >= 16;
+    const size_t covered = shares ? subtract_shared(s, block, scratch) : block;
+    for (size_t step = block; step < steps && step < block + SAE_AT_ONCE; step++) {
+      const size_t from = step - reach_of(s, step);
+      if (shares)
+        subtract(s, step, from, covered, scratch);
+      subtract(s, step, shares && from < block ? block : from, step, scratch);
+      const size_t row = row_of(s, step);
+      sae_vec->affine(s->columns, 1 / s->band->column[row * (s->band->width + 1)],
+                      s->b + row * s->columns, 0, s->b + row * s->columns);
+    }
+  }
 }
 
 /* LAPACK solves for one column at a time. Here all columns go through the vector kernels together.
  */
 void sae_solve_band(const sae_band *band, size_t first, size_t end, size_t columns, double *b,
                     double *scratch) {
-  const size_t lead = band->width + 1;
-  for (size_t i = first; i < end; i++) {
-    const size_t reach = i < band->width ? i : band->width;
-    const double inverse = 1 / band->column[i * lead];
-    double *own = b + i * columns;
-    sae_vec->linear(columns, reach, own - reach * columns, columns,
-                    band->row + i * lead + band->width - reach, scratch);
-    sae_vec->combine(columns, inverse, own, -inverse, scratch, 0, own);
-  }
-  for (size_t j = end; j-- > first;) {
-    const double inverse = 1 / band->column[j * lead];
-    double *own = b + j * columns;
-    sae_vec->linear(columns, reach_after(band, j), own + columns, columns,
-                    band->column + j * lead + 1, scratch);
-    sae_vec->combine(columns, inverse, own, -inverse, scratch, 0, own);
-  }
+  run_sweep(&(sweep){band, false, first, end, columns, b}, scratch);
+  run_sweep(&(sweep){band, true, first, end, columns, b}, scratch);
 }
 
 /* A square within the band is a dense matrix whose columns are `width` apart. */

@@ -10,6 +10,7 @@ typedef struct {
   size_t n, width;
   double *column;
   double *row; /* the factor again, by rows: (i, i - width + k) at row[i * (width + 1) + k] */
+  int *before, *after; /* n each: how far the factor's row and column reach, up to zeros */
   double log_det;
 } sae_band;
 
@@ -21,7 +22,7 @@ static inline size_t sae_band_size(size_t n, size_t width) {
 bool sae_factor_band(sae_band *band);
 
 /* Replaces rows first, ..., end - 1 of b by the solution. A row has `columns` adjacent values.
- * Unless the width is 0, that must be all rows. scratch[columns]. */
+ * Unless the width is 0, that must be all rows. scratch[SAE_AT_ONCE x columns]. */
 void sae_solve_band(const sae_band *band, size_t first, size_t end, size_t columns, double *b,
                     double *scratch);
 

@@ -37,13 +37,13 @@ static bool take_slope(const double *x, sae_slope *slope, void *context) {
   double steepest = 0;
   for (size_t i = 0; i < n; i++) {
     up[i] = beside(c, x, i, 1, i, 0);
+    for (size_t j = 0; j < i; j++)
+      slope->information[j * n + i] =
+          (up[i] + up[j] - centre - beside(c, x, i, 1, j, 1)) / (STEP * STEP);
     const double down = beside(c, x, i, -1, i, 0);
     slope->gradient[i] = (up[i] - down) / (2 * STEP);
     /* The constant keeps a direction that is flat from taking the whole step. */
     slope->information[i * n + i] = (2 * centre - up[i] - down) / (STEP * STEP) + 1e-4;
-    for (size_t j = 0; j < i; j++)
-      slope->information[j * n + i] =
-          (up[i] + up[j] - centre - beside(c, x, i, 1, j, 1)) / (STEP * STEP);
     steepest += fabs(slope->gradient[i]);
   }
   if (isfinite(steepest)) {
