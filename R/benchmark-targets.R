@@ -47,13 +47,14 @@ margin_columns <- function(by, context) {
       stop_input(
         "{.var {unknown[1]}} is not a column of {.arg x}, nor one of the population that is constant
          within areas.",
-        i = suggest(unknown[1], names(context)) %||% "Add it to the table, or to the population."
+        i = suggest(unknown[1], names(context)) %||%
+          "Add it to the table, or to the population. From a database, name it in {.arg keep}."
       )
     }
     lapply(split_call(spec[[2]], "+"), function(term) {
       columns <- lapply(split_call(term, ":"), bind_column, context, environment(spec), "x", "by")
       values <- lapply(
-        columns, function(column) with(read_codes(column, context, "x"), codes[index])
+        lapply(columns, read_codes, context, "x"), function(own) own$codes[own$index]
       )
       stats::setNames(values, vapply(columns, `[[`, "", "label"))
     })
@@ -217,11 +218,12 @@ check_agree <- function(a, b, names, what, unit = 1) {
   gap <- abs(a - b) / pmax(abs(a), abs(b), 1e-300)
   if (any(gap > 1e-10, na.rm = TRUE)) {
     k <- which.max(gap)
-    figures <- signif(c(a[k], b[k], abs(a[k] - b[k])) * rep_len(unit, length(a))[k], c(10, 10, 4))
+    a <- a[k] * rep_len(unit, length(gap))[k]
+    b <- b[k] * rep_len(unit, length(gap))[k]
     stop_input(
-      "{what} in {.arg target} contradict each other by {figures[3]}, or
+      "{what} in {.arg target} contradict each other by {signif(abs(a - b), 4)}, or
        {signif(100 * gap[k], 2)} %.",
-      x = "For {names[k]}, one gives {figures[1]} and the other {figures[2]}.",
+      x = "For {names[k]}, one gives {signif(a, 10)} and the other {signif(b, 10)}.",
       i = "Scale one to agree with the other."
     )
   }

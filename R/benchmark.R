@@ -114,7 +114,7 @@ check_margins_met <- function(cells, met, margins) {
     own <- which.max(vapply(met$misses[seq_along(margins)], function(miss) max(miss[, 1]), 0))
     margin <- c(margins[[own]], list(cells = which(!is.na(margins[[own]]$group))))
     gaps <- margin_gaps(met$values, margin)
-    group <- which.max(gaps$relative[, 1])
+    group <- which.max(gaps$relative[, 1]) # nolint: object_usage_linter.
     stop_input(
       "The targets cannot all be met, within the values that the indicator can take.",
       x = "That of {margin$names[group]} is missed by

@@ -76,10 +76,10 @@ check_not_numbers <- function(values, name, uses) {
   if (are_codes) {
     return(inform("{.var {name}} holds numbers as text, so it is a factor."))
   }
-  shown <- if (any(unreadable)) distinct[unreadable] else distinct
+  if (any(unreadable)) distinct <- distinct[unreadable]
   stop_input(
     "{.var {name}} in {.arg data} holds numbers that were read as text.",
-    x = "It has {list_some(shown)}, in {list_rows(which(values %in% shown))}.",
+    x = "It has {list_some(distinct)}, in {list_rows(which(values %in% distinct))}.",
     i = "Read the file again with its decimal mark and missing codes. If they are categories, write
          {.code factor({name})} in the formula."
   )
@@ -128,6 +128,10 @@ conform_covariate <- function(values, like, label, where, known = NULL) {
     }
     return(values)
   }
+  conform_numbers(values, like, label, where)
+}
+
+conform_numbers <- function(values, like, label, where) {
   if (is.logical(like) && !is.numeric(values) && !anyNA(as.logical(values))) {
     return(as.logical(values))
   }

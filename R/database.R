@@ -17,7 +17,7 @@ database_stream <- function(data, table) {
   with_connection(stream, function(connection) {
     stream$from <- as.character(DBI::dbQuoteIdentifier(connection, table))
     stream$label <- paste("the table", stream$from)
-    stream$names <- from_source(table_fields(connection, table, stream$from), stream)
+    stream$names <- table_fields(connection, table, stream$from)
     stream
   })
 }
@@ -41,7 +41,7 @@ with_connection <- function(stream, use) {
     )
   }
   if (is.null(stream$connection)) on.exit(try(DBI::dbDisconnect(connection), silent = TRUE))
-  use(connection)
+  from_source(use(connection), stream)
 }
 
 # RSQLite only warns when it reads text as the number 0.
@@ -66,7 +66,7 @@ with_database_parts <- function(stream, area) {
   found <- with_connection(stream, function(connection) {
     columns <- paste(quoted(connection, area$columns), collapse = ", ")
     statement <- paste("SELECT", columns, ", COUNT(*) FROM", stream$from, "GROUP BY", columns)
-    from_source(query(connection, statement), stream)
+    query(connection, statement)
   })
   if (nrow(found) == 0) stop_input("{.arg newdata} has no rows.")
   count <- as.double(plain_column(found[[ncol(found)]], "count", "newdata"))

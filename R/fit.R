@@ -82,7 +82,7 @@ covariance_root <- function(fit, q_covariance = fit$q_covariance) {
 #   title, [structure, sample]   lines for prints;
 #   [zero_advice]                for the warning that the area variance is zero;
 #   params, variances            the names of the parameters after the coefficients, and of those in
-#                                varcomp();
+#                                varcomp() too;
 #   [variances_of()]             or else a function that derives the second from the parameters;
 #   [coefficients()]             the same for coef();
 #   units, linear, [range]       whether it has units, is linear, and the response's fixed range;
@@ -110,10 +110,10 @@ model_traits <- function(fit) {
 
 warn_at_bounds <- function(fit) {
   if (has_flag(fit$flags, flag_zero_variance)) {
-    levels <- sum(!grepl("^(rho|residual|shape)", names(varcomp(fit)))) # nolint: object_usage.
+    levels <- sum(!grepl("^(rho|residual|shape)", names(varcomp(fit))))
     warn(
       "zero_variance",
-      "{if (levels == 1) 'The' else 'A'} variance of the area effects is estimated at zero.",
+      paste(if (levels == 1) "The" else "A", "variance of the area effects is estimated at zero."),
       x = "Estimates then ignore how areas differ, and their errors are likely to be understated.",
       i = model_traits(fit)$zero_advice
     )

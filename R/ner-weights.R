@@ -36,7 +36,7 @@ weighted_covariances <- function(fit, moments = NULL) {
   gamma <- theta[["area"]] / total
   k <- rep_len((survey$scale %||% 1)^2, length(area))
   relative <- survey$weight / sums(survey$weight)[area]
-  lean <- (gamma * theta[["residual"]])[area] * (relative * k - share[area]) # Cov(r, d)
+  lean <- (gamma * theta[["residual"]])[area] * (relative * k - share[area]) # r with d
 
   z <- survey$weight * (survey$q - (gamma * model_averages(survey, survey$q))[area, , drop = FALSE])
   to_beta <- solve(crossprod(z, survey$q), t(survey$basis))

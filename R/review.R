@@ -32,7 +32,7 @@ review_sightings <- function(sightings) {
   }
   outside <- Filter(function(sighting) !is.null(sighting$column), sightings)
   if (length(outside) > 0) {
-    worst <- outside[[which.max(field(outside, "distance"))]]
+    worst <- outside[[which.max(field(outside, "distance"))]] # nolint: object_usage_linter.
     warn(
       "range",
       "The population lies far outside the survey's range of

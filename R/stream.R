@@ -69,6 +69,7 @@ call_reader <- function(stream, parts) {
 # Any error of the source becomes the package's own, which keeps it as its `parent`.
 from_source <- function(code, stream, parts = NULL) {
   withCallingHandlers(code, error = function(error) {
+    if (inherits(error, "saekit_error")) stop(error)
     stop_saekit(
       c("saekit_error_source", "saekit_error_input"),
       c(

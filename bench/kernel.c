@@ -34,6 +34,7 @@ void bare_kernel(const int *tiles, const int *threads, const int *predicts, doub
 void bare_kernel(const int *tiles, const int *threads, const int *predicts, double *total) {
   const sae_kernels *vec = sae_kernels_available(0);
   double sum = 0;
+  (void)threads; /* without OpenMP */
 #pragma omp parallel num_threads(*threads) reduction(+ : sum)
   {
     _Alignas(64) double x[COLUMNS * TILE];

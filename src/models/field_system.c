@@ -189,12 +189,12 @@ static void assemble(const sae_field *field, const sae_field_block *b, double a,
                      double *out) {
   const size_t periods = field->periods;
   const size_t k = b->columns;
-  for (size_t cell = b->first * periods; cell < b->end * periods; cell++) {
-    const size_t area = cell / periods;
+  for (size_t cell = b->first * periods, area = b->first; cell < b->end * periods; cell++) {
+    area += cell == (area + 1) * periods;
     double *own = out + cell * k;
     if (serial)
-      sae_vec->linear(k, periods, z + area * periods * k, k, serial + cell % periods * periods,
-                      own);
+      sae_vec->linear(k, periods, z + area * periods * k, k,
+                      serial + (cell - area * periods) * periods, own);
     if (serial && by_area)
       sae_vec->combine(k, c, own, a, by_area + area * k, 0, own);
     else
@@ -310,6 +310,7 @@ void sae_draw_field(const sae_field_system *s, const sae_field_block *b, const s
   if (field->link_start)
     add_lag(field, 1, -s->theta[SAE_FIELD_RHO], true, z, effect);
   sae_solve_band(&s->q, 0, field->areas, 1, effect, b->row);
-  for (size_t cell = 0; cell < sae_field_cells(field); cell++)
-    signal[cell] += sqrt(s->theta[SAE_FIELD_AREA_VAR]) * effect[cell / periods];
+  for (size_t area = 0; area < field->areas; area++)
+    for (size_t t = 0; t < periods; t++)
+      signal[area * periods + t] += sqrt(s->theta[SAE_FIELD_AREA_VAR]) * effect[area];
 }

@@ -101,7 +101,7 @@ static void prepare(sae_model *model) {
   const size_t n = survey->n;
   const size_t p = survey->p;
   const ner_state s = state_of(model);
-  for (size_t i = 0; i < n && s.precision; i++)
+  for (size_t i = 0; i < n && survey->scale; i++)
     s.precision[i] = 1 / (survey->scale[i] * survey->scale[i]);
   sae_error_shares(survey, s.precision, s.precision, s.inverse_size);
   sae_error_shares(survey, s.weight, s.precision, s.share);
@@ -139,8 +139,9 @@ static sae_status summarise(const fit_job *job) {
   if (!isfinite(before))
     return SAE_NOT_FINITE;
   sae_remove_regression(survey, w->t, w->removed, w->scratch);
-  centre(survey, state_of(job->model).precision, w->t, w->t_mean, w->scratch);
-  memcpy(w->within, state_of(job->model).within, (p + 1) * (p + 1) * sizeof(double));
+  const ner_state state = state_of(job->model);
+  memcpy(w->within, state.within, (p + 1) * (p + 1) * sizeof(double));
+  centre(survey, state.precision, w->t, w->t_mean, w->scratch);
   for (size_t col = 0; col < p; col++)
     w->within[col * (p + 1) + p] = sae_vec->dot(n, w->scratch, survey->q + col * n);
   const double *deviation = w->scratch;

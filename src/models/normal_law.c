@@ -314,7 +314,7 @@ static void expect(const sae_model *model, const sae_predictor *predictor, const
   for (size_t at = 0; at < tile->n;) {
     sae_tile run = {
         .n = tile->scale ? 1 : tile->n, .eta = tile->eta + at, .weight = tile->weight + at};
-    while (at + run.n < tile->n && tile->scale[at + run.n] == tile->scale[at])
+    while (tile->scale && at + run.n < tile->n && tile->scale[at + run.n] == tile->scale[at])
       run.n++;
     expect_alike(model, predictor, belief, &run, tile->scale ? tile->scale[at] : 1, masses, sums);
     at += run.n;

@@ -15,7 +15,8 @@ typedef struct {
 #define SAE_CARVING(memory) (&(sae_workspace){.block = (memory), .carves = true})
 
 static inline double *sae_carve(sae_workspace *space, size_t n) {
-  double *array = space->carves ? space->block + space->used : NULL;
+  static double nowhere; /* never read or written */
+  double *array = space->carves ? space->block + space->used : &nowhere;
   space->used += n;
   return array;
 }

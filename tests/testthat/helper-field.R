@@ -70,14 +70,15 @@ field_study <- function(runs, side, spatial, times, ...) {
   missing <- side * length(times)
   design <- field_world(0, w, times, missing = missing)
   do.call(rbind, lapply(seq_len(runs), function(run) {
-    effects <- with(field_world(run, w, times, c(1, 0.6 * spatial, 0.5, 0.5)), truth - x)
-    rows <- transform(design, truth = x + effects)
+    drawn <- field_world(run, w, times, c(1, 0.6 * spatial, 0.5, 0.5))
+    rows <- design
+    rows$truth <- rows$x + (drawn$truth - drawn$x)
     rows$y <- rows$truth + withr::with_seed(-run, rnorm(nrow(rows), 0, sqrt(rows$d))) + 0 * rows$y
     fit <- quietly(sae_fh(
       y ~ x, rows, ~d, ~area, neighbours = if (spatial) w, time = if (length(times) > 1) ~time
     ))
     table <- data.frame(quietly(mse(fit, ..., seed = run)), truth = rows$truth)
-    transform(table, area = seq_along(area))
+    replace(table, "area", list(seq_len(nrow(table))))
   }))
 }
 

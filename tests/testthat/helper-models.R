@@ -71,7 +71,8 @@ model_cases <- list(
 # Areas in a row. These models must know every area, so the last one is left out.
 field_case <- function(times, spatial) {
   model_case(shifts = TRUE, function(rows) {
-    rows <- transform(area_rows(rows, times), d = w * var(y) / 20)
+    rows <- area_rows(rows, times)
+    rows$d <- rows$w * var(rows$y) / 20
     codes <- sort(unique(rows$area))
     neighbours <- abs(outer(setNames(nm = codes), setNames(nm = codes), "-")) == 1
     sae_fh(

@@ -23,11 +23,9 @@ test_that("tibbles, grouped frames, data.tables and sf objects are data frames",
   both(dplyr::as_tibble)
   both(function(rows) dplyr::group_by(rows, kind))
   both(data.table::as.data.table)
-  both(
-    function(rows) sf::st_as_sf(
-      cbind(rows, east = rows$unit, north = 1), coords = c("east", "north")
-    )
-  )
+  both(function(rows) {
+    sf::st_as_sf(cbind(rows, east = rows$unit, north = 1), coords = c("east", "north"))
+  })
 })
 
 test_that("columns may be long integers, matrices, ordered or logical", {

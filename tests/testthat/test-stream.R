@@ -139,6 +139,8 @@ test_that("bad rows are refused wherever they are", {
   text <- as_table(connection, units, table = "text")
   DBI::dbExecute(connection, "UPDATE text SET x = 'n/a' WHERE unit = 1")
   expect_refused(predict(logged, text), "mixed type|must be numeric")
+  closed <- local(as_table(local_sqlite(), units))
+  expect_refused(predict(logged, closed), "cannot be read", "saekit_error_source")
   expect_refused(census(connection), "needs `table`")
   expect_refused(census(connection, table = "absent"), "no such table")
   expect_refused(census(identity), "needs `areas`")
