@@ -53,8 +53,8 @@ write_kept <- function(value, file) {
 # own arguments.
 claim_checkpoint <- function(checkpoint, fit, newdata, target, seed, call) {
   about <- list(
-    model = model_print(fit), seed = seed, call = c(call, target_print(fit, target)),
-    population = population_print(newdata, target)
+    model = model_print(fit), seed = seed, call = c(call, target_print(fit, newdata, target)),
+    population = population_print(fit, newdata, target), chunk_size = as.double(newdata$chunk_rows)
   )
   manifest <- checkpoint$manifest
   if (is.null(manifest)) {

@@ -102,7 +102,25 @@ query_parts <- function(stream, parts, columns) {
       as_frame(stats::setNames(unclass(found)[seq_along(columns)], columns), nrow(found))
     })
   })
-  bind_tables(unname(tables), columns)
+  rows <- bind_tables(unname(tables), columns)
+  for (name in intersect(names(stream$like), columns)) {
+    rows[[name]] <- restore_type(rows[[name]], stream$like[[name]])
+  }
+  rows
+}
+
+# Many databases keep TRUE as 1, and SQLite keeps a date as its day's number. They get back the type
+# that they have in the survey.
+restore_type <- function(values, like) {
+  if (!is.numeric(values) || is.object(values)) {
+    values
+  } else if (is.logical(like) && all(values %in% c(0, 1, NA))) {
+    values == 1
+  } else if (inherits(like, "Date") && all(abs(values) < 1e5, na.rm = TRUE)) {
+    .Date(as.double(values))
+  } else {
+    values
+  }
 }
 
 # The `text` of a condition that holds for the given rows of codes, and the `values` to bind.
@@ -139,7 +157,7 @@ portable_stream <- function(stream) {
     SQLiteConnection = if (file.exists(info$dbname)) {
       list(
         quote(RSQLite::SQLite()), normalizePath(info$dbname), flags = quote(RSQLite::SQLITE_RO),
-        synchronous = NULL, bigint = connection@bigint
+        synchronous = NULL, bigint = connection@bigint, extended_types = connection@extended_types
       )
     },
     PqConnection = c(
@@ -160,4 +178,17 @@ portable_stream <- function(stream) {
   stream$open <- as.function(list(as.call(c(quote(DBI::dbConnect), driver))), baseenv())
   stream$connection <- NULL
   stream
+}
+
+# A new connection does not see a temporary table, or the changes of an open transaction.
+check_seen_by_others <- function(stream, columns) {
+  first_part <- function(stream) checksum(query_parts(stream, 1L, columns))
+  pending <- inherits(stream$connection, "SQLiteConnection") &&
+    isTRUE(try(RSQLite::sqliteIsTransacting(stream$connection), silent = TRUE))
+  if (pending || !identical(first_part(portable_stream(stream)), first_part(stream))) {
+    stop_input(
+      "Workers would not see {stream$label} as this connection does.",
+      i = "Commit the open transaction, and use a table that is not temporary."
+    )
+  }
 }

@@ -44,16 +44,19 @@ distribute_tasks <- function(job, indices, control, portable) {
 launch <- function(job, indices, workers) {
   order <- list(
     job = serialize(job, NULL, xdr = FALSE), indices = indices, threads = workers$threads,
-    version = getNamespaceVersion("saekit")
+    version = getNamespaceVersion("saekit"), packages = rev(.packages()), folder = getwd()
   )
   future::future(
     quote(asNamespace("saekit")$work_on(.saekit_order)), substitute = FALSE, seed = NULL,
-    globals = c(workers$globals, list(.saekit_order = order)), packages = workers$packages
+    globals = c(workers$globals, list(.saekit_order = order))
   )
 }
 
-# On a worker: the `results` that it got, and the `error` that stopped it, if any.
+# On a worker, with the caller's packages and folder if it has them: the `results` that it got, and
+# the `error` that stopped it, if any.
 work_on <- function(order) {
+  home <- getwd()
+  on.exit(setwd(home))
   results <- list()
   error <- tryCatch(error = identity, {
     if (!identical(order$version, getNamespaceVersion("saekit"))) {
@@ -61,6 +64,10 @@ work_on <- function(order) {
         "A worker has saekit {getNamespaceVersion('saekit')}, and the caller {order$version}."
       )
     }
+    for (package in setdiff(order$packages, .packages())) {
+      try(suppressPackageStartupMessages(attachNamespace(package)), silent = TRUE)
+    }
+    if (dir.exists(order$folder)) setwd(order$folder)
     job <- unserialize(order$job)
     job$step <- visible_step(job$step)
     control <- new_control(
@@ -71,6 +78,7 @@ work_on <- function(order) {
     )
     NULL
   })
+  if (!is.null(error)) error$message <- paste0(error$message, "\ni This happened on a worker.")
   list(results = results, error = error)
 }
 
@@ -88,29 +96,15 @@ on_workers <- function(code) {
   })
 }
 
-# Adds the `globals` and attached `packages` that the user's own code needs on a worker. What a
-# function holds in its own environment goes with it.
-add_users_globals <- function(workers, fit, newdata, target) {
-  columns <- lapply(newdata[c("sizes", "weights", "id")], `[[`, "expression")
-  codes <- Filter(
-    is.language, c(unlist(fit$arguments[names(fit$arguments) != "neighbours"]), target$by, columns)
+# Adds the `globals` that the user's own code needs on a worker. What a function holds in its own
+# environment goes with it.
+prepare_workers <- function(workers, fit, newdata, target) {
+  values <- list(
+    fit$arguments, target$by, target$indicators$fn, newdata$stream[c("read", "open")],
+    lapply(newdata[c("sizes", "weights", "id")], column_code)
   )
-  called <- lapply(codes, function(code) {
-    names <- setdiff(all.names(code), all.vars(code))
-    own <- mget(names, environment(code) %||% globalenv(), "function", list(NULL), TRUE)
-    c(own, as.function(list(as.call(lapply(c("list", names), as.name))), globalenv()))
-  })
-  functions <- unlist(c(called, target$indicators$fn, newdata$stream[c("read", "open")]))
-  is_users <- function(fn) !is.primitive(fn) && !isNamespace(environment(fn))
-  globals <- list()
-  for (fn in Filter(is_users, functions)) {
-    found <- future::getGlobalsAndPackages(fn, environment(fn), globals = TRUE, maxSize = Inf)
-    for (name in intersect(names(found$globals), names(globalenv()))) {
-      if (identical(found$globals[[name]], globalenv()[[name]])) {
-        globals[name] <- list(found$globals[[name]])
-      }
-    }
-    workers$packages <- union(workers$packages, found$packages)
+  workers$globals <- needed_globals(values, c(names(fit$data), names(newdata$data)))
+  if (!is.null(newdata$stream$connection)) {
+    check_seen_by_others(newdata$stream, newdata$plan$columns)
   }
-  workers$globals <- globals
 }

@@ -1,35 +1,53 @@
 # What a checkpoint knows of a call. These are stored, so they rest on what users gave, and not on
 # the package's inner forms.
 
-# Of a list of columns, whatever the order of the rows.
+# Of a list of columns, whatever the order of the rows. Their levels and value labels count too.
 checksum <- function(columns) {
-  columns <- Filter(
-    function(values) is.atomic(values) && !is.complex(values) && !is.raw(values), unclass(columns)
-  )
-  columns <- columns[order(as.character(names(columns)), method = "radix")]
-  .Call(ffi_checksum, unname(lapply(columns, function(values) {
-    if (is.factor(values)) as.character(values) else values
+  columns <- Filter(function(values) {
+    typeof(values) %in% c("logical", "integer", "double", "character")
+  }, unclass(columns))
+  columns <- unname(columns[order(names(columns) %||% seq_along(columns), method = "radix")])
+  meanings <- as.character(unlist(lapply(columns, function(values) {
+    own <- attributes(values)
+    c(own$levels, own$labels, names(own$labels), own$na_values, own$na_range)
   })))
+  c(
+    .Call(ffi_checksum, lapply(columns, unclass)),
+    .Call(ffi_checksum, list(meanings, seq_along(meanings)))
+  )
+}
+
+# Of a value, and of code with all that it takes from outside itself.
+value_print <- function(value, columns = NULL, depth = 0) {
+  code <- as_code(value, columns)
+  if (depth > 8) {
+    NULL
+  } else if (!is.null(code)) {
+    code$bound <- c(code$bound, assigned_names(code$call))
+    list(
+      value_print(code_tokens(code$call)), lapply(outer_values(code), value_print, NULL, depth + 1)
+    )
+  } else if (is.list(value)) {
+    lapply(unclass(value), value_print, columns, depth + 1)
+  } else if (is.atomic(value) && !is.null(value)) {
+    checksum(list(seq_along(value), value, names(value)))
+  }
 }
 
 model_print <- function(fit) {
-  used <- unique(
-    unlist(
-      lapply(
-        Filter(is.language, c(fit$arguments, unlist(Filter(is.list, fit$arguments)))), all.vars
-      )
-    )
-  )
-  named <- unlist(Filter(is_string, fit$arguments))
+  arguments <- unlist(fit$arguments[names(fit$arguments) != "neighbours"])
+  formulas <- Filter(function(own) inherits(own, "formula"), arguments)
+  used <- c(unlist(lapply(formulas, all.vars)), unlist(Filter(is_string, arguments)))
   list(
     model = fit$model, method = fit$method, transform = fit$transform$name,
     terms = names(coef(fit)), estimates = as.vector(public_params(fit)),
-    data = checksum(fit$data[names(fit$data) %in% c(used, named, names(fit$survey$covariates))])
+    formula = value_print(fit$arguments$formula, names(fit$data)),
+    data = checksum(fit$data[names(fit$data) %in% c(used, names(fit$survey$covariates))])
   )
 }
 
-# A user's indicator is known by what it makes of the survey.
-target_print <- function(fit, target) {
+# A user's indicator is known by its code, and by what it makes of the survey.
+target_print <- function(fit, newdata, target) {
   indicators <- target$indicators
   y <- as.double(fit$survey$y)
   answers <- Map(function(fn, additive) {
@@ -43,12 +61,12 @@ target_print <- function(fit, target) {
     rows = target$rows$label, line = target[["line"]], from_survey = target$from_survey,
     predictor = target$type, L = as.double(target$L), by_group = target$by_group,
     times = as.double(target$periods$number), change = target$periods$change,
-    by = if (inherits(target$by, "formula")) deparse1(target$by[[length(target$by)]]) else target$by
+    by = value_print(target$by, names(newdata$data)), functions = value_print(indicators$fn)
   )
 }
 
 # A stream is known by its areas, the count of their rows if it has that, and its first part.
-population_print <- function(newdata, target) {
+population_print <- function(fit, newdata, target) {
   if (is.null(newdata)) {
     return(NULL)
   }
@@ -60,19 +78,12 @@ population_print <- function(newdata, target) {
     first <- read_parts(stream, 1L, plan$columns, plan$keys[[1]])[plan$columns]
     census <- among_parts(stream, 1L, with_amounts(newdata, first, "newdata"))
   }
+  columns <- c(newdata[c("sizes", "weights", "id")], list(by))
   list(
-    kind = class(newdata)[1], sample = newdata$sample, id = newdata$id$label, table = stream$from,
-    keep = stream$keep, chunk_rows = as.double(newdata$chunk_rows),
+    kind = class(newdata)[1], sample = newdata$sample, table = stream$from, keep = stream$keep,
     areas = checksum(stream$parts[c("areas", "of_area", "rows")]),
     rows = checksum(c(census$data, list(.size = census$size, .weight = census$weight))),
-    constants = lapply(c(newdata[c("sizes", "weights")], list(by)), function(column) {
-      c(
-        column$label,
-        deparse(
-          Filter(is.atomic, as.list(column$env %||% emptyenv(), sorted = TRUE)),
-          control = "digits17"
-        )
-      )
-    })
+    columns = value_print(unname(lapply(columns[1:3], column_code))),
+    in_survey = checksum(fit$data[names(fit$data) %in% unlist(lapply(columns, `[[`, "columns"))])
   )
 }

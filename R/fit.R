@@ -149,6 +149,10 @@ check_fit <- function(fit) {
   starts <- if (is.integer(survey$n) && isTRUE(sum(as.double(survey$n)) == length(survey$y))) {
     c(0L, cumsum(survey$n))
   }
-  if (is.null(starts) || !identical(survey$start, starts)) stop_core("invalid", "survey")
+  inner <- survey$core[["start"]] %||% starts
+  if (is.null(starts) || !identical(survey$start, starts) || !isFALSE(is.unsorted(inner)) ||
+      !identical(inner[c(1, length(inner))], starts[c(1, length(starts))])) {
+    stop_core("invalid", "survey")
+  }
   fit
 }

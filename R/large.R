@@ -24,18 +24,20 @@
 #'
 #' @section How often the census is read:
 #' A first reading learns each area's size, its groups of `by` and its sampled units, and a second
-#' computes. A database skips the first unless there is a `by`, `size`, `id`, `keep`, time or
-#' subarea, or a linked sample with `weights`. The double bootstrap and the errors of generalised
-#' models other than the bootstrap read it several more times. The census must not change meanwhile:
-#' a change in the number of an area's rows is an error.
+#' computes. In the simplest case, with no `by`, `size`, `id`, `keep`, time or subarea, a database
+#' usually counts the rows in place of the first. The double bootstrap, and the errors of
+#' generalised models other than the bootstrap, read it several more times. The census must not
+#' change meanwhile: a change in the number of an area's rows is an error.
 #'
 #' Memory follows the larger of a chunk and the largest area. Indicators that are not additive need
 #' a whole group of `by` at once. [sae_lmm()] with AR(1) residuals holds all rows, since each is a
 #' point of a series.
 #'
 #' `size`, `weights`, `id` and `by` may not depend on other rows, as `~w / sum(w)` would. A
-#' database gives text in place of factors, so its results are in the order of the codes. Row
-#' numbers in a message count within the areas that it names.
+#' database gives text in place of factors, so its results are in the order of the codes. Logicals
+#' and dates that it keeps as numbers get their type back if the survey has the same column;
+#' otherwise they are other codes, and draw other random numbers. Row numbers in a message count
+#' within the areas that it names.
 #'
 #' @section Workers:
 #' With `distribute = TRUE` the refits and the chunks go to the workers of the current
@@ -44,16 +46,19 @@
 #' survey and the fitted parameters, and reads its own areas; of a census in memory it is sent those
 #' rows.
 #'
-#' A connection cannot be sent. Workers open an SQLite file, or a PostgreSQL database that needs no
-#' password but from `.pgpass` or `PGPASSWORD`, by themselves. They do not see temporary tables or
-#' an open transaction. For anything else, give `census()` a function that connects.
+#' Workers get the global variables that your functions use, and take your attached packages and
+#' working folder where they have them. A connection cannot be sent. Workers open an SQLite file, or
+#' a PostgreSQL database that needs no password but from `.pgpass` or `PGPASSWORD`, by themselves.
+#' They do not see temporary tables or an open transaction, and the call is refused if the first
+#' area shows that. For anything else, give `census()` a function that connects.
 #'
 #' @section Checkpoints:
 #' With `checkpoint = "folder"` each finished piece is written there, whole or not at all. After a
 #' failure, repeat the call: it computes only what is missing. `threads` and the plan may differ,
-#' and without `seed` it takes that of the checkpoint. A folder from another model, seed, call or
-#' population is refused. The folder stays until you delete it, and holds some rows of the census,
-#' so protect it as you do those.
+#' and without `seed` it takes that of the checkpoint. A folder from another model, seed, call,
+#' population or `chunk_size` is refused. The call includes your own indicators, with the variables
+#' that they use. The folder stays until you delete it, and holds some rows of the census, so
+#' protect it as you do those.
 #'
 #' A census in memory is recognised by all its values. A streamed one is recognised by its areas,
 #' the rows of its first area and, in a database, each area's number of rows. **If you correct other

@@ -14,6 +14,8 @@ open_stream <- function(fit, newdata, target) {
   if (is.null(newdata$stream$parts)) {
     newdata$stream <- with_database_parts(newdata$stream, survey$area)
   }
+  typed <- Filter(function(own) is.logical(own) || inherits(own, "Date"), fit$data)
+  newdata$stream$like <- lapply(typed[!names(typed) %in% survey$area$columns], `[`, 0)
   others <- list(
     new_code_column(target$by, fields, "newdata", "by"), survey$nest$column, survey$groups$column,
     survey$clock$column
@@ -213,7 +215,8 @@ stop_changed <- function(stream, parts) {
     c("saekit_error_source", "saekit_error_input"),
     c(
       "The census gave other rows for {list_parts(stream, parts)} than when it was first read.",
-      i = "It must not change during the call, or between calls that share a checkpoint."
+      i = "It must not change during the call, or between calls that share a checkpoint. In a
+           database, each area's code must be spelt in one way."
     ),
     environment()
   )

@@ -43,8 +43,8 @@
 #'   read together.
 #' @param keep Names of further columns to read from a database, such as the region for
 #'   [benchmark()].
-#' @param chunk_size The most rows to take at once, unless one area has more. It does not change the
-#'   results. By default 200,000, or fewer for a small census in memory.
+#' @param chunk_size About how many rows to take at once; an area is always read whole. It does not
+#'   change the results. By default 200,000, or fewer for a small census in memory.
 #' @return An object of class `sae_census` or `sae_area_means`, to pass as `newdata`. `size`,
 #'   `weights` and `id` are each given as a formula or a column's name.
 #' @examples

@@ -70,7 +70,7 @@ new_job <- function(fit, newdata, target, seed, control, call, predicts = TRUE) 
     claim_checkpoint(control$checkpoint, fit, newdata, target, seed, c(call, predicts = predicts))
   }
   if (!is.null(control$workers)) {
-    add_users_globals(control$workers, fit, newdata, target)
+    prepare_workers(control$workers, fit, newdata, target)
   }
   population <- if (predicts) resolve_population(fit, newdata, target, control)
   c(list(fit = fit, target = target, population = population, seed = seed, control = control), call)

@@ -6,7 +6,7 @@
 
 # `fields` is a table without rows, which stands in for the census until it is read.
 new_stream <- function(data, table, areas, keep) {
-  if (!is.null(table) && !is.null(areas)) {
+  if (!is.null(force_argument(table, "table")) && !is.null(force_argument(areas, "areas"))) {
     stop_input("Give {.arg table} for a database or {.arg areas} for a function, but not both.")
   }
   stream <- if (is.function(data) && is.null(table)) {
@@ -159,16 +159,37 @@ bind_tables <- function(tables, names, optional = NULL) {
     # RSQLite gives long integers only to those results that need them.
     long <- vapply(pieces, inherits, NA, "integer64")
     if (!all(long)) pieces[long] <- lapply(pieces[long], plain_column, name, "newdata")
+    blank <- vapply(pieces, function(own) is.logical(own) && all(is.na(own)), NA)
+    if (!all(blank)) {
+      pieces[blank] <- lapply(lengths(pieces[blank]), function(n) {
+        table_rows(list(pieces[!blank][[1]]), rep(NA_integer_, n))[[1]]
+      })
+    }
     kinds <- unique(vapply(pieces, kind, ""))
+    if (length(kinds) == 1 && !have_one_meaning(pieces)) {
+      kinds <- c("some value labels", "different ones")
+    }
     if (length(kinds) > 1 && name %in% names) {
       stop_input(
         "{.var {name}} in {.arg newdata} has {kinds[1]} in some areas and {kinds[2]} in others.",
-        i = "Give it one type everywhere."
+        i = "Give it one type everywhere. For labelled values, {.fn haven::as_factor} does that."
       )
     }
     if (length(kinds) == 1 && kinds != "NULL") bind_column_pieces(pieces)
   })
   as_frame(Filter(Negate(is.null), columns), sum(vapply(tables, nrow, 0L)))
+}
+
+# Files may each have their own value labels and codes for missing values.
+joined_labels <- function(pieces) {
+  labels <- unlist(lapply(unname(pieces), attr, "labels", exact = TRUE))
+  labels[!duplicated(paste(names(labels), labels))]
+}
+
+have_one_meaning <- function(pieces) {
+  labels <- joined_labels(pieces)
+  missing <- unique(lapply(pieces, function(own) c(attr(own, "na_values"), attr(own, "na_range"))))
+  anyDuplicated(labels) == 0 && anyDuplicated(names(labels)) == 0 && length(missing) == 1
 }
 
 bind_column_pieces <- function(pieces) {
@@ -178,5 +199,6 @@ bind_column_pieces <- function(pieces) {
   }
   pieces[factors] <- lapply(pieces[factors], as.character)
   values <- unlist(lapply(pieces, unclass), use.names = FALSE)
-  `mostattributes<-`(values, attributes(unname(pieces[[1]])))
+  values <- `mostattributes<-`(values, attributes(unname(pieces[[1]])))
+  structure(values, labels = joined_labels(pieces))
 }

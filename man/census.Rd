@@ -48,8 +48,8 @@ read together.}
 \item{keep}{Names of further columns to read from a database, such as the region for
 \code{\link[=benchmark]{benchmark()}}.}
 
-\item{chunk_size}{The most rows to take at once, unless one area has more. It does not change the
-results. By default 200,000, or fewer for a small census in memory.}
+\item{chunk_size}{About how many rows to take at once; an area is always read whole. It does not
+change the results. By default 200,000, or fewer for a small census in memory.}
 }
 \value{
 An object of class \code{sae_census} or \code{sae_area_means}, to pass as \code{newdata}. \code{size},

@@ -63,6 +63,12 @@ test_that("workers read their own areas, and what they find reaches the caller",
     errors(as_table(connection, units, chunk_size = 150), distribute = TRUE), expected
   )
 
+  pending <- as_table(connection, units, table = "pending")
+  DBI::dbExecute(
+    connection, "CREATE TEMP VIEW pending AS SELECT area, x + 1 AS x, kind FROM main.pending"
+  )
+  expect_refused(errors(pending, distribute = TRUE), "would not see")
+
   spoilt <- function(...) census(within(units, ...), chunk_size = 150)
   expect_warning(predict(fit, spoilt(x[500] <- 999), distribute = TRUE), "far outside")
   expect_refused(predict(fit, spoilt(kind[500] <- "d"), distribute = TRUE), "in row 500")
@@ -76,7 +82,8 @@ test_that("a script's own functions and constants go to the workers", {
   script <- withr::local_tempfile(lines = "
     library(saekit); library(splines); future::plan('multisession', workers = 2)
     people <- income_census; line <- 9000; older <- function(age) pmax(age, 30)
-    read <- function(areas) people[people$district %in% areas, ]
+    setwd(tempdir()); saveRDS(people, 'people'); tools <- list(load = function() readRDS(file))
+    file <- 'people'; read <- function(areas) subset(tools$load(), district %in% areas)
     fit <- sae_ner(income ~ ns(older(age), 2), income_survey, ~district, transform = 'log')
     stream <- census(read, areas = unique(people$district))
     run <- function(...) predict(fit, stream, list(low = additive(function(y) y < line)), ...)
@@ -146,7 +153,9 @@ test_that("a checkpoint of another model, seed, call or population is refused", 
   refused(predict(fit, units, checkpoint = folder), "seed|call")
   refused(run(B = 4, population = within(units, x[77] <- x[77] + 1)), "population")
   refused(run(B = 4, population = census(units, weights = ~time)), "population")
-  cut <- 2.5
+  refused(run(B = 4, population = census(units, chunk_size = 9)), "chunk_size")
+  refused(run(B = 4, population = transform(units, kind = factor(kind))), "population")
+  cut <- 2 + 1e-9
   refused(run(B = 4), "call")
   cut <- 2
   expect_message(again <- run(update(fit), units[rev(seq_len(nrow(units))), ], B = 4), "Going on")
@@ -155,6 +164,24 @@ test_that("a checkpoint of another model, seed, call or population is refused", 
   unlink(file.path(folder, "saekit-checkpoint.rds"))
   expect_refused(run(B = 4), "damaged")
   expect_refused(predict(fit, units, checkpoint = names(kept)[1]), "must be a folder")
+})
+
+test_that("a checkpoint knows the code of `by`, value labels, and what the link reads", {
+  folder <- withr::local_tempdir()
+  settings <- list(cut = 2)
+  band <- function(x) x > settings$cut
+  rows <- transform(units, w = 2)
+  rows$z <- structure(rows$z, labels = c(none = 0))
+  run <- function(model = fit) {
+    population <- census(rows, weights = ~w, sample = "excluded")
+    quietly(predict(model, population, by = ~ band(x), checkpoint = folder))
+  }
+  expect_identical(run(), run())
+  expect_refused(run(update(fit, data = transform(world$survey, w = 3))), "another population")
+  names(attr(rows$z, "labels")) <- "zero"
+  expect_refused(run(), "another population")
+  settings$cut <- 3
+  expect_refused(run(), "another call")
 })
 
 test_that("a checkpoint keeps the warnings of the chunks that it holds", {

@@ -78,6 +78,7 @@ for (name in names(all_cases)) {
       function(v) if (is.numeric(v)) replace(v, length(v), 2000000000L) else v
     )
     refused <- 0
+    gc(reset = TRUE)
     for (place in Filter(function(place) length(fit[[place]]) > 0, places(unclass(fit)))) {
       for (edit in edits) {
         damaged <- fit
@@ -89,6 +90,7 @@ for (name in names(all_cases)) {
         suppressWarnings(try(quietly(predict(damaged, population)), TRUE))
       }
     }
+    expect_lt(gc()["Vcells", 6], 2000) # the most megabytes in use
     expect_gt(refused, 20)
   })
 

@@ -187,6 +187,24 @@ test_that("names are quoted, codes are bound, and other columns are not read", {
   expect_refused(predict(logged, census(connection, table = "trap", keep = "bomb")), "overflow")
 })
 
+test_that("logicals and dates keep their meaning in SQLite, and value labels across files", {
+  typed <- function(rows) transform(rows, old = x > 2, day = as.Date("2020-01-01") + time)
+  fit <- sae_ner(y ~ old + day, typed(survey), ~area, transform = "log")
+  connection <- local_sqlite()
+  for (by in list(~old, ~day)) {
+    expect_streams(connection, fit, typed(rest), list(sample = "excluded"), by = by)
+  }
+  read <- function(areas) {
+    rows <- units[units$area == areas[1], ]
+    kinds <- if (areas[1] %% 2 == 0) c("a", "b", "c") else c("c", "b", "a")
+    rows$kind <- structure(match(rows$kind, kinds), labels = setNames(1:3, kinds))
+    rows
+  }
+  files <- census(read, areas = unique(units$area), chunk_size = 1)
+  expect_identical(numbers_of(predict(logged, files)), numbers_of(predict(logged, units)))
+  expect_refused(predict(logged, files, "gini", by = ~ x > 2), "value labels")
+})
+
 test_that("codes may be long integers in only some chunks", {
   need_peer("bit64")
   long <- function(rows) transform(rows, area = bit64::as.integer64(area * 3e8))
