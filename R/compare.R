@@ -28,7 +28,7 @@ anova.sae_fit <- function(object, ...) {
   }
   calls <- as.list(match.call())[-1]
   labels <- ifelse(vapply(calls, is.name, NA), as.character(calls), paste("Model", seq_along(fits)))
-  fits <- comparable_fits(fits)
+  fits <- comparable_fits(fits, tested = TRUE)
   values <- lapply(fits, logLik)
   table <- data.frame(
     npar = vapply(values, attr, 0L, "df"), AIC = vapply(values, stats::AIC, 0),
@@ -73,8 +73,9 @@ term_tests <- function(fit) {
   structure(tests, row.names = as.character(names(chosen)))
 }
 
-# The fits, with likelihoods that can be set against each other.
-comparable_fits <- function(fits) {
+# The fits, with likelihoods that can be set against each other. Any two densities can, but they are
+# `tested` only within a family.
+comparable_fits <- function(fits, tested = FALSE) {
   alike <- function(part) {
     all(vapply(fits, function(fit) isTRUE(all.equal(part(fit), part(fits[[1]]), 1e-12)), NA))
   }
@@ -85,7 +86,11 @@ comparable_fits <- function(fits) {
       i = "Remove the rows in which any of the models has a missing value, and fit again."
     )
   }
-  if (!alike(function(fit) list(model_traits(fit)$linear, fit$family$family, fit$categories))) {
+  kind <- function(fit) {
+    family <- fit$family$family
+    list(if (tested || !identical(family, "Gamma")) family, fit$categories)
+  }
+  if (!alike(kind)) {
     stop_input("The models must give the response the same kind of distribution.")
   }
   restricted <- all(vapply(fits, function(fit) fit$method == "REML", NA)) &&

@@ -103,3 +103,13 @@ test_that("cross-validation equals refitting without the area", {
     predict(gap)$estimate[4], 1e-6
   )
 })
+
+test_that("AIC compares any two densities, and anova only one family", {
+  survey <- small_world()$survey
+  gamma <- sae_glmm(y ~ x, survey, ~area, Gamma("log"))
+  logged <- sae_ner(y ~ x, survey, ~area, "ML", "log")
+  expect_equal(AIC(gamma, logged)$AIC, c(AIC(gamma), AIC(logged)))
+  expect_refused(anova(gamma, logged), "same kind")
+  counted <- sae_glmm(ceiling(y) ~ x, survey, ~area, poisson)
+  expect_refused(AIC(counted, update(logged, ceiling(y) ~ .)), "same kind")
+})
