@@ -161,7 +161,8 @@ portable_stream <- function(stream) {
       )
     },
     PqConnection = c(
-      quote(RPostgres::Postgres()), info[c("dbname", "host", "port")], user = info$username,
+      quote(getExportedValue("RPostgres", "Postgres")()), info[c("dbname", "host", "port")],
+      user = info$username,
       bigint = connection@bigint
     ),
     PostgreSQLConnection = c(
@@ -183,8 +184,10 @@ portable_stream <- function(stream) {
 # A new connection does not see a temporary table, or the changes of an open transaction.
 check_seen_by_others <- function(stream, columns) {
   first_part <- function(stream) checksum(query_parts(stream, 1L, columns))
-  pending <- inherits(stream$connection, "SQLiteConnection") &&
-    isTRUE(try(RSQLite::sqliteIsTransacting(stream$connection), silent = TRUE))
+  pending <- inherits(stream$connection, "SQLiteConnection") && inherits(try(silent = TRUE, {
+    DBI::dbBegin(stream$connection)
+    DBI::dbRollback(stream$connection)
+  }), "try-error")
   if (pending || !identical(first_part(portable_stream(stream)), first_part(stream))) {
     stop_input(
       "Workers would not see {stream$label} as this connection does.",

@@ -63,6 +63,10 @@ test_that("workers read their own areas, and what they find reaches the caller",
     errors(as_table(connection, units, chunk_size = 150), distribute = TRUE), expected
   )
 
+  stream <- as_table(connection, units)
+  DBI::dbWithTransaction(
+    connection, expect_refused(errors(stream, distribute = TRUE), "would not see")
+  )
   pending <- as_table(connection, units, table = "pending")
   DBI::dbExecute(
     connection, "CREATE TEMP VIEW pending AS SELECT area, x + 1 AS x, kind FROM main.pending"
