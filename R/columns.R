@@ -29,11 +29,18 @@ without_empty_end <- function(data) {
   }
   empty <- Reduce(`&`, lapply(data, is_blank, seq_len(nrow(data))), TRUE)
   kept <- seq_len(max(0, which(!empty)))
-  # Without their own package loaded, labelled columns and long integers would lose their meaning.
+  structure(table_rows(data, kept), row.names = attr(data, "row.names")[kept])
+}
+
+# Columns keep their attributes, such as value labels, whether or not their package is loaded.
+table_rows <- function(data, rows) {
   columns <- lapply(data, function(values) {
-    `mostattributes<-`(unclass(values)[kept], attributes(unname(values)))
+    if (!is.atomic(values) || !is.null(dim(values))) {
+      return(if (is.null(dim(values))) values[rows] else values[rows, , drop = FALSE])
+    }
+    `mostattributes<-`(unclass(values)[rows], attributes(unname(values)))
   })
-  structure(columns, class = "data.frame", row.names = attr(data, "row.names")[kept])
+  as_frame(columns, length(rows))
 }
 
 # A column as a plain vector, a factor or a date.

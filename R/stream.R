@@ -130,17 +130,6 @@ among_parts <- function(stream, parts, code) {
   })
 }
 
-# Columns keep their attributes, such as value labels, whether or not their package is loaded.
-table_rows <- function(data, rows) {
-  columns <- lapply(data, function(values) {
-    if (!is.atomic(values) || !is.null(dim(values))) {
-      return(if (is.null(dim(values))) values[rows] else values[rows, , drop = FALSE])
-    }
-    `mostattributes<-`(unclass(values)[rows], attributes(unname(values)))
-  })
-  as_frame(columns, length(rows))
-}
-
 # Tables one below the other. Of the `optional` columns, those are left out that some table lacks or
 # has in another type.
 bind_tables <- function(tables, names, optional = NULL) {
