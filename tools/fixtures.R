@@ -1,8 +1,16 @@
-# Saves a fit and a bootstrap of each model in the current format, with what they predict, and a
-# checkpoint. Run it once for each new format version; the files of earlier ones stay as they are.
+# Saves an object of every kind in the current format, with what it gives, and some checkpoints. Run
+# it once for each new format version; the files of earlier ones stay as they are.
 
 library(saekit)
 for (file in Sys.glob("tests/testthat/helper-*.R")) source(file)
+
+keep <- function(name, format, value) {
+  file <- sprintf("tests/testthat/fixtures/%s-%d.rds", name, format)
+  if (!file.exists(file)) saveRDS(value, file, compress = "xz", version = 3)
+}
+files_of <- function(folder) {
+  lapply(stats::setNames(dir(folder, full.names = TRUE), dir(folder)), readRDS)
+}
 
 world <- random_world(1, areas = 10)
 saved <- lapply(all_cases, function(case) {
@@ -14,18 +22,29 @@ saved <- lapply(all_cases, function(case) {
     estimates = as.data.frame(quietly(predict(fit, population))), errors = as.data.frame(mse(boot))
   )
 })
-dir.create("tests/testthat/fixtures", showWarnings = FALSE)
-file <- sprintf("tests/testthat/fixtures/format-%d.rds", saved[[1]]$fit$format)
-saveRDS(saved, file, compress = "xz", version = 3)
+keep("format", saved[[1]]$fit$format, saved)
 
 folder <- tempfile()
 fit <- saved$weighted$fit
 errors <- checkpointed_errors(fit, as_function(world$census, chunk_size = 100), folder)
-files <- lapply(stats::setNames(dir(folder, full.names = TRUE), dir(folder)), readRDS)
-file <- sprintf(
-  "tests/testthat/fixtures/checkpoint-%d.rds", files[["saekit-checkpoint.rds"]]$format
+files <- files_of(folder)
+keep(
+  "checkpoint", files[["saekit-checkpoint.rds"]]$format,
+  list(fit = fit, rows = world$census, errors = errors, files = files)
 )
-saveRDS(
-  list(fit = fit, rows = world$census, errors = errors, files = files), file, compress = "xz",
-  version = 3
-)
+
+fits <- quietly(stored_fits(world$survey))
+boots <- quietly(stored_bootstraps(world))
+keep("kinds", fit$format, list(
+  world = world, fits = fits, boots = boots, tables = quietly(stored_tables(world)),
+  cases = bootstrap(fit, type = "cases", B = 5, seed = 1),
+  estimates = lapply(fits[names(fits) != "serial"], function(fit) {
+    quietly(predict(fit, census(cbind(world$census, w = 2), size = ~10)))$estimate
+  }),
+  errors = lapply(boots, function(boot) as.data.frame(mse(boot))),
+  checkpoints = lapply(stored_calls, function(call) {
+    folder <- tempfile()
+    quietly(call(world$survey, world$census, checkpoint = folder))
+    files_of(folder)
+  })
+))
