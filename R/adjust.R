@@ -9,64 +9,73 @@ new_adjustment <- function(x, size = NULL, total = FALSE) {
   if (inherits(x, "sae_fit")) {
     stop_input("{.arg x} must hold estimates.", i = "Call {.fn predict} or {.fn bootstrap} first.")
   }
-  details <- attr(boot$estimates %||% x, "details")
   table <- check_estimates(boot$estimates %||% x, "x", c("area", "estimate"))
-  original <- original_rows(table, details)
-  origin <- details$origin
-  each <- max(length(details$indicators$label), 1)
-  domain <- (original - 1L) %/% each + 1L
+  details <- table_details(boot$estimates %||% x)
+  places <- row_places(details, original_rows(table, details))
   context <- as_frame(
-    utils::modifyList(take_rows(as.list(origin$columns), domain), as.list(table)), nrow(table)
+    utils::modifyList(take_rows(as.list(details$origin$columns), places$domain), as.list(table)),
+    nrow(table)
   )
-  facts <- indicator_facts(details, table[["indicator"]] %||% rep("mean", nrow(table)))
-  if (check_flag(total)) facts$total[] <- TRUE
-  mass <- row_masses(context, origin$mass[domain], size, total)
+  facts <- table_facts(table, details)
+  total <- check_flag(total) && !all(facts$total)
+  declared <- total & !facts$total | isTRUE(details$estimand$as_given)
+  facts$total <- facts$total | declared
+  counted <- row_masses(context, details$origin$mass[places$domain])
+  ranges <- row_ranges(replace(facts, "total", list(facts$total & !declared)), counted)
+  mass <- adjusted_masses(context, counted$now, size, total, all(facts$total))
   scale <- ifelse(facts$total, mass, 1)
-
-  rows <- which(facts$additive & !is.na(table$estimate))
+  rows <- which((facts$additive | !is.na(facts$alias)) & !is.na(table$estimate))
   if (length(rows) == 0) {
     stop_input("{.arg x} has no additive indicator, such as a mean, a total or a poverty rate.")
   }
-  places <- intersect(setdiff(key_columns, c("category", "indicator")), names(table))
-  place <- distinct_rows(lapply(table[places], unclass))$group
+  keys <- intersect(setdiff(key_columns, c("category", "indicator")), names(table))
+  place <- distinct_rows(lapply(table[keys], unclass))$group
   category <- as.character(table[["category"]] %||% rep(NA, nrow(table)))
   refuse_rows(
-    duplicated(
-      distinct_rows(list(place, category, facts$quantity, facts$total))$group
-    ) & facts$additive,
+    duplicated(distinct_rows(list(place, category, facts$quantity, facts$total))$group) &
+      seq_along(place) %in% rows,
     "repeats", "area", "x", "Keep one row for each area and indicator."
   )
+  drifts <- sizes_drift(table$estimate / scale, place, facts, counted)
+  facts$quantity <- own_quantities(facts, drifts)
   cell <- distinct_rows(list(place, category, facts$quantity), rows)
   first <- rows[cell$first]
   in_cells <- function(values) as.matrix(values)[first, , drop = FALSE] / scale[first]
-  ranges <- row_ranges(table, details)
   list(
     x = x, boot = boot, table = table, details = details, context = context, facts = facts,
     rows = rows, cell = cell$group, first = first, scale = scale, place = place,
-    category = category, domain = domain[first], mass = mass[first],
-    core = core_indicators(details, category, original - (domain - 1L) * each)[first],
+    category = category, places = take_rows(places, first), mass = mass[first],
+    counted = counted$now[first], declared = all(declared), drifts = drifts,
+    sizeless = is.null(size) && anyNA(counted$now),
     lower = drop(in_cells(ranges$lower)), upper = drop(in_cells(ranges$upper)),
     values = in_cells(cbind(table$estimate, boot$predictions)),
     truths = if (!is.null(boot)) in_cells(boot$truths)
   )
 }
 
-# Each row's summed weights, or NA.
-row_masses <- function(context, known, size, total) {
+# Totals add up without their sizes.
+adjusted_masses <- function(context, known, size, total, all_totals) {
   size <- new_column(size, context, "x")
   if (!is.null(size)) {
-    return(read_amounts(size, context, "x", zero = FALSE))
+    read_amounts(size, context, "x", zero = FALSE)
+  } else if (total || all_totals && anyNA(known)) {
+    rep(1, length(known))
+  } else {
+    known
   }
-  mass <- rep(if (total) 1 else NA_real_, nrow(context))
-  for (other in list(known, context[["N"]], context[["N_hat"]])) {
-    if (length(other) > 0) mass <- ifelse(is.na(mass), check_numeric(other, "N", "x"), mass)
-  }
-  mass
 }
 
-# Each row's place among the core's indicators.
-core_indicators <- function(details, category, label) {
-  if (is.null(details$origin$rows)) label else match(category, details$origin$rows$columns)
+# Whether the areas' sizes change over a change, so that its total is no multiple of its mean.
+sizes_drift <- function(means, place, facts, counted) {
+  own <- which(facts$change & facts$additive)
+  first <- own[match(place[own], place[own])]
+  differs <- function(a, b) any(abs(a - b) > 1e-9 * pmax(abs(a), abs(b)), na.rm = TRUE)
+  differs(counted$before[own], counted$now[own]) ||
+    anyNA(counted$before[own]) && differs(means[own], means[first])
+}
+
+own_quantities <- function(facts, drifts) {
+  replace(facts$quantity, drifts & facts$change & facts$total, "total_change")
 }
 
 # The constraint that each domain's categories add up to 1, if there are any.
@@ -90,38 +99,49 @@ category_margin <- function(cells) {
   )
 }
 
-# The survey's direct figures for the cells: a list of matrices like their `values`.
+# The survey's direct_figures() for the estimates, and for each replicate.
 cell_figures <- function(cells, weights = NULL) {
   boot <- cells$boot
-  figures <- if (is.null(boot)) {
-    if (!is.null(force_column(weights, "weights"))) {
-      stop_input(
-        "A table does not hold the survey, so it takes no {.arg weights}.",
-        i = "Give the result of {.fn sae_direct} as {.arg target}, or benchmark a bootstrap."
-      )
-    }
-    list(cells$details$origin$direct)
-  } else if (!is.null(cells$details$origin$direct)) {
-    weights <- new_column(weights, boot$fit$data, "data")
-    replicate_figures(boot, if (is.null(weights)) {
-      boot$fit$survey$weight
-    } else {
-      read_amounts(weights, boot$fit$data, "data", boot$fit$survey$rows, FALSE)
-    })
+  origin <- cells$details$origin
+  if (is.null(boot) && !is.null(force_column(weights, "weights"))) {
+    stop_input(
+      "A table does not hold the survey, so it takes no {.arg weights}.",
+      i = "Give the result of {.fn sae_direct} as {.arg target}, or benchmark a bootstrap."
+    )
   }
-  if (is.null(figures[[1]]) || anyNA(unchanged_rows(cells$table, cells$details)[cells$first])) {
+  if (is.null(origin$direct) || anyNA(unchanged_rows(cells$table, cells$details)[cells$first])) {
     stop_input(
       "{.arg x} does not know the survey's direct estimates for its rows.",
       i = "Give the result of {.fn sae_direct} instead."
     )
   }
-  gather <- function(read) do.call(cbind, lapply(figures, read))
-  at <- cbind(cells$core, cells$domain)
-  list(
-    mean = gather(function(own) own$mean[at]), spread = gather(function(own) own$spread[at]),
-    weight = figures[[1]]$weight[cells$domain], weighted = figures[[1]]$weighted,
-    transform = figures[[1]]$transform
+  counting <- boot$target$counting %||% origin$counting
+  weight <- boot$fit$survey$weight
+  weights <- if (!is.null(boot)) new_column(weights, boot$fit$data, "data")
+  if (!is.null(weights)) {
+    weight <- read_amounts(weights, boot$fit$data, "data", boot$fit$survey$rows, FALSE)
+    counting <- with_survey_weights(counting, boot$fit$survey, weight, weights$label)
+  }
+  check_counted(counting, "Or give the result of {.fn sae_direct} for the same people.")
+  figures <- if (is.null(boot)) list(origin$direct) else replicate_figures(
+    boot, counting$weight %||% weight
   )
+  figures[[1]]$weighted <- !is.null(weights) || isTRUE(origin$direct$weighted)
+  figures
+}
+
+# figures_at() for the cells.
+direct_values <- function(cells, figures, reach = 0) {
+  figures_at(figures, cells$details, cells$places, reach) / if (cells$declared) cells$mass else 1
+}
+
+# Names the indicators none of whose cells is `moved`. A multinomial model's formulas follow.
+tell_left <- function(cells, moved, lack) {
+  labels <- cells$facts$label
+  left <- setdiff(labels, labels[cells$rows[moved[cells$cell]]])
+  if (length(left) > 0 && is.null(cells$table[["category"]])) {
+    inform("Left as {cli::qty(left)}{?it is/they are}, for lack of {lack}: {.val {left}}.")
+  }
 }
 
 # The table or bootstrap with new `values` of its cells. `note` says what was done.
@@ -133,6 +153,7 @@ with_cells <- function(cells, values, note) {
   stale <- intersect(error_columns, names(table))
   for (name in stale) table[[name]] <- NULL
   table[["estimate"]] <- all[, 1]
+  if (is.null(cells$details)) warn_if_unbounded(cells, all[, 1])
   if (!is.null(cells$details)) {
     details <- cells$details
     details[error_facts] <- NULL
@@ -157,6 +178,21 @@ with_cells <- function(cells, values, note) {
   boot
 }
 
+# A plain data frame no longer says that its means are proportions, or positive.
+warn_if_unbounded <- function(cells, estimate) {
+  old <- cells$table$estimate
+  always <- function(holds) stats::ave(holds | is.na(holds), cells$facts$label, FUN = all)
+  crossed <- !cells$facts$change &
+    (always(old >= 0) & estimate < 0 | always(old >= 0 & old <= 1) & estimate > 1)
+  if (any(crossed, na.rm = TRUE)) {
+    warn(
+      "range",
+      "The estimates have passed 0 or 1 in {list_table_areas(cells$table, which(crossed))}.",
+      i = "If they must not, adjust the table of {.fn predict} itself, which knows their range."
+    )
+  }
+}
+
 # A multinomial model's formulas follow its new shares.
 with_ratios <- function(cells, values, all) {
   ratios <- which(!cells$facts$additive & !is.null(cells$table[["category"]]))
@@ -165,14 +201,14 @@ with_ratios <- function(cells, values, all) {
   }
   rows <- cells$details$origin$rows
   place <- cells$place[cells$first]
-  at <- match_rows(
+  at <- if (is.null(rows)) NA else match_rows(
     list(
       rep(cells$place[ratios], each = length(rows$columns)),
       rep(seq_along(rows$columns), length(ratios))
     ),
-    list(place, cells$core %||% place)
+    list(place, cells$places$core)
   )
-  if (is.null(rows) || anyNA(at)) {
+  if (anyNA(at)) {
     stop_input("The ratios in {.arg x} cannot be computed anew without their categories' rows.")
   }
   derived <- derive_rows(

@@ -20,7 +20,9 @@ benchmark_margins <- function(cells, target, by, weights) {
     if (identical(target, "direct")) {
       direct_margin(cells, margin, figures)
     } else {
-      given_margin(cells, margin, target_table(cells, target, columns), number)
+      given_margin(
+        cells, margin, target_table(cells, target, columns), number, table_details(target)
+      )
     }
   }, by, targets, seq_along(by))
   reconcile(cells, margins, figures)
@@ -99,11 +101,11 @@ margin_means <- function(margin, values, weight = margin$weight) {
 }
 
 direct_margin <- function(cells, margin, figures) {
-  means <- figures$mean
+  means <- direct_values(cells, figures)
   known <- !is.na(means[, 1])
-  area_level <- !is.null(figures$transform)
-  if (area_level) means[] <- to_response_scale(figures$transform, means)
-  if (!area_level && !figures$weighted) {
+  survey <- figures[[1]]
+  area_level <- !is.null(survey$transform)
+  if (!area_level && !survey$weighted) {
     inform("The fit has no survey weights, so the targets are the sample's plain means.")
   }
   quantity <- cells$facts$quantity[cells$first]
@@ -116,10 +118,19 @@ direct_margin <- function(cells, margin, figures) {
   }
   margin <- with_used_cells(cells, margin, if (area_level) known else quantity %in% quantity[known])
   means[!known, ] <- 0
-  weight <- if (area_level) cells$mass else figures$weight
+  weight <- if (area_level) cells$mass else survey$weight[cells$places$domain]
+  exposure <- rep(1, length(weight))
+  if (!is.null(survey$exposed)) {
+    # The group's rate over all of its sample, times its mean exposure.
+    exposed <- survey$exposed[cells$places$core]
+    weight[exposed] <- survey$exposure[cells$places$domain[exposed]]
+    exposure <- place_exposures(survey, cells$details, cells$places)
+  }
+  if (cells$declared && !area_level) exposure <- exposure / cells$mass
   c(margin, list(
-    target = margin_means(margin, means, weight), direct = TRUE,
-    counted = group_sums(weight[known], margin$group[known], length(margin$mass))
+    target = margin_means(margin, means / exposure, weight) *
+      drop(margin_means(margin, cbind(exposure))),
+    direct = TRUE, counted = group_sums(weight[known], margin$group[known], length(margin$mass))
   ))
 }
 
@@ -131,7 +142,9 @@ target_table <- function(cells, target, columns) {
       return(list(estimate = as.double(target)))
     }
     fits <- vapply(
-      c("indicator", "category"), function(name) all(names(target) %in% cells$table[[name]]), NA
+      c("indicator", "category"), function(name) all(names(target) %in% c(
+        as.character(cells$table[[name]]), if (name == "indicator") cells$facts$alias
+      )), NA
     )
     name <- if (length(columns) == 1) names(columns) else names(which(fits))[1]
     if (is.na(name)) {
@@ -144,7 +157,8 @@ target_table <- function(cells, target, columns) {
       "{.arg target} must be a number, a table or {.val direct}.", x = "It is {describe(target)}."
     )
   }
-  table <- as.list(check_table(target, "target"))
+  if (!inherits(target, "sae_estimates")) target <- check_table(target, "target")
+  table <- as.list(aligned_table(cells$table, cells$details, target, "target"))
   if (length(columns) == 1 && is.null(table[[names(columns)]])) {
     names(table)[names(table) == "area"] <- names(columns)
   }
@@ -156,7 +170,8 @@ target_table <- function(cells, target, columns) {
   table
 }
 
-given_margin <- function(cells, margin, table, number) {
+# `theirs` are the details of a target that is a table of estimates.
+given_margin <- function(cells, margin, table, number, theirs) {
   labels <- unique((cells$table[["indicator"]] %||% "mean")[cells$rows])
   labels <- labels[!is.na(labels)]
   if (is.null(table[["indicator"]])) {
@@ -169,8 +184,9 @@ given_margin <- function(cells, margin, table, number) {
     table$indicator <- rep(labels, length(table$estimate))
   }
   facts <- indicator_facts(cells$details, table$indicator)
-  total <- facts$total | all(cells$facts$total & cells$scale == 1)
-  table$indicator <- facts$quantity
+  total <- facts$total | cells$declared & is.null(theirs)
+  table$indicator <- own_quantities(facts, cells$drifts)
+  check_targets_add_up(cells, facts, theirs)
   lacking <- setdiff(names(margin$keys), names(table))
   if (any(lengths(lapply(margin$keys[lacking], unique)) > 1)) {
     stop_input("{.arg target} needs a figure for each {.var {lacking}}.")
@@ -189,12 +205,45 @@ given_margin <- function(cells, margin, table, number) {
   margin <- with_used_cells(cells, margin, !is.na(row[margin$group]))
   row <- row[margin$kept]
   margin$unit <- ifelse(total[row], margin$mass, 1)
+  check_same_units(
+    cells$details, theirs, margin_sizes(cells, margin), take_rows(table, row), "target",
+    margin$label %||% theirs$area
+  )
+  if (isTRUE(cells$sizeless) && !all(total[row])) stop_needs_sizes()
   figure <- table$estimate[row] / margin$unit
   check_agree(
     table$estimate[found[[1]][margin$kept]], figure, margin$names, "The mean and the total"
   )
   margin$target <- cbind(figure, replicate_targets(cells, margin, table[["mse"]][row], number))
   margin
+}
+
+check_targets_add_up <- function(cells, facts, theirs) {
+  averaged <- facts$label[!facts$additive & !is.na(facts$alias)]
+  if (!is.null(theirs) && length(averaged) > 0) {
+    stop_input(
+      "The areas' {.val {averaged[1]}} does not average to that of a larger area.",
+      i = "Benchmark only means, totals and poverty measures."
+    )
+  }
+  if (cells$drifts && any(facts$change & !facts$total)) {
+    inform(
+      "The areas' sizes change too, so the target is taken as the average of their changes, which is
+       not the change in the overall mean."
+    )
+  }
+}
+
+# The sampled units, the population's, and all whom they count, in each of a margin's groups.
+margin_sizes <- function(cells, margin) {
+  own <- which(!is.na(margin$group))
+  sums <- function(values) {
+    if (is.numeric(values)) group_sums(values[own] + 0, margin$group[own], length(margin$mass))
+  }
+  list(
+    n = sums(cells$table[["n"]][cells$first]), N = sums(cells$table[["N"]][cells$first]),
+    mass = sums(cells$counted)
+  )
 }
 
 # An indicator's targets must cover all its groups, and a group without areas is a mistake too.

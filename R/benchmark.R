@@ -7,13 +7,23 @@
 #' model's categories still add up. A mean and a total move together. Indicators without a target,
 #' and those that are not additive, stay as they are. Each time of a repeated survey is on its own.
 #'
+#' Areas count by `N_weighted` if the table has it, and else by `N`. So after
+#' `census(weights = ~members)` a target is a figure over people.
+#'
+#' A `mean_change` meets its target as the average of the areas' changes, weighted by their later
+#' sizes. If the sizes change too, that is not the change in the overall mean, whereas a
+#' `total_change` always adds up. Either takes the other along, as a move at the later time would.
+#'
 #' @section Targets:
 #' * One number, or a vector named by indicator, by category, or by the groups of `by`.
 #' * A data frame with the columns of `by`, any of `indicator`, `category` and `time`, and the
 #'   figure as `estimate`, `target` or its only other column. The result of [sae_direct()] for
-#'   regions will do: `area` stands for a single `by`.
+#'   regions will do: `area` stands for a single `by`. It must estimate
+#'   [the same thing][sae_estimates].
 #' * `"direct"`: the weighted mean of the survey's units in those areas, with the weights of the
-#'   fit. For [sae_fh()] it is the mean of the direct estimates by size, and moves only their areas.
+#'   fit times those of the census, whose column the survey must then have. For counts with an
+#'   offset it is the survey's rate, times the population's exposure.
+#'   For [sae_fh()] it is the mean of the direct estimates by size, and moves only their areas.
 #' * For several margins, a list of those, with `by` a list to match or `~region + size_class`.
 #'
 #' Targets that contradict each other, or that the range rules out, are refused.
@@ -53,23 +63,12 @@ benchmark <- function(x, target, by = NULL, method = "ratio", ..., size = NULL, 
   check_present("x", "target")
   method <- check_choice(method, c("ratio", "difference", "mse", "raking"))
   cells <- new_adjustment(x, size, total)
-  if (anyNA(cells$mass)) {
-    stop_input(
-      "Benchmarking needs the areas' sizes.",
-      i = "Predict over {.fn census} or {.code area_means(data, size)}, or give {.arg size}. If the
-           estimates are totals, say {.code total = TRUE}."
-    )
-  }
+  if (anyNA(cells$mass)) stop_needs_sizes()
   margins <- benchmark_margins(cells, target, force_column(by, "by"), weights)
   whole <- category_margin(cells)
   moved <- !is.null(whole) | Reduce(`|`, lapply(margins, function(margin) !is.na(margin$group)))
-  left <- unique(
-    cells$table[["indicator"]][!seq_along(cells$scale) %in% cells$rows[moved[cells$cell]]]
-  )
-  left <- setdiff(left, cells$table[["indicator"]][cells$rows[moved[cells$cell]]])
-  if (length(left) > 0 && is.null(whole)) {
-    inform("Left as {?it is/they are}, for lack of a target or of adding up: {.val {left}}.")
-  }
+  twin <- twin_cells(cells)
+  if (is.null(whole)) tell_left(cells, moved | moved[twin], "a target or of adding up")
   met <- meet_margins(
     cells$values, c(margins, if (!is.null(whole)) list(whole)),
     benchmark_pace(cells, method, margins), cells$lower, cells$upper
@@ -80,7 +79,35 @@ benchmark <- function(x, target, by = NULL, method = "ratio", ..., size = NULL, 
     "Benchmarked by ", method, if (identical(target, "direct")) " to the direct estimates",
     if (length(labels) > 0) paste(" for each", paste(labels, collapse = " and "))
   )
-  with_cells(cells, met$values, note)
+  with_cells(cells, with_twins(cells, met$values, moved, twin), note)
+}
+
+stop_needs_sizes <- function() {
+  stop_input(
+    "Benchmarking needs the areas' sizes.",
+    i = "Predict over {.fn census} or {.code area_means(data, size)}, or give {.arg size}. If the
+         estimates are totals, say {.code total = TRUE}."
+  )
+}
+
+# Where sizes drift, the mean and the total of a change are two cells. Each cell's other, or itself.
+twin_cells <- function(cells) {
+  own <- seq_along(cells$first)
+  place <- cells$place[cells$first]
+  total <- cells$facts$total[cells$first]
+  twin <- if (cells$drifts) match_rows(list(place, !total), list(place, total))
+  ifelse(is.na(twin %||% NA) | logical(length(own)), own, twin)
+}
+
+with_twins <- function(cells, values, moved, twin) {
+  move <- values - cells$values
+  if (any(moved & moved[twin] & abs(move[, 1] - move[twin, 1]) > 1e-9 * max(abs(values[, 1])))) {
+    stop_input(
+      "The targets for the change of the mean and of the total move the areas differently.",
+      i = "Give a target for one of them, and the other follows."
+    )
+  }
+  values + move[twin, , drop = FALSE] * !moved
 }
 
 benchmark_pace <- function(cells, method, margins) {
@@ -88,7 +115,11 @@ benchmark_pace <- function(cells, method, margins) {
     return(function(values) rep(1, nrow(values)))
   }
   if (method == "mse") {
-    mse <- if (is.null(cells$boot)) cells$table[["mse"]] else bootstrap_mse(cells)$mse
+    mse <- if (is.null(cells$boot)) {
+      cells$table[["mse"]]
+    } else {
+      bootstrap_mse(cells)$mse + (cells$boot$allowance %||% 0)
+    }
     mse <- (mse / cells$scale^2)[cells$first]
     if (length(mse) == 0 || anyNA(mse)) {
       stop_input("{.code method = \"mse\"} needs every row's MSE.", i = "Start from {.fn mse}.")
@@ -97,6 +128,10 @@ benchmark_pace <- function(cells, method, margins) {
   }
   for (margin in margins) {
     signs <- cells$values[, 1] * margin$target[margin$group, 1]
+    is_met <- margin_gaps(
+      cells$values, c(margin, list(cells = which(!is.na(margin$group))))
+    )$relative
+    signs[rowSums(is_met > 1e-12)[margin$group] == 0] <- 0
     if (any(signs < 0, na.rm = TRUE)) {
       stop_input(
         "A ratio needs estimates of the same sign as their target.",
@@ -126,64 +161,4 @@ check_margins_met <- function(cells, met, margins) {
   if (unmet > 0) {
     warn("replicates", "In {unmet} replicate{?s} the targets could be met only in part.")
   }
-}
-
-#' Keep estimates near the direct ones
-#'
-#' A model can fail badly for an unusual area. This keeps each estimate within `c` standard errors
-#' of its direct estimate (Efron and Morris 1972; Fay and Herriot 1979).
-#'
-#' For [sae_fh()] the limits are set on the scale of the model. For a model of units, the direct
-#' estimate is the area's weighted mean, and its variance is that of the units, pooled over the
-#' areas, over the area's effective sample size. Areas without sample, and indicators that are not
-#' additive, stay as they are. A multinomial model's categories still add up.
-#'
-#' A table loses its errors. In a [bootstrap()], each replicate is limited by its own sample, and
-#' [mse()] then covers the adjustment.
-#'
-#' @inheritParams benchmark
-#' @param c The number of standard errors.
-#' @param direct For a table: other direct estimates and variances, as from [sae_direct()]. Rows
-#'   whose variance is missing or zero are not limited.
-#' @return `x`, adjusted.
-#' @examples
-#' fit <- sae_fh(average ~ 1, batters, area = ~player, transform = "arcsine", n_eff = ~at_bats)
-#' subset(predict(fit), area == "Roberto Clemente")
-#' subset(limit_translation(predict(fit)), area == "Roberto Clemente")
-#' @export
-limit_translation <- function(x, c = 1, ..., direct = NULL) {
-  check_dots(...)
-  check_present("x")
-  if (check_number(c) < 0) stop_input("{.arg c} must not be negative.")
-  cells <- new_adjustment(x)
-  figures <- if (is.null(direct)) cell_figures(cells) else given_figures(cells, direct)
-  limit <- function(sign, bound) {
-    values <- figures$mean + sign * c * figures$spread
-    if (!is.null(figures$transform)) values[] <- to_response_scale(figures$transform, values)
-    pmin(pmax(ifelse(is.na(values), bound, values), cells$lower), cells$upper)
-  }
-  lower <- limit(-1, -Inf)
-  upper <- limit(1, Inf)
-  values <- pmin(pmax(cells$values, lower), upper)
-  whole <- category_margin(cells)
-  if (!is.null(whole)) {
-    values <- meet_margins(
-      values, list(whole), function(values) 1 + 0 * values, lower, upper
-    )$values
-  }
-  with_cells(cells, values, paste("Kept within", c, "standard errors of the direct estimates"))
-}
-
-given_figures <- function(cells, direct) {
-  if (!is.null(cells$boot)) stop_input("A bootstrap draws its own {.arg direct} estimates.")
-  direct <- check_estimates(direct, "direct", c("area", "estimate", "mse"))
-  keys <- Reduce(intersect, list(key_columns, names(direct), names(cells$table)))
-  found <- match_table_rows(cells$table, direct, keys, "direct")
-  known <- which(direct$mse[found[cells$rows]] > 0)
-  if (length(known) == 0) stop_input("{.arg direct} has a variance for no row of {.arg x}.")
-  row <- cells$rows[known[match(seq_along(cells$first), cells$cell[known])]]
-  list(
-    mean = cbind(direct$estimate[found[row]] / cells$scale[row]),
-    spread = cbind(sqrt(direct$mse[found[row]]) / cells$scale[row])
-  )
 }

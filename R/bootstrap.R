@@ -132,7 +132,8 @@ new_bootstrap <- function(job, refits, results = NULL) {
     if (!is.null(target$by)) target$by <- TRUE # a formula would drag its environment along
     boot <- c(boot, list(
       estimates = job$table, predictions = results$predicted, truths = results$truth,
-      mass = job$mass, unit_domain = job$population$layout$unit_domain,
+      mass = job$mass, allowance = job$allowance,
+      unit_domain = job$population$layout$unit_domain,
       target = target, population = if (!is.null(job$population$cells)) job$population,
       poverty_lines = if (target$from_survey) refits$line
     ))

@@ -2,8 +2,9 @@
 #
 # A call is a fixed sequence of steps, each a run_tasks(), so a step is known by its number.
 
-# Raise this, and migrate, whenever a released call's steps or their results change.
-checkpoint_format <- 1L
+# Raise this whenever a released call's steps or their results change, and give those steps the new
+# number as their `since`.
+checkpoint_format <- 2L
 
 # An environment with the `folder`, and the `manifest` that is there already, if any.
 new_checkpoint <- function(folder) {
@@ -21,7 +22,7 @@ new_checkpoint <- function(folder) {
   }
   folder <- normalizePath(folder)
   manifest <- read_kept(manifest_file(folder))
-  if (!identical(manifest$format, checkpoint_format) &&
+  if (!isTRUE(manifest$format %in% seq_len(checkpoint_format)) &&
       length(list.files(folder, "^saekit-.*[.]rds$")) > 0) {
     stop_input(
       "The checkpoint in {.file {folder}} was made by a newer version of saekit, or is damaged.",
@@ -62,10 +63,15 @@ claim_checkpoint <- function(checkpoint, fit, newdata, target, seed, call) {
     checkpoint$manifest <- list(format = checkpoint_format, id = id, about = about)
     return(write_kept(checkpoint$manifest, manifest_file(checkpoint$folder)))
   }
+  if (manifest$format < checkpoint_format) manifest <- upgrade_checkpoint(checkpoint, about, target)
   differs <- !vapply(
     names(about), function(name) is_alike(about[[name]], manifest$about[[name]]), NA
   )
   if (any(differs)) stop_other_checkpoint(checkpoint$folder, names(about)[differs][1])
+  if (!identical(manifest, checkpoint$manifest)) {
+    checkpoint$manifest <- manifest
+    write_kept(manifest, manifest_file(checkpoint$folder))
+  }
   inform(
     paste0(
       "Going on from the checkpoint in {.file {checkpoint$folder}}",
@@ -75,6 +81,17 @@ claim_checkpoint <- function(checkpoint, fit, newdata, target, seed, call) {
       "Finished areas are not read again, so the census must be as it was."
     }
   )
+}
+
+# Format 1 took a poverty line from the survey without the census's weights, so what it computed
+# from such a line is of no use.
+upgrade_checkpoint <- function(checkpoint, about, target) {
+  manifest <- replace(checkpoint$manifest, "format", checkpoint_format)
+  if (target$from_survey && !is.null(target$counting) && isTRUE(manifest$about$call$from_survey)) {
+    manifest$about$call$line <- about$call$line
+    manifest$since <- checkpoint_format
+  }
+  manifest
 }
 
 # A fit that is repeated on another processor can differ in its last digits.
@@ -103,12 +120,12 @@ stop_other_checkpoint <- function(folder, what) {
   )
 }
 
-next_step <- function(checkpoint, name, count) {
+next_step <- function(checkpoint, name, count, since) {
   if (!is.null(checkpoint)) {
     checkpoint$steps <- checkpoint$steps + 1L
     list(
       folder = checkpoint$folder, id = checkpoint$manifest$id, number = checkpoint$steps,
-      name = name, count = count
+      name = name, count = count, since = max(since, checkpoint$manifest$since)
     )
   }
 }
@@ -117,11 +134,12 @@ result_file <- function(step, index) {
   file.path(step$folder, sprintf("saekit-%03d-%06d.rds", step$number, index))
 }
 
-# A result that is damaged, or from elsewhere, is left to be computed again.
+# A result that is damaged, outdated or from elsewhere is left to be computed again.
 read_step <- function(step) {
   lapply(seq_len(step$count), function(index) {
     kept <- read_kept(result_file(step, index))
-    if (identical(kept$id, step$id) && identical(kept$task, c(step$number, index))) {
+    if (identical(kept$id, step$id) && identical(kept$task, c(step$number, index)) &&
+        (kept$format %||% 1L) >= step$since) {
       if (!identical(kept[c("name", "count")], step[c("name", "count")])) {
         stop_other_checkpoint(step$folder, "call")
       }
@@ -131,9 +149,9 @@ read_step <- function(step) {
 }
 
 keep_result <- function(step, index, result, again = TRUE) {
-  if (!is.null(step) && (again || !file.exists(result_file(step, index)))) {
-    kept <- c(step[c("id", "name", "count")], list(task = c(step$number, index), result = result))
-    write_kept(kept, result_file(step, index))
+  if (!is.null(step) && (again || step$since > 1 || !file.exists(result_file(step, index)))) {
+    kept <- list(format = checkpoint_format, task = c(step$number, index), result = result)
+    write_kept(c(step[c("id", "name", "count")], kept), result_file(step, index))
   }
   result
 }

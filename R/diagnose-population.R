@@ -60,13 +60,10 @@ covariate_table <- function(fit, newdata) {
     model = "sample", data = fit$data, transform = no_transform,
     survey = replace(survey, c("scale", "count", "sample_size"), list(NULL, 1, 0 * survey$n))
   )
-  target <- list(
-    type = "synthetic", linear = TRUE, indicators = parse_indicators("mean"), with_truth = FALSE
-  )
   if (inherits(newdata, "sae_area_means") && anyDuplicated(newdata$data[survey$area$columns]) > 0) {
     return(NULL)
   }
-  population <- silently(resolve_population(sample, newdata, target))
+  population <- silently(resolve_population(sample, newdata, plain_target()))
   area <- match(unit_areas(survey), population$layout$area)
   rows <- which(!is.na(area))
   count <- unit_counts(survey, rows)

@@ -55,7 +55,7 @@ diagnose <- function(fit, newdata = NULL, ..., direct = NULL, neighbours = NULL,
   checks$areas <- area_table(fit, solved, checks$effects)
   checks$moran <- moran_table(fit, solved, checks$areas, neighbours)
   checks$r_squared <- r_squared(fit, solved)
-  if (!is.null(newdata) || is_area_level(fit$survey)) {
+  if (!is.null(newdata) || !is.null(direct) || is_area_level(fit$survey)) {
     checks$direct <- against_direct(fit, newdata, direct, seed, threads)
   }
   if (!is.null(newdata) && model_traits(fit)$units) {

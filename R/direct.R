@@ -25,8 +25,21 @@
 #' Indicators that are not additive are linearised: percentiles as by Woodruff (1952), and your own
 #' functions by leaving out each unit. The error of a poverty line from the survey is included.
 #'
-#' An area with one unit or one cluster has `NA` as its variance. One whose values are all equal has
-#' 0, which is no more credible. `reason` tells both, and [smooth_variance()] fills them in.
+#' An area with one unit or one cluster has `NA` as its variance, and one that was taken whole has
+#' 0. A cluster taken with certainty counts as the clusters within it. An area whose values are all
+#' equal, or tie around a percentile, has 0, which is no more credible than `NA`. `reason` tells
+#' those, and [smooth_variance()] fills them in. The survey package's options for lonely clusters
+#' hold as in its `svyby()`.
+#'
+#' @section Proportions:
+#' A variable that is logical, 0 or 1, or a factor of two levels gives a proportion: for a factor,
+#' that of its second level. Under `"Hajek"` and without covariates its limits, and those of the
+#' poverty rate, are those of `survey::svyciprop()`: symmetric on the logit scale, with the area's
+#' degrees of freedom. An estimate of 0 or 1 gets the exact binomial limit for `n_eff` units.
+#'
+#' @section Who is counted:
+#' With `newdata = census(weights = ~members)`, figures are over people: the survey weights are
+#' multiplied by `members`, which the survey must have. See [census()].
 #'
 #' @param formula The variable, as in `~income`, or `income ~ age + education` for GREG.
 #' @param data A data frame with one row for each sampled unit, or a design from survey or srvyr.
@@ -37,15 +50,17 @@
 #' @inheritParams predict.sae_fit
 #' @param estimator `"Hajek"` or `"HT"`.
 #' @param sampling See Variances.
-#' @param level The level of the normal intervals.
+#' @param level The level of the intervals.
 #' @return A [table of estimates][sae_estimates], with the variance as `mse`, and the columns
 #' * `N_hat`: the sum of the weights;
-#' * `n_eff`: Kish's effective sample size, \eqn{(\sum w)^2 / \sum w^2}. For a design it is divided
-#'   by the effect of its clusters and strata, pooled over the areas;
-#' * `reason`: why the variance is missing or zero, or else `NA`.
+#' * `n_eff`: Kish's effective sample size, \eqn{(\sum w)^2 / \sum w^2}. For a design it allows for
+#'   the area's own clusters, by the correlation within clusters, and for what the strata and the
+#'   rest do to the variances. Both are pooled over the areas;
+#' * `reason`: why the variance is missing or wrongly zero, or else `NA`;
+#' * `df`: the variance's degrees of freedom: one less than the area's units, or than its clusters,
+#'   of which unequal ones count as fewer.
 #' @examples
-#' sample <- transform(income_survey, weight = 20 * members)
-#' head(sae_direct(~income, sample, ~district, ~weight, indicators = c("mean", "gini")))
+#' head(sae_direct(~income, income_survey, ~district, ~weight * members, indicators = "gini"))
 #' head(sae_direct(income ~ age + education, income_survey, ~district, newdata = income_census))
 #' @export
 sae_direct <- function(formula, data, area, weights = NULL, ..., newdata = NULL,
@@ -53,22 +68,42 @@ sae_direct <- function(formula, data, area, weights = NULL, ..., newdata = NULL,
                        sampling = NULL, level = 0.95) {
   check_dots(...)
   check_present("formula", "data", "area")
-  job <- design_job(
-    new_sample(formula, data, area, weights, sampling), newdata, indicators, poverty_line, estimator
-  )
+  sample <- new_sample(formula, data, area, weights, sampling, counted_columns(newdata))
+  job <- design_job(sample, newdata, indicators, poverty_line, estimator)
   layout <- job$population$layout
   if (all(is.na(layout$area))) stop_no_common_area(job$fit$survey, layout$keys)
-  job$clusters <- area_clusters(job$fit)
   parts <- lapply(seq_along(job$target$indicators$label), function(k) direct_part(job, k))
   name <- if (has_covariates(job$fit)) "GREG" else "Direct"
+  each <- function(values) rep(in_domains(job, values, 0), each = length(parts))
+  clusters <- job$clusters
   table <- design_table(
     job, parts, paste0(name, " (", estimator, ")"), level,
-    if (is.null(job$fit$design)) paste(job$fit$sampling, "sampling") else "the survey's design"
+    variance_source(job$fit),
+    if (name == "Direct" && estimator == "Hajek") {
+      size <- replace(by_rows(parts, "n_eff"), each(clusters$whole) == 1, Inf)
+      list(df = each(clusters$count - clusters$strata), size = size)
+    }
   )
-  table$N_hat <- rep(in_domains(job, area_totals(job$fit$survey, 1), 0), each = length(parts))
-  table$n_eff <- by_rows(parts, "n_eff")
-  table$reason <- by_rows(parts, "reason")
-  table
+  columns <- list(
+    N_hat = each(area_totals(job$fit$survey, 1)), n_eff = by_rows(parts, "n_eff"),
+    reason = by_rows(parts, "reason"), df = each(clusters$df)
+  )
+  details <- c(attr(table, "details"), list(variances = variance_source(job$fit)))
+  as_estimates(sizes_last(c(table, columns)), details)
+}
+
+variance_source <- function(sample) {
+  if (is.null(sample$design)) {
+    paste(sample$sampling, "sampling")
+  } else if (has_replicates(sample)) {
+    "the design's replicates"
+  } else {
+    "the survey's design"
+  }
+}
+
+counted_columns <- function(newdata) {
+  if (inherits(newdata, "sae_census")) newdata$weights$columns
 }
 
 has_covariates <- function(sample) {
@@ -85,10 +120,9 @@ design_job <- function(sample, newdata, indicators, poverty_line, estimator) {
       x = "{list_some(indicators$label[!indicators$additive])} {?is/are} not."
     )
   }
-  target <- list(
-    type = "synthetic", linear = TRUE, indicators = parse_indicators("mean"), with_truth = FALSE
-  )
+  target <- plain_target()
   if (is.null(newdata) && has_covariates(sample)) stop_needs_newdata()
+  newdata <- open_population(sample, newdata, target)
   population <- resolve_population(sample, newdata, target)
   job <- list(fit = sample, population = population, estimator = estimator)
   if (!population$sizeless) {
@@ -105,8 +139,22 @@ design_job <- function(sample, newdata, indicators, poverty_line, estimator) {
   } else if (estimator == "HT" && !all(indicators$total | !indicators$additive)) {
     stop_input("The Horvitz-Thompson mean needs the areas' sizes in {.arg newdata}.")
   }
+  counting <- new_counting(job$fit, newdata)
+  check_counted(counting, "Or leave out the census's {.arg weights}.")
+  if (!is.null(counting$count)) {
+    refuse_rows(
+      counting$count == 0, "is zero", counting$label, "data", "Remove those rows.",
+      sample$survey$rows
+    )
+    job$fit$multiple <- counting$weight / job$fit$survey$weight
+    job$fit$survey$weight <- counting$weight
+  }
   target$indicators <- indicators
-  c(job, list(target = c(target, resolve_line(job$fit, poverty_line, indicators))))
+  target <- c(target, resolve_line(poverty_line, indicators))
+  c(job, list(
+    target = with_counting(target, job$fit$survey, counting[c("label", "weight")]),
+    clusters = area_clusters(job$fit$survey, design_clusters(job$fit))
+  ))
 }
 
 # From values of the sampled areas to those of the population's.
@@ -120,7 +168,8 @@ by_rows <- function(parts, name) {
   as.vector(do.call(rbind, lapply(parts, `[[`, name)))
 }
 
-design_table <- function(job, parts, name, level, method) {
+# With the rows' `precision`, their `df` and effective `size`, proportions get their own limits.
+design_table <- function(job, parts, name, level, method, precision = NULL) {
   walked <- list(
     size = if (job$population$sizeless) NA_real_ else job$population$cells$size,
     mass = if (job$population$sizeless) NA_real_ else job$population$cells$mass,
@@ -130,7 +179,14 @@ design_table <- function(job, parts, name, level, method) {
   lacking <- rep(is.na(job$population$layout$area), each = length(parts))
   table <- new_estimates(job$fit, job$population, job$target, walked, NULL, told = lacking)
   attr(table, "details")$estimator <- name
-  with_normal_errors(table, by_rows(parts, "mse"), check_level(level), method)
+  if (is.null(precision)) attr(table, "details")$estimand$proportion[] <- FALSE
+  estimand <- attr(table, "details")$estimand
+  mse <- by_rows(parts, "mse")
+  limits <- design_limits(
+    table, mse, check_level(level), rep_len(estimand$proportion & !estimand$total, nrow(table)),
+    precision$df, precision$size
+  )
+  with_normal_errors(table, mse, level, method, limits)
 }
 
 # The weighted least squares of h on the design, in the basis of q.
@@ -185,13 +241,20 @@ direct_part <- function(job, k) {
   }
   alike <- group_sums(abs(u), unit_areas(survey), length(survey$n)) == 0
   variance[alike] <- 0
-  known <- job$clusters > 1 & is.finite(part$estimate) & is.finite(variance)
-  n_eff <- kish_sizes(survey) / design_effect(sample, u, variance, known)
+  clusters <- job$clusters
+  known <- (clusters$count > 1 | clusters$whole) & is.finite(part$estimate) & is.finite(variance)
+  unit <- if (indicators$total[k]) job$size %||% area_totals(survey, 1) else 1
+  n_eff <- effective_sizes(sample, clusters, u, replace(unit, is.na(unit), 1), variance, known)
   variance <- variance + line_variance(job, k, u, part$factor) * !alike
+  area <- unit_areas(survey)
+  varies <- group_sums(abs(survey$y - survey$y[survey$start[-1]][area]), area, length(alike)) > 0
   reason <- rep(NA_character_, length(variance))
-  reason[alike] <- "all values equal"
-  reason[job$clusters == 1] <- "one cluster"
+  reason[alike] <- ifelse(
+    varies & !indicators$additive[k], "tied values", "all values equal"
+  )[alike]
+  reason[clusters$count == 1] <- "one cluster"
   reason[survey$n == 1] <- "one unit"
+  reason[clusters$whole] <- NA
   reason[!is.finite(part$estimate)] <- "undefined"
   list(
     estimate = synthetic + in_domains(job, part$estimate),
@@ -220,16 +283,6 @@ line_variance <- function(job, k, u, factor) {
   shared <- line_share * linearised_quantile(survey$y, weight, 0.5)$u
   shared <- shared - sum(weight * shared) / sum(weight)
   slope <- area_totals(survey, line_slopes(kind, survey$y, weight, job$target[["line"]])) * factor
-  area_variances(job$fit, u, shared, replace(slope, is.na(slope), 0)) - area_variances(job$fit, u)
-}
-
-# The ratio of a design's variances to those of its weights alone, pooled over the `known` areas.
-design_effect <- function(sample, u, variance, known) {
-  if (is.null(sample$design)) {
-    return(1)
-  }
-  plain <- area_variances(replace(sample, "design", list(NULL)), u)
-  ratio <- (variance / plain)[known & plain > 0]
-  size <- (sample$survey$n - 1)[known & plain > 0]
-  if (sum(ratio) > 0) sum(size * ratio) / sum(size) else 1
+  with_line <- function(slope) area_variances(job$fit, u, shared, slope)
+  with_line(replace(slope, is.na(slope), 0)) - with_line(numeric(length(slope)))
 }

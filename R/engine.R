@@ -1,9 +1,9 @@
 # One walk over the population with sets of fits (refits.R). A task is a chunk and a block of each
 # set's fits.
 
-# Returns each domain's `size` and `mass`, and for each set its `predicted` and `truth`: matrices
-# with a row for each indicator within each domain, and a column for each fit. The progress bar
-# moves on from `start`.
+# Returns each domain's `size`, `mass` and any mean `exposure`, and for each set its `predicted` and
+# `truth`: matrices with a row for each indicator within each domain, and a column for each fit. The
+# progress bar moves on from `start`.
 walk_population <- function(fit, population, target, sets, seed, control, start = 0) {
   layout <- population$layout
   walk <- model_traits(fit)$walk
@@ -21,7 +21,8 @@ walk_population <- function(fit, population, target, sets, seed, control, start 
   shared <- list(fit = fit, population = population, target = target, sets = sets, seed = seed)
   parts <- run_tasks(
     control$part(start, 1), "walk", tasks, walk_task, shared, (shares / blocks)[chunk],
-    portable_chunks
+    portable_chunks, since = 1L + (!is.null(sets$shifted) || has_exposure(fit) ||
+      isTRUE(population$cells$ignores_observed))
   )
   if (any(blocks > 1)) parts <- lapply(unname(split(parts, chunk)), join_blocks)
   if (!is.null(walk)) {
@@ -47,7 +48,17 @@ walk_task <- function(shared, task, control, memory) {
     memory$chunk <- read_population(shared$population, task$chunk, control)
     memory$index <- task$chunk
   }
-  c(memory$chunk[c("size", "mass")], list(sets = pass_chunk(shared, memory$chunk, sets, control)))
+  c(memory$chunk[c("size", "mass")], list(
+    sets = pass_chunk(shared, memory$chunk, sets, control),
+    exposure = if (has_exposure(shared$fit)) chunk_exposures(memory$chunk, shared$fit$survey)
+  ))
+}
+
+# Each segment's weighted sum of exp(offset).
+chunk_exposures <- function(chunk, survey) {
+  observed <- exp(survey$offset[chunk$observed_unit + 1L])
+  segment_sums(chunk$count * exp(chunk$offset %||% 0), chunk$cell_start, chunk$weight) +
+    segment_sums(observed, chunk$observed_start, chunk$observed_weight + 0)
 }
 
 # One pass of the core for each set and each kind of indicator. Simulation takes about L times as
@@ -132,7 +143,7 @@ join_chunks <- function(population, target, parts) {
   })
   list(
     size = if (isTRUE(population$sizeless)) NA_real_ else by_domain("size"), mass = mass,
-    sets = sets
+    exposure = if (!is.null(parts[[1]]$exposure)) by_domain("exposure") / mass, sets = sets
   )
 }
 

@@ -3,6 +3,9 @@
 # The lines above a table, unless it has gained rows that they may not describe.
 heading_of <- function(table) {
   details <- attr(table, "details")
+  for (name in if (!is.null(table[["area"]])) intersect(c("replaced", "widened"), names(details))) {
+    details[[name]] <- intersect(details[[name]], table_keys(table))
+  }
   keys <- details$origin$keys
   if (!is.null(keys) && all(names(keys) %in% names(table))) {
     original <- tryCatch(silently(original_rows(table, details)), saekit_error = function(error) NA)
@@ -34,7 +37,14 @@ merge.sae_estimates <- function(x, y, ...) {
 #' @export
 rbind.sae_estimates <- function(..., deparse.level = 1) { # nolint: object_name_linter.
   details <- unique(lapply(Filter(is.data.frame, list(...)), attr, "details"))
-  like_estimates(rbind.data.frame(...), if (length(details) == 1) details[[1]])
+  parts <- list(...)
+  present <- unlist(lapply(parts, names))
+  for (k in which(vapply(parts, inherits, NA, "sae_estimates"))) {
+    for (name in setdiff(intersect(size_names, present), names(parts[[k]]))) {
+      parts[[k]][[name]] <- rep(NA_real_, nrow(parts[[k]]))
+    }
+  }
+  like_estimates(do.call(rbind.data.frame, parts), if (length(details) == 1) details[[1]])
 }
 
 # Each column as text. Indicators differ in scale, so each is formatted on its own.

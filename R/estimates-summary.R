@@ -12,8 +12,8 @@
 #' the width of the interval too.
 #'
 #' @param object,x A [table of estimates][sae_estimates] from [mse()] or [sae_direct()].
-#' @param direct Direct estimates from [sae_direct()]. By default, for additive indicators, the
-#'   survey's own with a variance pooled over the areas.
+#' @param direct Direct estimates [of the same thing][sae_estimates], from [sae_direct()]. By
+#'   default, for additive indicators, the survey's own with a variance pooled over the areas.
 #' @param thresholds CVs, as fractions.
 #' @param ... Must be empty.
 #' @return `summary()` returns a data frame with a row for each indicator and the columns `areas`,
@@ -95,6 +95,12 @@ flag_reliability <- function(x, qualify = 1 / 6, suppress = 1 / 3, ..., min_n = 
   if (check_number(qualify) < 0 || check_number(suppress) < qualify || qualify > 2) {
     stop_input("{.arg qualify} and {.arg suppress} must be rising fractions, such as 0.2 and 0.3.")
   }
+  if (min_n > 1 && isTRUE(table_details(x)$estimand$unsized)) {
+    stop_input(
+      "{.arg min_n} needs the areas' sample sizes, which the fit does not know.",
+      i = "Give {.fn sae_fh} its {.arg sample_size}."
+    )
+  }
   cv <- check_numeric(data$cv, "cv", "x")
   rank <- pmax(
     1 + (cv > qualify) + (cv > suppress),
@@ -115,32 +121,4 @@ row_labels <- function(table) {
   category <- table[["category"]]
   label <- ifelse(is.na(category %||% NA) | logical(length(label)), label, paste(category, label))
   factor(label, unique(label))
-}
-
-# The direct `estimate` and its `mse` for each row, or NA.
-direct_estimates <- function(table, direct = NULL) {
-  if (!is.null(direct)) {
-    direct <- check_estimates(direct, "direct", c("area", "estimate", "mse"))
-    keys <- Reduce(intersect, list(key_columns, names(direct), names(table)))
-    return(take_rows(direct[c("estimate", "mse")], match_table_rows(table, direct, keys, "direct")))
-  }
-  details <- attr(table, "details")
-  figures <- details$origin$direct
-  if (is.null(figures)) {
-    return(list(estimate = rep(NA_real_, nrow(table)), mse = rep(NA_real_, nrow(table))))
-  }
-  original <- unchanged_rows(table, details)
-  each <- length(details$indicators$label)
-  domain <- (original - 1L) %/% each + 1L
-  label <- original - (domain - 1L) * each
-  at <- cbind(core_indicators(details, details$origin$rows$category[label], label), domain)
-  mean <- figures$mean[at]
-  spread <- figures$spread[at]
-  if (!is.null(figures$transform)) {
-    back <- function(values) to_response_scale(figures$transform, values)
-    spread <- (back(mean + spread) - back(mean - spread)) / 2
-    mean <- back(mean)
-  }
-  scale <- ifelse(details$indicators$total[label], details$origin$mass[domain] %||% NA, 1)
-  list(estimate = mean * scale, mse = (spread * scale)^2)
 }

@@ -16,19 +16,33 @@
 #' | `estimate` | the prediction |
 #' | `mse` | its estimated mean squared error |
 #' | `cv` | `sqrt(mse) / abs(estimate)`, as a fraction |
-#' | `lower`, `upper` | the interval, kept within the values that the indicator can take |
+#' | `lower`, `upper` | the interval, which always holds the estimate |
+#' | `N_weighted` | with `census(weights =)`, their sum: the people, where `N` counts households |
+#' | `N_from`, `N_weighted_from` | for a change, the same two at its start |
 #'
-#' The last four come from [mse()]. `N` is `NA` when the population's size was not given. `n` is
+#' `mse` to `upper` come from [mse()]. `N` is `NA` when the population's size was not given. `n` is
 #' `NA` when `by` cuts across areas and the survey does not tell each unit's group.
 #'
+#' @section What a table estimates:
+#' A table knows its indicators, its variable, its poverty line and whom it counts. Whatever sets
+#' two tables against each other refuses them if they differ in those, and warns if it cannot tell,
+#' as for variables of other names in another survey. To compare them regardless, pass
+#' `as.data.frame()` of the second.
+#'
+#' Limits and adjustments stay within an indicator's range where that is certain: for rates,
+#' proportions, responses that the model keeps positive, ratios of sums of categories, and changes
+#' in those. An untransformed [sae_fh()] can estimate a rate outside it, and then warns.
+#'
+#' @section Details that go with it:#'
 #' Printing shows how the figures were made. The attribute `details` holds the same facts: `type`,
 #' `poverty_line`, `L`, `seed`, `method`, `B`, `C`, `level`, `interval`, and the areas whose MSE was
-#' `replaced` by a `fallback`, as far as they apply. It also keeps each area's direct
-#' estimate, for [benchmark()] and [limit_translation()].
+#' `replaced` by a `fallback` or `widened` for a variance near zero, `zero_variance`, and the
+#' simulation error `noise`, as far as they apply. It also keeps each area's direct estimate, for
+#' [benchmark()] and [limit_translation()].
 #'
 #' The table keeps those through `[`, `subset()`, `merge()` and dplyr's verbs, and through `rbind()`
-#' of its own parts. In R Markdown it prints as a table, unless `options(saekit.knit_tables =
-#' FALSE)`.
+#' of its own parts. A plain data frame made from it keeps its sizes, and so can be benchmarked.
+#' In R Markdown it prints as a table, unless `options(saekit.knit_tables = FALSE)`.
 #'
 #' @seealso [summary()][summary.sae_estimates()], [plot()][plot.sae_estimates()],
 #'   [write_estimates()]
@@ -36,8 +50,8 @@
 #' @param digits The number of significant digits.
 #' @param ... Passed to the method for data frames.
 #' @return `print()` returns `x`, invisibly. `vcov()` serves the analytic errors of
-#'   [sae_multinom()]: an array of categories by categories by areas, with the mean cross-product
-#'   errors of the totals.
+#'   [sae_multinom()]: an array of categories by categories by the table's areas, with the mean
+#'   cross-product errors of the totals.
 #' @examples
 #' fit <- sae_ner(corn ~ corn_pixels + soybean_pixels, iowa_segments, area = ~county)
 #' estimates <- mse(fit, area_means(iowa_counties, size = ~segments))
@@ -54,8 +68,17 @@ print.sae_estimates <- function(x, digits = 4, ...) {
 #' @rdname sae_estimates
 #' @export
 vcov.sae_estimates <- function(object, ...) {
-  attr(object, "details")$covariance %||%
+  details <- table_details(object)
+  covariance <- details$covariance %||%
     stop_input("Only the analytic errors of a multinomial model have cross-product matrices.")
+  check_estimates(object, "object", c("area", "estimate"))
+  areas <- match(table_keys(object), table_keys(details$origin$keys))
+  if (anyNA(areas) || any(is_rescaled(object, details))) {
+    stop_input("The areas or the estimates of {.arg object} are no longer those of {.fn mse}.")
+  }
+  kept <- dimnames(covariance)[[1]] %in% object[["category"]]
+  if (!any(kept)) kept[] <- TRUE
+  covariance[kept, kept, areas, drop = FALSE]
 }
 
 #' @export
@@ -85,13 +108,20 @@ describe_details <- function(details) {
     if (!is.null(details$poverty_line)) {
       paste0(
         "Poverty line: ", format(details$poverty_line, scientific = FALSE),
-        if (details$from_survey) " (60 % of the survey's median)"
+        if (isTRUE(details$from_survey)) " (60 % of the survey's median)"
       )
+    },
+    if (!is.null(details$estimand$counted)) paste("Weighted by", details$estimand$counted),
+    if (isTRUE(details$zero_variance)) {
+      "An area variance is estimated at zero, so the estimates ignore how areas differ"
     },
     details$adjusted,
     if (!is.null(details$method)) describe_errors(details),
     if (length(details$replaced) > 0) {
       paste0("Replaced by ", details$fallback, " for ", list_areas(details$replaced))
+    },
+    if (length(details$widened) > 0) {
+      paste("Widened, for an area variance near zero, in", list_areas(details$widened))
     }
   )
 }
@@ -100,7 +130,8 @@ describe_errors <- function(details) {
   settings <- c(
     details$method, setdiff(details$bootstrap, "parametric"),
     if (!is.null(details$B)) paste("B =", details$B),
-    if (!is.null(details$C)) paste("C =", details$C)
+    if (!is.null(details$C)) paste("C =", details$C),
+    if (!is.null(details$noise)) sprintf("simulation error up to %.1f %%", 100 * details$noise)
   )
   paste0(
     "MSE: ", toString(settings), "; ", 100 * details$level, " % ", details$interval, " intervals"
@@ -113,7 +144,8 @@ key_columns <- c("area", "from", "time", "group", "category", "indicator")
 # The table of the observed fit, from the result of walk_population().
 new_estimates <- function(fit, population, target, walked, seed, told = FALSE) {
   layout <- population$layout
-  labels <- (target$rows %||% target$indicators)$label
+  estimand <- new_estimand(fit, target)
+  labels <- target$rows$label %||% estimand$label
   each <- function(values) if (length(labels) == 1) values else rep(values, each = length(labels))
   n <- as.vector(domain_sums(layout, layout$n), typeof(layout$n))
   columns <- list(
@@ -125,24 +157,18 @@ new_estimates <- function(fit, population, target, walked, seed, told = FALSE) {
     category <- rep(factor(target$rows$category, fit$categories), length(n))
     columns <- append(columns, list(category = category), 1)
   }
+  columns$estimate <- defined_or_na(columns, columns$estimate, "estimate", told)
+  sizes <- size_columns(walked$size, walked$mass, layout$before, !is.null(target$counting))
   details <- list(
     area = if (is.null(target$by)) fit$survey$area$label else by_name(target$by),
-    response = fit$survey$response$label, type = target$type, linear = target$linear,
-    poverty_line = target[["line"]], from_survey = target$from_survey,
+    response = estimand$response %||% fit$survey$response$label, type = target$type,
+    linear = target$linear, poverty_line = estimand[["line"]], from_survey = target$from_survey,
     L = if (isTRUE(target$simulates)) target$L,
     seed = seed, weighted = if (!is.null(fit$survey$weight)) TRUE,
-    indicators = describe_indicators(target),
-    origin = new_origin(fit, population, target, columns, walked$mass),
-    ranges = if (is.null(target$rows)) {
-      indicator_ranges(
-        target$indicators, model_traits(fit)$range %||% response_range(fit$transform), walked$mass
-      )
-    } else {
-      category_ranges(target$rows, walked$mass)
-    }
+    zero_variance = if (has_flag(fit$flags %||% 0L, flag_zero_variance)) TRUE,
+    estimand = estimand, origin = new_origin(fit, population, target, columns, walked)
   )
-  columns$estimate <- defined_or_na(columns, columns$estimate, "estimate", told)
-  as_estimates(columns, details)
+  as_estimates(c(columns, lapply(sizes, each)), details)
 }
 
 by_name <- function(by) {
@@ -177,18 +203,25 @@ defined_or_na <- function(table, values, what, told = FALSE) {
 
 # The details that belong to a table's errors.
 error_facts <- c(
-  "method", "level", "interval", "bootstrap", "B", "C", "covariance", "replaced", "fallback"
+  "method", "level", "interval", "bootstrap", "B", "C", "covariance", "replaced", "fallback",
+  "noise", "widened"
 )
 
 # Adds the columns of mse(). `facts` join the details.
-with_errors <- function(table, mse, limits, facts, ranges = details$ranges, told = FALSE) {
-  details <- attr(table, "details")
+with_errors <- function(table, mse, limits, facts, told = FALSE) {
+  details <- table_details(table)
+  ranges <- table_ranges(table, details)
   estimate <- table$estimate
   mse <- defined_or_na(table, mse + 0 * estimate, "error", told = told | is.na(estimate))
-  in_range <- function(limit) pmin.int(pmax.int(limit, ranges$lower), ranges$upper)
   errors <- list(
     mse = mse, cv = sqrt(mse) / (abs(estimate) + (mse == 0)),
-    lower = in_range(limits$lower), upper = in_range(limits$upper)
+    lower = pmin.int(pmax.int(limits$lower, ranges$lower), ranges$upper, estimate),
+    upper = pmax.int(pmin.int(limits$upper, ranges$upper), ranges$lower, estimate)
   )
-  as_estimates(c(table, errors), c(details, facts))
+  as_estimates(sizes_last(c(table, errors)), c(details, facts))
+}
+
+sizes_last <- function(columns) {
+  is_size <- names(columns) %in% size_names
+  if (any(is_size)) columns[order(is_size)] else columns
 }

@@ -5,6 +5,7 @@ linear_traits <- list(
   finish = function(fit, details) with_fitted_transform(fit),
   error_methods = function(fit, target) linear_error_methods(fit, target),
   working = function(fit) intercept_working(fit), area_effect = function(fit) intercept_effect(fit),
+  unsampled = function(job) intercept_shortfall(job),
   leading_terms = function(job) intercept_leading_terms(job),
   linearised = function(...) linearised_mse(...)
 )

@@ -73,5 +73,6 @@ variance_gradient <- function(fit, w, py, project) {
 fh_traits <- c(linear_traits, list(
   title = "Fay-Herriot model", variances = "area", units = FALSE,
   zero_advice = "{.code method = \"ADM\"} always gives a positive variance.",
-  area_summaries = fh_area_summaries, variance_moments = fh_variance_moments
+  area_summaries = fh_area_summaries, variance_moments = fh_variance_moments,
+  check_predictions = function(job) check_area_predictions(job)
 ))

@@ -21,10 +21,12 @@ transform_direct <- function(survey, name, vardir, n_eff, data) {
     if (name %in% c("arcsine", "logit")) {
       refuse(y == 0 | y == 1, "is exactly 0 or 1", "Use `transform = \"arcsine\"` with `n_eff`.")
     }
-    # The delta method.
+    # The delta method, at the proportion that smooth_variance() took, if it made the variances.
+    at <- if (identical(vardir$expression, quote(mse))) data[["p_smooth"]][survey$rows]
+    p <- if (is.numeric(at) && isTRUE(all(at > 0 & at < 1))) at else y
     known <- read_sampling_variances(vardir, data, survey) *
       switch(
-        name, none = 1, log = 1 / y^2, logit = 1 / (y * (1 - y))^2, arcsine = 1 / (4 * y * (1 - y))
+        name, none = 1, log = 1 / p^2, logit = 1 / (p * (1 - p))^2, arcsine = 1 / (4 * p * (1 - p))
       )
   }
   survey$known_var <- known
@@ -36,12 +38,70 @@ transform_direct <- function(survey, name, vardir, n_eff, data) {
   survey
 }
 
+# With k events expected, the root of their number falls short by about 1 / (8 k) of itself, and by
+# more below k = 3. The areas count as they do in the intercept.
+warn_if_rare <- function(fit) {
+  known <- fit$survey$known_var
+  weight <- 1 / (varcomp(fit)[["area"]] + pmax(known, fit$survey$floor))
+  p <- pmin(pmax(to_response_scale(fit$transform, fitted_predictor(fit, 0)), 1e-12), 1 - 1e-12)
+  rare <- pmin(p, 1 - p)
+  events <- pmin(rare / (4 * known), 1e6)
+  count <- 0:60
+  exact <- drop(
+    outer(pmin(events, 20), count, function(mean, k) stats::dpois(k, mean)) %*% sqrt(count)
+  )
+  loss <- ifelse(events < 20, 1 - exact / sqrt(events), 1 / (8 * events)) * (1 - 2 * rare)
+  share <- 1 - (1 - stats::weighted.mean(loss * sign(0.5 - p), weight * sqrt(rare)))^2
+  if (isTRUE(abs(share) > 0.04)) {
+    warn(
+      "rare",
+      "The events are too rare for the arcsine: half the areas expect fewer than
+       {signif(stats::median(events), 2)}.",
+      x = "The estimates of the rarer outcome are too low, by up to {round(100 * abs(share))} %.",
+      i = "Model the counts, as in {.code sae_glmm(cbind(events, n - events) ~ ..., family =
+           binomial())}."
+    )
+  }
+}
+
+check_area_predictions <- function(job) {
+  warn_if_outside(job)
+  cells <- job$population$cells
+  area <- cells[["cell"]] %||% cells$area_key
+  if (job$fit$transform$name != "none" && !is.null(job$target$by) &&
+      any(cells$x != cells$x[match(area, area), ])) {
+    warn(
+      "split",
+      "{.arg by} cuts areas into parts with different covariates, which an area-level model knows
+       nothing of.",
+      x = "After the transformation, the parts do not add up to their areas."
+    )
+  }
+}
+
+# An untransformed model knows nothing of its indicator's range.
+warn_if_outside <- function(job) {
+  if (is.null(job$fit[["source"]])) {
+    return(invisible())
+  }
+  ranges <- table_ranges(job$table, table_details(job$table))
+  outside <- job$table$estimate < ranges$lower - 1e-12 | job$table$estimate > ranges$upper + 1e-12
+  if (any(outside, na.rm = TRUE)) {
+    warn(
+      "range",
+      "The estimate is outside the values that {.val {job$fit$source$label}} can take, in
+       {list_table_areas(job$table, which(outside))}.",
+      i = "Use a {.arg transform}, such as {.val arcsine} for a rate."
+    )
+  }
+}
+
 # The same job for the linear model behind a transformed area-level fit.
 on_model_scale <- function(job) {
   job$fit$transform$name <- job$fit$given_transform$name <- "none"
   job$target$linear <- TRUE
   job$target$indicators$total[] <- FALSE
-  with_estimates(job, replicates = !is.null(job$boot))
+  with_estimates(job, replicates = !is.null(job$boot), checks = FALSE)
 }
 
 # The variance of the back-transformed value, when on the model's scale it is N(estimate, mse).

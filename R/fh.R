@@ -10,6 +10,12 @@
 #' A sampling variance of zero declares the direct estimate exact, and gives a warning.
 #' [smooth_variance()] replaces zero and missing ones.
 #'
+#' @section From a table of direct estimates:
+#' If `data` comes from [sae_direct()] and the response is its `estimate`, the results keep its
+#' indicator, variable, poverty line and sample sizes. `"mean"` still names that indicator in
+#' `indicators` and in the target of [benchmark()]. For a rate, `"total"` is the number of poor.
+#' Put that table first in `merge()`, or only the indicator's name is kept.
+#'
 #' @section Methods:
 #' | `method` | estimates \eqn{A} by | can be zero |
 #' | --- | --- | --- |
@@ -36,6 +42,9 @@
 #' Only `"arcsine"` with `n_eff` takes proportions of exactly 0 or 1. Estimates come back on the
 #' original scale, as the expectation of the back-transformed value given the data, which removes
 #' the bias of transforming back. [mse()] explains their errors.
+#'
+#' The arcsine of a proportion is too small on average when it rests on a few events. The fit warns
+#' if that lowers the estimates by more than about 3 %. Model rare events by [sae_glmm()].
 #'
 #' @section Space and time:
 #' With `neighbours`, the effects are simultaneously autoregressive: \eqn{u = \rho W u + \epsilon},
@@ -72,7 +81,7 @@
 #' @param ... Must be empty.
 #' @param sample_size The areas' sample sizes, as a formula or a column's name. They only fill the
 #'   column `n` of the results, which otherwise is that of [sae_direct()] if `data` comes from it,
-#'   or counts direct estimates: 1, or 0 without sample.
+#'   or `n_eff`, or else counts direct estimates: 1, or 0 without sample.
 #' @return An object of class `c("sae_fh", "sae_fit")`, for [predict()][predict.sae_fit()], [mse()],
 #'   [bootstrap()] and the [accessors][sae_fit].
 #' @references
@@ -93,8 +102,11 @@ sae_fh <- function(formula, data, vardir = NULL, area = NULL, method = "REML", t
   call <- record_call()
   method <- check_choice(method, fh_methods)
   transform <- check_choice(transform, c("none", "log", "arcsine", "logit"))
+  details <- table_details(data)
   data <- check_table(data, "data")
   input <- read_survey(formula, data, new_code_column(area, data, "data"))
+  source <- source_estimand(data, details, input$response)
+  if (!is.null(source$survey)) attr(data, "details") <- list(estimand = source) # for a refit
   time <- new_column(time, data, "data")
   is_field <- !is.null(neighbours) || !is.null(time)
   if (is_field) check_usable(method, fh_methods, c("REML", "ML"), "method")
@@ -104,11 +116,13 @@ sae_fh <- function(formula, data, vardir = NULL, area = NULL, method = "REML", t
   sampled <- check_area_rows(input, data, times)
   survey <- new_survey(input, which(sampled))
   vardir <- new_column(vardir, data, "data")
-  survey <- transform_direct(survey, transform, vardir, new_column(n_eff, data, "data"), data)
-  from_direct <- all(c("n", "n_eff", "N_hat") %in% names(data))
+  n_eff <- new_column(n_eff, data, "data")
+  survey <- transform_direct(survey, transform, vardir, n_eff, data)
+  has_n <- has_direct_columns(data) || !is.null(source) && "n" %in% names(data) &&
+    isTRUE(all(data[["n"]][survey$rows] > 0))
   sample_size <- new_column(
-    force_column(sample_size, "sample_size") %||% if (from_direct) "n", data, "data", "sample_size"
-  )
+    force_column(sample_size, "sample_size") %||% if (has_n) "n", data, "data", "sample_size"
+  ) %||% n_eff
   if (!is.null(sample_size)) {
     survey$sample_size <- read_amounts(sample_size, data, "data", survey$rows, zero = FALSE)
   }
@@ -122,10 +136,12 @@ sae_fh <- function(formula, data, vardir = NULL, area = NULL, method = "REML", t
       unsampled$cell <- field_cells(survey$field, match(unsampled$keys, survey$field$keys), period)
     }
   }
-  new_fit(
+  fit <- new_fit(
     "fh", call, data, survey, method, replace(no_transform, "name", transform),
-    unsampled = unsampled
+    unsampled = unsampled, source = source
   )
+  if (transform == "arcsine") warn_if_rare(fit)
+  fit
 }
 
 # Each row is an area that expects an estimate, so none is dropped. Returns which have a response.

@@ -1,6 +1,6 @@
 # The population of a model over space and time, and its predictions.
 #
-# An atom is a row of covariates in one `cell` of the grid. A term is an atom's part in a row of the
+# An atom is a domain's part of one `cell` of the grid. A term is an atom's part in a row of the
 # table, with its factor in that row's `total` and in its `mean`.
 
 field_population <- function(fit, newdata, target, control) {
@@ -54,6 +54,10 @@ field_population <- function(fit, newdata, target, control) {
       domain = seq_along(shown), mass = mass[shown],
       size = if (atoms$sizeless) NA_real_ else sums(atoms$size[kept])[shown],
       n = as.vector(sums(ifelse(counts, sizes[sampled], 0))[shown], typeof(sizes)),
+      before = if (change) {
+        earlier <- at(1)[slot$first[shown]]
+        list(size = if (!atoms$sizeless) sums(atoms$size[kept])[earlier], mass = mass[earlier])
+      },
       unit_domain = if (!change) row[match(seq_len(nobs(fit)), sampled)],
       columns = Filter(length, list(
         from = if (change) rep(survey$clock$codes[wanted[1]], length(first)),
@@ -161,11 +165,14 @@ census_atoms <- function(fit, newdata, target) {
   mass <- newdata$mass[panel$row] %||% (size * (newdata$weight[panel$row] %||% 1))
   x <- panel_design(survey, data, panel, is_means)
   domain <- domains$index[panel$row]
-  atom <- distinct_rows(c(list(cell, domain), matrix_columns(x)))
-  sums <- sorted_sums(cbind(size, mass), atom$group, length(atom$first))
+  # An area-level model speaks of a cell's mean covariates, whatever its units' are.
+  atom <- distinct_rows(list(cell, domain))
+  first <- x[atom$first, , drop = FALSE]
+  sums <- sorted_sums(cbind(size, mass, x * mass), atom$group, length(atom$first))
+  varies <- group_sums(abs(x - first[atom$group, ]), atom$group, length(atom$first)) > 0
   list(
-    cell = cell[atom$first], x = x[atom$first, , drop = FALSE], size = sums[, 1],
-    weight = sums[, 2],
+    cell = cell[atom$first], x = ifelse(varies, sums[, -(1:2)] / sums[, 2], first),
+    size = sums[, 1], weight = sums[, 2],
     sizeless = is.null(newdata$size) && anyDuplicated(cell) == 0 && all(size == 1),
     domains = domains,
     domain = domain[atom$first],
@@ -191,6 +198,12 @@ walk_field <- function(fit, population, target, set, control) {
   cells <- population$cells
   transformed <- fit$transform$name != "none"
   integrates <- transformed && target$type %in% c("ebp", "synthetic")
+  if (!is.null(set$effects)) {
+    shifted <- outer(drop(product(cells$x, coef(fit))), drop(set$effects), `+`)
+    return(
+      list(predicted = field_rows(population, target, to_response_scale(fit$transform, shifted)))
+    )
+  }
   check_stored(3 * length(cells$cell) * length(set$line), "The replicates", "Lower {.arg B}.")
   core <- .Call(
     ffi_predict_field, core_spec(fit), c(set, with_variance = integrates), control$stage(0, 1)

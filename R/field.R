@@ -99,7 +99,7 @@ field_traits <- function(fit) {
     params = c("area", "rho", "area_time", "rho_time"), units = FALSE, linear = TRUE,
     variances = c("area", if (timed) "area_time", if (spatial) "rho", if (timed) "rho_time"),
     periods = timed, dependent = TRUE, finish = finish_field, population = field_population,
-    outline = "cells",
+    outline = "cells", unsampled = field_shortfall, check_predictions = check_area_predictions,
     walk = walk_field, variance_moments = field_variance_moments,
     error_methods = field_error_methods,
     leading_terms = field_leading_terms, linearised = function(job, ...) field_mse(job)$mse,

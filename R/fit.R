@@ -1,7 +1,8 @@
 # What all fitted models share. A fit is a plain list, so saveRDS() keeps it whole.
 
-# Raise this, and migrate in check_fit(), whenever a released fit or bootstrap changes its fields.
-format_version <- 1L
+# Raise this whenever a released fit or bootstrap changes its fields. Format 1 lacks only fields
+# that may be absent, and the estimand of a bootstrap's table, which table_details() supplies.
+format_version <- 2L
 
 # Bits of the core's `flags`.
 flag_zero_variance <- 1L
@@ -96,6 +97,7 @@ covariance_root <- function(fit, q_covariance = fit$q_covariance) {
 #   [population(), walk()]       in place of the census pass;
 #   [outline]                    what that needs in a stream's outline: each row's "covariates", a
 #                                row for each of the "cells" that they make, or all "rows";
+#   unsampled()                  see unsampled.R;
 #   [check_predictions()]        looks at a job before its estimates are given out;
 #   working(), area_effect()     see working.R and area-effect.R;
 #   [left_out()]                 in place of left_out_means().
@@ -138,7 +140,7 @@ as_fit <- function(fit) {
 }
 
 check_fit <- function(fit) {
-  if (!is.list(fit) || !identical(fit$format, format_version)) {
+  if (!is.list(fit) || !isTRUE(fit$format %in% seq_len(format_version))) {
     stop_input(
       "This object was made by a newer version of saekit, or is damaged.",
       i = "Update saekit, or create the object again."

@@ -130,6 +130,11 @@ check_shape <- function(shape, family, data) {
   }
 }
 
+# Under a log link, a unit's mean is in proportion to exp(offset).
+has_exposure <- function(fit) {
+  !is.null(fit$survey$offset) && identical(fit$family$link, "log")
+}
+
 glmm_traits <- function(fit) {
   is_gamma <- fit$family$family == "Gamma"
   list(
@@ -138,6 +143,7 @@ glmm_traits <- function(fit) {
     units = TRUE, linear = FALSE, range = c(0, if (fit$family$family == "binomial") 1 else Inf),
     finish = finish_glmm, variance_moments = glmm_variance_moments,
     error_methods = glmm_error_methods, working = glmm_working, area_effect = intercept_effect,
+    unsampled = glmm_shortfall,
     check_predictions = warn_at_floor, full_likelihood = c("AGQ", "Laplace", "MCEM")
   )
 }

@@ -256,7 +256,10 @@ panel_table <- function(fit, target, panel, atoms) {
       unit_domain = if (!periods$change && !anyNA(samples$n)) row[samples$atom],
       codes = panel$domains$codes[domain], keys = panel$domains$keys[domain],
       columns = Filter(length, columns), n = as.integer(sums(samples$n)[shown]),
-      size = if (panel$sizeless) NA_real_ else sums(atoms$size)[shown], mass = mass[shown]
+      size = if (panel$sizeless) NA_real_ else sums(atoms$size)[shown], mass = mass[shown],
+      before = if (periods$change) {
+        take_rows(list(size = sums(atoms$size), mass = mass), earlier[first])
+      }
     ),
     terms = list(
       atom = used, domain = row[used], total = sign[used], mean = (sign / mass[cell$group])[used]

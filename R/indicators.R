@@ -28,7 +28,8 @@
 #' @param fn A vectorised function of the response that returns a number, or `TRUE` or `FALSE`, for
 #'   each value. It must be finite for every value that the model allows. Jumps are found
 #'   automatically, but a window narrower than a hundredth of the residual standard deviation can be
-#'   missed: ask for the two ends of such a window as two indicators.
+#'   missed: ask for the two ends of such a window as two indicators. If its code is one condition,
+#'   as in `function(y) y > 40000`, limits and adjustments stay within 0 and 1.
 #' @return `additive()` returns an indicator, for a named list given as `indicators`.
 #' @examples
 #' fit <- sae_ner(income ~ age + education + employed, income_survey, ~district, transform = "log")
@@ -149,29 +150,9 @@ built_in_indicator <- function(name, label) {
   )
 }
 
-# The lowest and highest value of each indicator, given the `range` of the response. They are
-# recycled over the rows of a table, unless a total makes them depend on the domain's `mass`.
-indicator_ranges <- function(indicators, range, mass) {
-  kind <- indicators$kind
-  lower <- c(-Inf, 0)[1 + kind %in% c(poverty_kinds, "gini", "qsr")]
-  upper <- c(
-    Inf, 1
-  )[1 + (kind == "poverty_rate" | (kind %in% c(poverty_kinds, "gini") & range[1] >= 0))]
-  lower[kind %in% c("mean", "quantile")] <- range[1]
-  upper[kind %in% c("mean", "quantile")] <- range[2]
-  is_share <- kind == "user_additive" & vapply(indicators$fn, returns_logical, NA, range[1])
-  scale <- if (any(indicators$total)) row_multipliers(indicators, mass) else 1
-  list(lower = replace(lower, is_share, 0) * scale, upper = replace(upper, is_share, 1) * scale)
-}
-
 # What turns a mean into each row's indicator: its domain's mass for a total, else 1.
 row_multipliers <- function(indicators, mass) {
   as.vector(rbind(1, mass)[indicators$total + 1, ])
-}
-
-returns_logical <- function(fn, floor) {
-  !is.null(fn) &&
-    tryCatch(is.logical(suppressWarnings(fn(max(floor, 0) + 1:2))), error = function(error) FALSE)
 }
 
 # What the core calls for the k-th of the given indicators: fn(y) without weights, else fn(y, w).

@@ -33,10 +33,15 @@ bootstrap_interval <- function(job, mse, level) {
     errors <- errors / replace(scales, scales == 0, Inf)
   }
   quantiles <- row_quantiles(errors, tail_areas(level))
-  list(
-    lower = job$table$estimate + scale * quantiles[[1]],
-    upper = job$table$estimate + scale * quantiles[[2]]
-  )
+  limit <- function(quantile, sign) {
+    reach <- sign * scale * quantile
+    if (!is.null(job$allowance)) {
+      wider <- sqrt(pmax(reach, 0)^2 + stats::qnorm((1 + level) / 2)^2 * job$allowance)
+      reach <- ifelse(job$allowance > 0, wider, reach)
+    }
+    job$table$estimate + sign * reach
+  }
+  list(lower = limit(quantiles[[1]], -1), upper = limit(quantiles[[2]], 1))
 }
 
 # Where the area variance is zero the scale can be tiny, and enough such replicates set the limits.

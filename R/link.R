@@ -43,9 +43,10 @@ linked_layout <- function(fit, newdata, target) {
 }
 
 # The survey's columns behind a column of the census, with the census's levels. NULL if it lacks
-# them, or if the expression would mean something else there, as w / sum(w) would.
-in_survey <- function(fit, newdata, column) {
-  if (!has_column(column, fit$data) || !is_row_wise(column, newdata$data)) {
+# them, or if the expression would mean something else there, as w / sum(w) would. That is tried on
+# the census, or on other `rows`.
+in_survey <- function(fit, newdata, column, rows = NULL) {
+  if (!has_column(column, fit$data) || !is_row_wise(column, rows %||% newdata$data)) {
     return(NULL)
   }
   ours <- take_columns(fit$data, column$columns, "data")
@@ -137,15 +138,26 @@ find_by_id <- function(fit, newdata, row_area, found) {
 # Units with the same area, covariates and response are in the survey's row order, and each has its
 # own random numbers. Sorting their links makes results independent of that order.
 settle_ties <- function(survey, link) {
-  tie <- distinct_rows(
-    c(
-      list(unit_areas(survey), survey$y, unit_counts(survey, seq_along(survey$y))),
-      if (!is.null(survey$weight)) list(survey$weight),
-      matrix_columns(survey$shares), survey$covariates
-    )
-  )$group
-  settled <- order(tie, link$segment, link$weight %||% tie)
-  lapply(link, function(values) values[settled][positions(order(tie))])
+  tie <- tied_units(survey)
+  sorted <- order(tie, link$segment, link$weight %||% tie)
+  lapply(link, function(values) values[sorted][positions(order(tie))])
+}
+
+# The same for one value of each unit, among the ties of one `domain`. A panel's rows have no ties.
+settled <- function(values, survey, domain = NULL) {
+  if (!is.null(survey$clock)) {
+    return(values)
+  }
+  tie <- distinct_rows(Filter(length, list(tied_units(survey), domain)))$group
+  values[order(tie, values)][positions(order(tie))]
+}
+
+tied_units <- function(survey) {
+  distinct_rows(c(
+    list(row_blocks(survey), survey$y, unit_counts(survey, seq_along(survey$y))),
+    if (!is.null(survey$weight)) list(survey$weight), matrix_columns(survey$shares),
+    survey$covariates
+  ))$group
 }
 
 # Takes the sampled `units` out of the cells that share their segment and covariates, and their

@@ -4,12 +4,13 @@
 # their weighted mean covariates, their summed weight, and an error whose spread is scaled by
 # sqrt(sum w^2) / sum w.
 
-summary_population <- function(layout, x, weight, scale, size, observed = NULL) {
+summary_population <- function(layout, x, weight, scale, size, observed = NULL,
+                               ignores = FALSE) {
   segments <- seq_along(weight)
   observed <- observed %||% chunk_observed(segments)
   chunk <- list(
     x = x, count = rep(1, length(weight)), weight = weight, scale = scale,
-    cell_start = c(0L, segments),
+    cell_start = c(0L, segments), ignores_observed = ignores && length(observed$observed_unit) > 0,
     infinite = is.null(scale), size = size %||% weight,
     mass = weight + segment_sums(observed$observed_weight, observed$observed_start)
   )
@@ -23,7 +24,7 @@ summary_population <- function(layout, x, weight, scale, size, observed = NULL) 
   )
 }
 
-summarise_chunk <- function(shared, chunk, segments) {
+summarise_chunk <- function(shared, chunk, segments, control) {
   mass <- chunk$count * chunk$weight
   sums <- function(values) segment_sums(values, chunk$cell_start, mass)
   c(chunk[c("infinite", "observed_unit", "observed_weight")], list(
@@ -73,7 +74,8 @@ means_population <- function(fit, newdata, target) {
   with_domain_columns(means_cells(fit, newdata, target, layout), newdata, layout)
 }
 
-# With survey weights the sampled values stay out, which lets the estimates benchmark themselves.
+# With survey weights the sampled values stay out of the prediction, which lets the estimates
+# benchmark themselves. They are part of the truth all the same.
 means_cells <- function(fit, newdata, target, layout) {
   survey <- fit$survey
   rows <- positions(layout$row_segment)
@@ -86,8 +88,7 @@ means_cells <- function(fit, newdata, target, layout) {
     fit, layout, size, "{.arg size} counts all of an area's units, the sampled ones included."
   )
 
-  observes <- target$type != "synthetic" && is.null(survey$weight)
-  units <- if (observes) order(layout$unit_segment, na.last = NA) else integer()
+  units <- if (target$type != "synthetic") order(layout$unit_segment, na.last = NA) else integer()
   observed <- chunk_observed(
     seq_along(rows), units, layout$unit_segment[units], rep(1, length(units))
   )
@@ -102,7 +103,25 @@ means_cells <- function(fit, newdata, target, layout) {
     pmax(of_rest(mean_variances(survey, newdata$data)[rows], survey$scale[units]^2), 0)
   }
   x <- of_rest(x, survey$x[units, , drop = FALSE])
-  summary_population(layout, x, rest, sqrt(variance / divisor), size, observed)
+  summary_population(
+    layout, x, rest, sqrt(variance / divisor), size, observed, ignores = !is.null(survey$weight)
+  )
+}
+
+# The cells with their observed units, if those are predicted too.
+with_ignored_units <- function(cells, survey) {
+  if (!isTRUE(cells$ignores_observed)) {
+    return(cells)
+  }
+  units <- cells$observed_unit + 1L
+  own <- cells$observed_weight
+  sums <- function(values) segment_sums(values, cells$observed_start, own)
+  weight <- cells$weight + segment_sums(own, cells$observed_start)
+  divisor <- replace(weight, weight == 0, 1)
+  cells$x <- (cells$x * cells$weight + sums(survey$x[units, , drop = FALSE])) / divisor
+  cells$scale <- sqrt((cells$weight * cells$scale)^2 + sums(own * (survey$scale[units] %||% 1)^2)) /
+    divisor
+  replace(cells, "weight", list(weight))
 }
 
 mean_variances <- function(survey, data) {

@@ -13,7 +13,7 @@ mixed_traits <- list(
   variance_moments = function(fit) mixed_variance_moments(fit),
   error_methods = function(fit, target) mixed_error_methods(fit, target),
   working = function(fit) mixed_working(fit), area_effect = function(fit) mixed_effect(fit),
-  walk = function(...) walk_pieces(...),
+  walk = function(...) walk_pieces(...), unsampled = function(job) mixed_shortfall(job),
   leading_terms = function(job) mixed_leading_terms(job),
   linearised = function(job, params, weight) mixed_analytic_mse(job)$mse
 )

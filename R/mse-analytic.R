@@ -14,8 +14,10 @@
 linear_problem <- function(job) {
   layout <- job$population$layout
   sampled <- !is.na(layout$area)
+  cells <- with_ignored_units(job$population$cells, job$fit$survey)
   c(model_traits(job$fit)$area_summaries(job$fit), list(
-    fit = job$fit, layout = layout, cells = job$population$cells, mass = job$mass,
+    fit = job$fit, layout = layout, cells = cells, mass = job$mass,
+    ignored = if (isTRUE(cells$ignores_observed)) ignored_covariances(job$fit, cells),
     total = job$target$indicators$total, sampled = sampled,
     # Areas without sample borrow nothing, whichever row stands in for them.
     area = if (all(sampled)) layout$area else replace(layout$area, !sampled, 1L),
@@ -53,7 +55,27 @@ as_rows <- function(problem, of_total) {
 
 # The MSE if all parameters were known.
 g1_term <- function(problem, variances = problem$variances, at = shrinkage_at(problem, variances)) {
-  of_effects(problem, at$gamma * at$noise, variances[[1]]) + of_unobserved(problem, variances[[2]])
+  of_effects(problem, at$gamma * at$noise, variances[[1]]) +
+    of_unobserved(problem, variances[[2]]) - of_ignored(problem, at$gamma * variances[[2]])
+}
+
+# Sampled units that are predicted like the others have errors that the prediction shares. This is
+# twice that covariance, for each sampled area's gamma sigma_e^2 or a change in it.
+of_ignored <- function(problem, values) {
+  if (is.null(problem$ignored)) {
+    return(0)
+  }
+  shared <- problem$cells$weight * problem$ignored$with_mean * values[problem$area]
+  2 * domain_sums(problem$layout, shared)
+}
+
+# The same through the coefficients, for the design x of each segment.
+ignored_cross_term <- function(problem, x) {
+  if (is.null(problem$ignored)) {
+    return(0)
+  }
+  sums <- function(values) domain_sums(problem$layout, values)
+  2 * rowSums(sums(x * problem$cells$weight) * sums(problem$ignored$with_beta))
 }
 
 borrowed_design <- function(problem, at) {
@@ -75,7 +97,8 @@ naive_term <- function(problem, variances = problem$variances,
                        q_covariance = problem$fit$q_covariance,
                        at = shrinkage_at(problem, variances)) {
   x <- problem$cells$x - borrowed_design(problem, at)
-  g1_term(problem, variances, at) + regression_variance(problem, x, q_covariance) +
+  g1_term(problem, variances, at) + regression_variance(problem, x, q_covariance) -
+    ignored_cross_term(problem, x) +
     if (is.null(problem$weighted)) 0 else cross_term(problem, x, problem$weighted$with_error)
 }
 
@@ -86,7 +109,9 @@ g3_term <- function(problem, covariance, spread, at) {
   by_residual <- -problem$variances[[1]] * problem$share
   form <- by_area * (covariance[1, 1] * by_area + 2 * covariance[1, 2] * by_residual) +
     covariance[2, 2] * by_residual^2
-  of_effects(problem, form * spread / (at$total^2)^2)
+  values <- form * spread / (at$total^2)^2
+  # With the share f of an area among such units, the plug-in g1 falls short by only (1 - 2 f) g3.
+  pmax(of_effects(problem, values) - of_ignored(problem, values / problem$share) / 2, 0)
 }
 
 # The gradient of g1 times the bias of the variances.
@@ -95,7 +120,8 @@ bias_term <- function(problem, bias, at) {
     return(0)
   }
   of_effects(problem, (1 - at$gamma)^2 * bias[1] + at$gamma^2 * problem$share * bias[2], bias[1]) +
-    of_unobserved(problem, bias[2])
+    of_unobserved(problem, bias[2]) -
+    of_ignored(problem, (1 - at$gamma)^2 / problem$share * bias[1] + at$gamma^2 * bias[2])
 }
 
 mean_residuals <- function(fit) {
@@ -106,7 +132,7 @@ mean_residuals <- function(fit) {
 naive_mse <- function(job) {
   problem <- linear_problem(job)
   naive <- if (job$target$type == "synthetic") synthetic_term(problem) else naive_term(problem)
-  list(mse = as_rows(problem, naive))
+  list(mse = as_rows(problem, pmax(naive, 0)))
 }
 
 analytic_mse <- function(job, area_specific = FALSE) {

@@ -98,42 +98,73 @@ curve_moments <- function(job, fits, curves) {
   .Call(ffi_curve_moments, core_spec(job$fit), fits, curves, job$control$stage(0, 0))
 }
 
-# b under each column of `params`, from B samples simulated under the fit and weighted by their
-# likelihood ratios, which makes it a smooth function. The first column must be the fit's. For each
-# sample, `visit` gets the predictions and each area's log-likelihood ratios, and what it returns is
-# averaged.
-expected_variances <- function(job, params, visit = function(...) list()) {
+# b under each column of `params`, of which the first must be the fit's, and its relative simulation
+# error as `noise`. Areas are independent, so each has its own weight on each of the samples.
+#
+# For each sample, `visit` gets the sums' predictions, each area's log-likelihood ratios and the
+# sample. It returns a matrix for those `rows` and one for the `areas`, whose means are returned.
+expected_variances <- function(job, params, visit = NULL) {
   check_stored(
     200 * ncol(params) * length(job$population$layout$area), "The curves", "Use the bootstrap."
   )
   curves <- effect_curves(job, params)
   fit <- job$fit
-  weighted <- total <- 0
-  visits <- NULL
-  for (b in seq_len(job$B)) {
-    fit$survey$y <- drop(
-      .Call(
-        ffi_draw_survey, core_spec(fit),
-        list(seed = job$seed %||% 1, number = b, params = fit$params)
-      )
-    )
-    fits <- conditioned_fits(fit, params, FALSE, job$control$stage(b / job$B, b / job$B))
+  samples <- possible_samples(job, params)
+  of_rows <- function(weight) rbind(1, weight)[curves$area + 2L, , drop = FALSE]
+  sums <- last <- NULL
+  for (k in seq_len(samples$count)) {
+    sample <- samples$draw(k)
+    fit$survey$y <- sample$y
+    done <- k / samples$count
+    fits <- conditioned_fits(fit, params, FALSE, job$control$stage(done, done))
     moments <- curve_moments(job, fits, curves)
-    evidence <- matrix(
-      fits$beliefs[seq(3, nrow(fits$beliefs), nrow(fit$beliefs)), ], ncol = ncol(params)
+    evidence <- fits$beliefs[seq(3, nrow(fits$beliefs), nrow(fit$beliefs)), , drop = FALSE]
+    log_weight <- sample$log_weight(evidence)
+    weight <- exp(log_weight)
+    rows <- of_rows(weight)
+    visited <- if (!is.null(visit)) visit(moments$mean, log_weight - log_weight[, 1], sample)
+    # Successive samples are from neighbouring strata, so their differences show the noise.
+    step <- moments$variance[, 1] - (last %||% moments$variance[, 1])
+    last <- moments$variance[, 1]
+    terms <- list(
+      weight = weight, total = rows, b = rows * moments$variance, noise = (rows[, 1] * step)^2 / 2,
+      rows = rows[, 1] * visited$rows, areas = weight[, 1] * visited$areas
     )
-    log_ratio <- evidence - evidence[, 1]
-    weight <- exp(rbind(0, log_ratio))[curves$area + 2L, , drop = FALSE]
-    weighted <- weighted + weight * moments$variance
-    total <- total + weight
-    visited <- visit(segment_rows(job, moments$mean, 1), log_ratio)
-    visits <- if (is.null(visits)) visited else Map(`+`, visits, visited)
+    sums <- if (is.null(sums)) terms else Map(`+`, sums, terms)
   }
-  c(list(b = segment_rows(job, weighted / total, 2)), lapply(visits, `/`, job$B))
+  b <- segment_rows(job, sums$b / sums$total, 2)
+  noise <- sqrt(segment_rows(job, sums$noise / sums$total[, 1]^2, 4)) / b[, 1]
+  list(
+    b = b, rows = sums$rows / sums$total[, 1], areas = sums$areas / sums$weight[, 1],
+    facts = c(
+      if (samples$simulated) list(B = samples$count, noise = max(noise[is.finite(noise)], 0)),
+      list(rough = unresolved_rows(job, curves, b[, 1], over_samples = TRUE))
+    )
+  )
+}
+
+# Near the edge of the inverse link a curve can be too steep for its grid. That shows where the
+# curves miss the estimates by a fair part of their error, or where a mean `over_samples` rests on
+# the steep part.
+unresolved_rows <- function(job, curves, variance, over_samples = FALSE) {
+  if (job$fit$family$link != "inverse") {
+    return(integer())
+  }
+  grid <- curves$grid
+  own <- seq_len(length(grid) * length(curves$area))
+  curves[c("sum", "spread")] <- take_rows(curves[c("sum", "spread")], own)
+  sums <- curve_moments(job, observed_fits(job$fit, job$target), curves)$mean
+  missed <- (segment_rows(job, sums, 1) - job$table$estimate)^2
+  curve <- matrix(curves$sum, length(grid))
+  jumps <- diff(curve)^2 * (curve[-length(grid), ] > 10 * curve[-1, ])
+  chance <- diff(stats::pnorm(grid, 0, sqrt(varcomp(job$fit)[["area"]])))
+  steep <- segment_rows(job, colSums(chance * jumps), 2)
+  which(missed > 0.01 * variance | over_samples & steep > 0.1 * variance)
 }
 
 glmm_naive_mse <- function(job) {
-  list(mse = drop(expected_variances(job, cbind(job$fit$params))$b), B = job$B)
+  means <- expected_variances(job, cbind(job$fit$params))
+  c(list(mse = drop(means$b)), means$facts)
 }
 
 # Central differences along the columns of `directions`, each about a standard error long. They are
@@ -171,20 +202,27 @@ taylor_mse <- function(job) {
   root <- tcrossprod(
     theta_jacobian(fit)[, kept, drop = FALSE], chol(fit$theta_covariance[kept, kept])
   )
-  means <- expected_variances(job, difference_points(fit, root), function(predicted, log_ratio) {
+  slopes <- seq_len(ncol(root))
+  means <- expected_variances(job, difference_points(fit, root), function(sums, log_ratio, sample) {
     score <- first_differences(log_ratio)
     bend <- rowSums(second_differences(exp(log_ratio - log_ratio[, 2])))
-    # An area that alone would move the estimates by two standard errors, as one at the edge of the
-    # inverse link does, is beyond any expansion.
-    regular <- rowSums(score^2) < max(4, ncol(score) / 2)
-    list(e = rowSums(first_differences(predicted)^2), bias = -colSums(score * bend * regular) / 2)
+    # A drawn area that alone would move the estimates by two standard errors, as one at the edge of
+    # the inverse link does, would swamp the mean. A sum leaves out only what would overflow.
+    regular <- rowSums(score^2) < if (is.null(sample$total)) max(4, ncol(score) / 2) else 1e3
+    bend[!regular] <- 0
+    gradient <- first_differences(sums)
+    list(
+      rows = cbind(gradient, rowSums(gradient^2)),
+      areas = cbind(score * bend, sample$total * score, sample$total)
+    )
   })
-  uncorrected <- means$b[, 1] + means$e
-  bias <- drop(first_differences(means$b) %*% means$bias) + rowSums(second_differences(means$b)) / 2
-  c(
-    with_fallback(uncorrected - bias, uncorrected, "the same without its bias term", uncorrected),
-    B = job$B
-  )
+  gradient <- means$rows[, slopes, drop = FALSE]
+  e <- drop(segment_rows(job, pmax(means$rows[, -slopes] - rowSums(gradient^2), 0), 2)) +
+    rowSums(segment_rows(job, gradient, 1)^2)
+  skew <- colSums(means$areas[, slopes, drop = FALSE]) +
+    allocation_skew(fit, root, means$areas[, -slopes, drop = FALSE])
+  bias <- (rowSums(second_differences(means$b)) - drop(first_differences(means$b) %*% skew)) / 2
+  without_negatives(means$b[, 1] + e, bias, means$facts)
 }
 
 # Jiang, Lahiri and Wan (2002). b is computed without each of the 30 most influential areas. The
@@ -201,15 +239,13 @@ glmm_jackknife_mse <- function(job) {
   parts <- svd(change / scale, nv = 0)
   root <- scale * parts$u %*% diag(parts$d * sqrt(weight[1]), length(parts$d))
   points <- difference_points(job$fit, cbind(change %*% weight, root))
-  b <- expected_variances(job, cbind(points, params[, exact]))$b
+  means <- expected_variances(job, cbind(points, params[, exact]))
+  b <- means$b
   near <- b[, seq_len(ncol(points)), drop = FALSE]
   bias <- drop((b[, -seq_len(ncol(points)), drop = FALSE] - b[, 1]) %*% weight[exact]) +
     first_differences(near)[, 1] + rowSums(second_differences(near)[, -1, drop = FALSE]) / 2
   uncorrected <- b[, 1] + resampled_changes(job, params, weight, FALSE)$squares
-  c(
-    with_fallback(uncorrected - bias, uncorrected, "the same without its bias term", uncorrected),
-    B = job$B
-  )
+  without_negatives(uncorrected, bias, means$facts)
 }
 
 # Rao (2003): the same with v, which belongs to the area's own sample, in place of b.
@@ -219,5 +255,9 @@ area_specific_jackknife_mse <- function(job) {
       job, curve_moments(job, fits, effect_curves(job, as.matrix(fits$params)))$variance, 2
     )
   }
-  conditional_jackknife_mse(job, variances)
+  result <- conditional_jackknife_mse(job, variances)
+  if (job$fit$survey$floor > 0) {
+    result$rough <- unresolved_rows(job, effect_curves(job, cbind(job$fit$params)), result$mse)
+  }
+  result
 }

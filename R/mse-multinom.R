@@ -1,8 +1,9 @@
-# The errors of a multinomial model, by linearising around the predicted effects.
+# The errors of a multinomial model.
 #
 # The notation is that of src/models/multinomial_blocks.h. A segment's totals move with its area's
 # effect by D, and with the coefficients by G. Their cross-product error is
-#   D T D' + (multinomial variance) + (G - D T C) vcov (G - D T C)' + 2 D F' E[dPhi M dPhi] F D'.
+#   g1 + (G - D T C) vcov (G - D T C)' + 2 D F' E[dPhi M dPhi] F D',
+# where g1, D and G come from src/models/multinomial_moments.c.
 
 multinom_error_methods <- function(fit, target) {
   if (target$type == "synthetic") {
@@ -33,9 +34,9 @@ unit_covariances <- function(chances) {
   chances[, k, drop = FALSE] * (rep(k == l, each = nrow(chances)) - chances[, l, drop = FALSE])
 }
 
-# For groups of weighted rows: D, and, if `with_design`, G. The derivative of the probabilities in
+# For groups of weighted rows: D and G. The derivative of the probabilities in
 # the log odds is their covariance.
-sensitivities <- function(fit, x, covariances, weight, group, groups, with_design = TRUE) {
+sensitivities <- function(fit, x, covariances, weight, group, groups) {
   count <- length(fit$categories)
   slopes <- weight * covariances[, seq_len(count * (count - 1)), drop = FALSE]
   logit <- rep(seq_len(count - 1), diff(fit$survey$block))
@@ -47,7 +48,7 @@ sensitivities <- function(fit, x, covariances, weight, group, groups, with_desig
   }
   list(
     d = group_sums(slopes, group, groups),
-    g = if (with_design) do.call(cbind, lapply(seq_len(ncol(x)), by_column))
+    g = do.call(cbind, lapply(seq_len(ncol(x)), by_column))
   )
 }
 
@@ -162,53 +163,37 @@ multinom_variance_moments <- function(fit) {
   list(covariance = covariance)
 }
 
-chunk_sensitivities <- function(shared, chunk, segments) {
-  own <- rep.int(seq_along(segments), diff(chunk$cell_start))
-  mass <- chunk$count * chunk$weight
-  lapply(seq_along(shared$modes), function(k) {
-    effects <- shared$modes[[k]][shared$area[segments][own], , drop = FALSE]
-    covariances <- unit_covariances(
-      category_chances(shared$fit, chunk$x, shared$params[, k], effects)
-    )
-    sums <- sensitivities(
-      shared$fit, chunk$x, covariances, mass, own, length(segments), shared$with_design
-    )
-    c(
-      sums,
-      list(
-        v = group_sums(covariances * mass * chunk$weight * !chunk$infinite, own, length(segments))
-      )
-    )
+chunk_sensitivities <- function(shared, chunk, segments, control) {
+  moments <- .Call(ffi_category_moments, shared$spec, chunk, shared$fits, control$stage(0, 1))
+  lapply(seq_len(ncol(shared$fits$params)) - 1, function(k) {
+    own <- k * length(segments) + seq_along(segments)
+    lapply(Filter(length, moments), function(flat) t(flat[, own, drop = FALSE]))
   })
 }
 
-# For each of the fits, and each segment: D, G if `with_design`, and the multinomial variance `v` of
-# the units to predict.
+# For each of the fits, and each segment: D, G if `with_design`, and g1 as the `leading` term.
 segment_sensitivities <- function(job, fits, with_design) {
   fit <- job$fit
   population <- job$population
-  params <- as.matrix(fits$params)
-  stored <- matrix(fits$beliefs, ncol = ncol(params))
-  beliefs <- lapply(seq_len(ncol(params)), function(k) area_beliefs(fit, params[, k], stored[, k]))
+  fits <- list(
+    params = as.matrix(fits$params), beliefs = fits$beliefs, with_design = with_design,
+    plugs_in = job$target$type != "ebp"
+  )
+  parts <- map_chunks(
+    population, job$control$part(1, 1), "sensitivities", chunk_sensitivities,
+    list(spec = core_spec(fit), fits = fits), since = 2L
+  )
   area <- replace(
     population$layout$area, is.na(population$layout$area), length(fit$survey$keys) + 1L
   )
-  shared <- list(
-    fit = replace(fit, c("data", "arguments"), NULL), params = params, area = area,
-    modes = lapply(beliefs, `[[`, "mode"), with_design = with_design
-  )
-  parts <- map_chunks(
-    population, job$control$part(1, 1), "sensitivities", chunk_sensitivities, shared
-  )
   count <- length(fit$categories)
-  lapply(seq_along(beliefs), function(k) {
+  lapply(seq_len(ncol(fits$params)), function(k) {
     joined <- function(name) {
       stack_segments(population, lapply(parts, function(part) part[[k]][[name]]))
     }
-    d <- batch(joined("d"), count, count - 1)
     list(
-      area = area, d = d, g = if (with_design) batch(joined("g"), count, ncol(fit$survey$x)),
-      leading = flatten(batch_sandwich(d, batch_rows(beliefs[[k]]$t, area))) + joined("v")
+      area = area, d = batch(joined("d"), count, count - 1), leading = joined("leading"),
+      g = if (with_design) batch(joined("g"), count, ncol(fit$survey$x))
     )
   })
 }
@@ -259,7 +244,7 @@ multinom_mse <- function(job, corrected) {
     result <- with_fallback(
       to_rows(crossed - bias), to_rows(crossed), "the same without its bias term"
     )
-    crossed <- crossed - bias
+    crossed <- crossed - bias + (job$products %||% 0)
   }
   shown <- match(fit$categories, job$target$rows$columns)
   result$covariance <- aperm(batch(crossed, count, count), c(2, 3, 1))[shown, shown, , drop = FALSE]
@@ -267,7 +252,7 @@ multinom_mse <- function(job, corrected) {
   result
 }
 
-# Jiang, Lahiri and Wan (2002), with the linearised variance given the sample as the leading term.
+# Jiang, Lahiri and Wan (2002), with the variance given the sample as the leading term.
 multinom_jackknife_mse <- function(job) {
   to_rows <- delta_method(job)
   leading <- function(fits) {

@@ -61,9 +61,13 @@ conditional_jackknife_mse <- function(job, variances) {
   weight <- rep(1 - 1 / ncol(params), ncol(params))
   own <- drop(variances(observed_fits(job$fit, job$target)))
   changes <- resampled_changes(job, params, weight, FALSE, function(fits) variances(fits) - own)
-  uncorrected <- own + changes$squares
-  with_fallback(
-    uncorrected - changes$leading, uncorrected, "the same without its bias term", uncorrected
+  without_negatives(own + changes$squares, changes$leading)
+}
+
+without_negatives <- function(uncorrected, bias, facts = NULL) {
+  c(
+    with_fallback(uncorrected - bias, uncorrected, "the same without its bias term", uncorrected),
+    facts
   )
 }
 

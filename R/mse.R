@@ -43,8 +43,9 @@
 #' * `"area_specific"`: the jackknife with \eqn{v} in place of \eqn{b} (Rao 2003), so that an area's
 #'   error follows its own sample.
 #'
-#' \eqn{b} has no closed form, and is averaged over `B` simulated samples without refitting. That
-#' leaves an error of a few per cent, and uses a fixed seed unless one is given.
+#' For the Poisson family \eqn{b} is a sum over each area's count, and nothing is simulated. For the
+#' others it is averaged over `B` samples, stratified by their effect, with a fixed seed unless one
+#' is given. The table's heading gives the largest simulation error that this leaves.
 #'
 #' The methods for [sae_lmm()], [sae_growth()] and [sae_multinom()] are on their own pages.
 #'
@@ -56,6 +57,13 @@
 #' plain one would be negative.
 #' Generalised models drop the bias term. A correction that leaves less than a fifth of the leading
 #' term is kept, with a warning.
+#'
+#' @section An area variance near zero:
+#' An area without sample would then get next to no error, and less than a sampled one, whose error
+#' allows for the variance's being estimated. So its error is that under a least variance: the
+#' smallest at which no sampled area does worse, about 1.4 standard errors of an estimate of zero.
+#' That holds for every model and all methods but `"naive"`. The table's heading names those areas,
+#' and says if the variance is zero. Their errors are too large if areas really are that alike.
 #'
 #' @section Intervals:
 #' * `"normal"`: the estimate plus and minus a normal quantile times the root MSE.
@@ -132,7 +140,10 @@ mse.sae_bootstrap <- function(fit, ..., level = 0.95, interval = "normal") {
   check_has_predictions(check_fit(fit))
   job <- c(
     unclass(fit)[c("fit", "target", "population", "seed", "B", "type", "mass")],
-    list(table = fit$estimates, boot = fit, control = new_control(NULL, FALSE))
+    list(
+      table = fit$estimates, boot = fit, allowance = fit$allowance,
+      control = new_control(NULL, FALSE)
+    )
   )
   usable <- usable_intervals(job$fit, job$target)
   add_errors(
@@ -188,7 +199,10 @@ add_errors <- function(job, method, interval, level) {
   mse_moves <- transformed && !method %in% c("bootstrap", "double_bootstrap")
   limits_move <- mse_moves || (transformed && interval != "normal")
   linear <- if (limits_move) on_model_scale(job)
-  result <- error_methods(job$fit, job$target)[[method]](if (mse_moves) linear else job)
+  own <- if (mse_moves) linear else job
+  result <- error_methods(job$fit, job$target)[[method]](own)
+  allowance <- if (method != "naive") own$allowance
+  result$mse <- result$mse + (allowance %||% 0)
   limits <- interval_methods[[interval]](linear %||% job, result$mse, level)
   if (limits_move) limits <- back_transformed_limits(job, limits)
   mse <- if (mse_moves) back_transformed_mse(job, linear$table$estimate, result$mse) else result$mse
@@ -198,8 +212,10 @@ add_errors <- function(job, method, interval, level) {
     B = if (!is.null(job$boot)) length(job$boot$replicates) else result$B, C = result$C
   )
   facts$covariance <- result$covariance
+  facts$noise <- result$noise
+  if (any(allowance > 0)) facts$widened <- table_keys(job$table, allowance > 0)
   if (length(result$replaced) > 0) {
-    facts$replaced <- code_keys(unique(job$table$area[result$replaced]), "area", "newdata")
+    facts$replaced <- table_keys(job$table, result$replaced)
     facts$fallback <- result$fallback
     warn(
       "fallback",
@@ -213,6 +229,14 @@ add_errors <- function(job, method, interval, level) {
       "The bias correction of the {method} MSE takes away over four fifths of it for
        {list_table_areas(job$table, result$hollow)}.",
       i = "Those errors are too small to trust. Use {.code method = \"bootstrap\"}."
+    )
+  }
+  if (length(result$rough) > 0) {
+    warn(
+      "unstable",
+      "The {method} MSE cannot be computed well near the edge of the link, for
+       {list_table_areas(job$table, result$rough)}.",
+      i = "Use {.code method = \"bootstrap\"}, or {.code Gamma(\"log\")}."
     )
   }
   with_errors(job$table, mse, limits, facts)

@@ -112,13 +112,3 @@ row_gradients <- function(rows, shares, mass) {
     as.vector(t((at(1) - at(-1)) / (2 * step * mass)))
   }, numeric(length(mass) * length(rows$label)))
 }
-
-# A formula is taken to stay positive, or within [0, 1], if it does at the corners of the simplex.
-category_ranges <- function(rows, mass) {
-  count <- length(rows$columns)
-  corners <- rbind(diag(count) + 1e-9, 1 - diag(count) + 1e-9)
-  values <- row_values(rows, rbind(corners, corners), rep(c(1, 1e9), each = nrow(corners)))
-  holds <- function(test) colSums(!test | is.na(test)) == 0
-  upper <- ifelse(holds(values <= 1 + 1e-6) | rows$total, 1, Inf)
-  list(lower = ifelse(holds(values >= 0), 0, -Inf), upper = upper * row_multipliers(rows, mass))
-}

@@ -33,9 +33,11 @@
 #' the effects given the sample, by a product of Gauss-Hermite rules for up to six categories and by
 #' a lattice of 512 points beyond.
 #'
-#' The default of [mse()] is `"analytic"`: \eqn{g_1 + g_2 + 2 g_3} of the linearised prediction,
-#' plus the multinomial variance of the units not observed (Molina, Saei and Lombardia 2007), with
-#' the delta method for formulas. `vcov()` of its result gives each area's matrix for the totals.
+#' The default of [mse()] is `"analytic"`: \eqn{g_1 + g_2 + 2 g_3} as in Molina, Saei and Lombardia
+#' (2007), with the delta method for formulas. \eqn{g_1} is the totals' variance given the sample,
+#' by the same integration, and includes the units not observed. Only for the plug-in in a sampled
+#' area is it their linearised one, which is too small for a rare category in a thin sample.
+#' `vcov()` of the result gives each area's matrix for the totals.
 #' There are also `"naive"`, `"jackknife"`, `"bootstrap"` and `"double_bootstrap"`.
 #'
 #' @inheritParams sae_ner
@@ -99,6 +101,7 @@ multinom_traits <- function(fit) {
     linear = FALSE, full_likelihood = "Laplace",
     finish = finish_multinom, variance_moments = multinom_variance_moments,
     error_methods = multinom_error_methods, working = multinom_working,
+    unsampled = multinom_shortfall,
     area_effect = function(fit) root_effect(-seq_len(ncol(fit$survey$x)))
   )
 }

@@ -22,6 +22,32 @@ error_shares <- function(survey, weight = survey$weight %||% unit_precision(surv
     (survey$n * area_averages(survey, weight))
 }
 
+# The coefficients are y'z to_beta.
+coefficient_equations <- function(survey, gamma) {
+  means <- (gamma * model_averages(survey, survey$q))[unit_areas(survey), , drop = FALSE]
+  z <- survey$weight * (survey$q - means)
+  list(z = z, to_beta = solve(crossprod(z, survey$q), t(survey$basis)))
+}
+
+# For each segment, the covariance of its observed units' summed errors `with_beta`, and, over
+# sigma_e^2, `with_mean` residual of their area.
+ignored_covariances <- function(fit, cells) {
+  survey <- fit$survey
+  theta <- varcomp(fit)
+  units <- cells$observed_unit + 1L
+  relative <- survey$weight / area_totals(survey, 1)[unit_areas(survey)]
+  equations <- coefficient_equations(survey, shrinkage_at(ner_area_summaries(fit), theta)$gamma)
+  sums <- function(values) {
+    segment_sums(
+      values, cells$observed_start, cells$observed_weight * (survey$scale[units] %||% 1)^2
+    )
+  }
+  list(
+    with_mean = sums(relative[units]),
+    with_beta = theta[["residual"]] * sums(equations$z[units, , drop = FALSE]) %*% equations$to_beta
+  )
+}
+
 # The pseudo-EBLUP is not the best predictor, so its leading error d = gamma rbar - u is correlated
 # with what was estimated (Torabi and Rao 2010). Returns, for each area,
 #   with_error, with_effect   Cov(beta_hat, d) and Cov(beta_hat, u);
@@ -38,8 +64,9 @@ weighted_covariances <- function(fit, moments = NULL) {
   relative <- survey$weight / sums(survey$weight)[area]
   lean <- (gamma * theta[["residual"]])[area] * (relative * k - share[area]) # r with d
 
-  z <- survey$weight * (survey$q - (gamma * model_averages(survey, survey$q))[area, , drop = FALSE])
-  to_beta <- solve(crossprod(z, survey$q), t(survey$basis))
+  equations <- coefficient_equations(survey, gamma)
+  z <- equations$z
+  to_beta <- equations$to_beta
   # V^-1 Cov(r, d)
   pull <- theta[["area"]] / (theta[["residual"]] + theta[["area"]] * sums(1 / k))
   solved <- (lean - (pull * sums(lean / k))[area]) / (k * theta[["residual"]])

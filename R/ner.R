@@ -24,6 +24,10 @@
 #' moment methods), and the bootstrap estimates it again in each replicate. For `"log_shift"`,
 #' `min(y) + shift` is sought between 1e-6 and 100 times the range of \eqn{y}.
 #'
+#' Where \eqn{v^\lambda} would be below 1e-5, and so lose its digits, Box-Cox takes \eqn{v} in a
+#' power of ten as its `unit`, which the fit prints. That changes the scale of the coefficients and
+#' variances, and no prediction.
+#'
 #' A normal variable can leave the range of the Box-Cox transformation. Beyond it, \eqn{v} counts as
 #' 0 when \eqn{\lambda > 0}. When \eqn{\lambda < 0}, \eqn{v} has no mean and is capped at 100 times
 #' the survey's largest value; a prediction warns if the cap adds more than 0.1 % to the mean.
@@ -39,7 +43,8 @@
 #' estimate of the whole. That holds for [area_means()] and for an unlinked [census()].
 #'
 #' The analytic MSE has the cross terms of Torabi and Rao (2010). Like the bootstrap, it takes the
-#' model to hold for the sample. `logLik()` is that of the unweighted fit.
+#' model to hold for the sample. With `area_means(size =)` both allow for the sample's being part of
+#' its area. `logLik()` is that of the unweighted fit.
 #'
 #' @section Subareas:
 #' With `subarea`, each area's subareas or clusters have effects of their own too: the two-fold

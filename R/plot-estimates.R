@@ -6,7 +6,7 @@
 #' | --- | --- |
 #' | `"ranked"` | the estimates in rising order, with their intervals |
 #' | `"direct"` | the model's estimates against the direct ones |
-#' | `"cv"` | the coefficients of variation of both against the sample size |
+#' | `"cv"` | the coefficients of variation of both against the sample size, if that is known |
 #' | `"time"` | each area's estimates over time |
 #' | `"map"`, `"cv_map"` | the estimates, or their coefficients of variation, on `map` |
 #'
@@ -40,11 +40,13 @@ plot.sae_estimates <- function(x, type = NULL, ..., map = NULL, area = NULL, ind
   )
   if (type %in% c("cv", "cv_map") && is.null(data[["cv"]])) stop_without_errors()
   if (type %in% c("direct", "cv")) data[c("direct", "direct_mse")] <- direct_estimates(x, direct)
-  data <- with_panels(data, indicator, type)
-  details <- attr(x, "details")
+  details <- table_details(x)
+  aliased <- match(indicator, details$estimand$alias, incomparables = NA)
+  indicator[!is.na(aliased)] <- details$estimand$label[aliased[!is.na(aliased)]]
+  data <- with_panels(data, if (length(indicator) > 0) indicator, type)
   switch(type,
-    ranked = ranked_plot(data), direct = direct_plot(data), cv = cv_plot(data),
-    time = time_plot(data),
+    ranked = ranked_plot(data), direct = direct_plot(data),
+    cv = cv_plot(data, isTRUE(details$estimand$unsized)), time = time_plot(data),
     map_plot(data, map, force_column(area, "area"), details[["area"]], type == "cv_map")
   )
 }
@@ -128,7 +130,11 @@ direct_plot <- function(data) {
     ggplot2::geom_blank(columns(y = "direct")) + panels(data$panel, scales = "free")
 }
 
-cv_plot <- function(data) {
+cv_plot <- function(data, unsized) {
+  if (unsized) {
+    precision <- replace(-data$direct_mse, is.na(data$direct_mse), -Inf)
+    data$n <- stats::ave(precision, data$panel, FUN = rank)
+  }
   both <- data.frame(
     n = data$n, panel = data$panel, estimator = rep(c("direct", "model"), each = nrow(data)),
     cv = c(sqrt(data$direct_mse) / abs(data$direct), data$cv)
@@ -136,7 +142,8 @@ cv_plot <- function(data) {
   both <- both[is.finite(both$cv) & !is.na(both$n), ]
   new_plot(
     both, columns(x = "n", y = "cv", colour = "estimator"),
-    x = "Sample size", y = "Coefficient of variation"
+    x = if (unsized) "Areas, by the precision of their direct estimate" else "Sample size",
+    y = "Coefficient of variation"
   ) +
     points(nrow(data) / nlevels(data$panel)) + two_colours(c("model", "direct"), both$estimator) +
     ggplot2::scale_y_continuous(labels = as_percent, limits = c(0, NA)) +

@@ -19,6 +19,16 @@
 #' Without `id`, the `weights` and `by` of a sampled unit are read from the survey's columns of the
 #' same names. They can be left out there if the census leaves no doubt about them.
 #'
+#' @section Who is counted:
+#' With `weights = ~members`, figures are over people. So are the survey's own figures, which the
+#' default poverty line, [benchmark()], [limit_translation()], [diagnose()], `summary()` and
+#' [sae_direct()] use: each row's survey weight is multiplied by its `members`. If the survey lacks
+#' that column, they are refused, or left out with a message.
+#'
+#' Survey weights that count people already are not multiplied again. Write them as a product, such
+#' as `weights = ~weight * members`. A plain column is taken for such weights, with a warning, only
+#' if it grows in step with `members`.
+#'
 #' @section Means of factors and other terms:
 #' The mean of `log(x)` is not the logarithm of the mean of `x`, and a factor has no mean. For such
 #' terms give `area_means()` the mean of each column of the design, under the name of its
@@ -33,7 +43,7 @@
 #'   ones included: with it the target is the finite-population mean, and without it the model mean
 #'   \eqn{\bar X'\beta + u}.
 #' @param weights What each unit counts for in the indicators, such as a household's members. The
-#'   column `N` of the results still counts units.
+#'   column `N` of the results still counts units, and `N_weighted` has their summed weights.
 #' @param sample `"unlinked"`, `"included"` or `"excluded"`.
 #' @param id For `sample = "included"`: a column of both tables that identifies a unit within its
 #'   area.
@@ -184,18 +194,17 @@ read_population <- function(population, index, control) {
   chunk
 }
 
-# `work(shared, chunk, segments)` for each chunk.
-map_chunks <- function(population, control, name, work, shared = list()) {
+# `work(shared, chunk, segments, control)` for each chunk.
+map_chunks <- function(population, control, name, work, shared = list(), since = 1L) {
   tasks <- lapply(seq_along(population$chunks), function(index) list(chunk = index))
   shared <- c(shared, list(population = population, on_chunk = work))
-  run_tasks(control, name, tasks, chunk_task, shared, population$shares, portable_chunks)
+  run_tasks(control, name, tasks, chunk_task, shared, population$shares, portable_chunks, since)
 }
 
 chunk_task <- function(shared, task, control, memory) {
   population <- shared$population
-  shared$on_chunk(
-    shared, read_population(population, task$chunk, control), population$chunks[[task$chunk]]
-  )
+  chunk <- read_population(population, task$chunk, control)
+  shared$on_chunk(shared, chunk, population$chunks[[task$chunk]], control)
 }
 
 # Matrices with a row for each segment of each chunk, as one in the order of the segments.

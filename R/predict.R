@@ -12,7 +12,9 @@
 #' | `"plugin"` | set to its prediction | set to their predictions |
 #' | `"synthetic"` | integrated over, ignoring the sample | integrated over, sampled ones too |
 #'
-#' `"ebp"` is the empirical best predictor of Molina and Rao (2010), and the one to publish.
+#' `"ebp"` is the empirical best predictor of Molina and Rao (2010), and the one to publish. The
+#' error of `"synthetic"` takes the population as apart from the sample, so it is too large where
+#' the sample is a large share of a group of many areas.
 #'
 #' @param object A fitted model.
 #' @param newdata The population, from [census()] or [area_means()]; a data frame means
@@ -21,7 +23,7 @@
 #' @param indicators Names such as `"mean"` and `"poverty_rate"`, or a list that may hold your own:
 #'   see [indicators].
 #' @param poverty_line A number on the scale of the response. By default, 60 % of the survey's
-#'   weighted median.
+#'   median, weighted by the survey's weights and by those of the [census()].
 #' @param type `"ebp"`, `"marginal"`, `"plugin"` or `"synthetic"`.
 #' @param by Another grouping of the population's rows to report for, such as `~region`. It may cut
 #'   across areas. Its codes fill the column `area`.
@@ -66,6 +68,8 @@ predict.sae_fit <- function(object, newdata = NULL, indicators = "mean", poverty
 # verb's own arguments in `call`. Without `predicts` it has no population.
 new_job <- function(fit, newdata, target, seed, control, call, predicts = TRUE) {
   newdata <- open_population(fit, newdata, target)
+  target <- with_counting(target, fit$survey, new_counting(fit, newdata))
+  check_can_add_up(fit, newdata, target)
   if (!is.null(control$checkpoint)) {
     claim_checkpoint(control$checkpoint, fit, newdata, target, seed, c(call, predicts = predicts))
   }
@@ -73,11 +77,17 @@ new_job <- function(fit, newdata, target, seed, control, call, predicts = TRUE) 
     prepare_workers(control$workers, fit, newdata, target)
   }
   population <- if (predicts) resolve_population(fit, newdata, target, control)
+  if (!is.null(target$counting$weight)) {
+    target$counting$weight <- settled(
+      target$counting$weight, fit$survey, population$layout$unit_domain
+    )
+  }
   c(list(fit = fit, target = target, population = population, seed = seed, control = control), call)
 }
 
-# Adds the `table` of estimates and each domain's `mass`. With `replicates`, also adds `boot`, the
-# job's bootstrap, from the same walk over the population.
+# Adds the `table` of estimates, each domain's `mass`, and for errors the `allowance` of
+# unsampled.R. With `replicates`, also adds `boot`, the job's bootstrap,
+# from the same walk over the population.
 with_estimates <- function(job, replicates = FALSE, checks = TRUE) {
   sets <- list(observed = observed_fits(job$fit, job$target))
   share <- 0 # of the progress bar, taken by the refits
@@ -89,11 +99,15 @@ with_estimates <- function(job, replicates = FALSE, checks = TRUE) {
     share <- if (is.null(job$population$cells)) 0.05 else 0.8
     sets$replicates <- draw_replicates(job, job$control$part(0, share))
   }
+  shortfall <- if (!identical(job$verb, "predict")) variance_shortfall(job)
+  sets$shifted <- shortfall$fits
   walked <- reviewed(
     walk_population(job$fit, job$population, job$target, sets, job$seed, job$control, share)
   )
   job$table <- new_estimates(job$fit, job$population, job$target, walked, job$seed)
   job$mass <- walked$mass
+  job$allowance <- unsampled_allowance(job, shortfall, walked$sets$shifted$predicted)
+  job$products <- allowance_products(job, shortfall, walked$sets$shifted$shares)
   job$shares <- walked$sets$observed$shares
   check <- model_traits(job$fit)$check_predictions
   if (checks && !is.null(check)) check(job)

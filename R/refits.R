@@ -12,7 +12,8 @@ refit_worlds <- function(fit, target, worlds, control) {
   count <- as.double(length(worlds$number))
   check_stored(count * (length(fit$beliefs) + length(fit$params)), "The refits", "Lower {.arg B}.")
   from_survey <- isTRUE(target$from_survey)
-  shared <- list(spec = core_spec(fit), worlds = worlds, from_survey = from_survey)
+  shared <- list(spec = core_spec(fit), worlds = worlds)
+  shared$medians <- list(weight = if (from_survey) line_weights(fit$survey, target))
   core <- in_refit_blocks(control, "refits", count, refit_block, shared)
   kept <- which(core$status == 0)
   check_failures(length(kept), count)
@@ -30,7 +31,7 @@ refit_worlds <- function(fit, target, worlds, control) {
 
 refit_block <- function(shared, block, control, ...) {
   worlds <- some_worlds(shared$worlds, block)
-  .Call(ffi_refit, shared$spec, worlds, shared$from_survey, control$stage(0, 1))
+  .Call(ffi_refit, shared$spec, worlds, shared$medians, control$stage(0, 1))
 }
 
 some_worlds <- function(worlds, chosen) {

@@ -1,7 +1,8 @@
 # A survey with its sampling design, and the variances of its weighted sums.
 #
 # A sample is a fit that has no model: its `survey` has each row's `weight`, and its `design` is
-# that of the survey package, or NULL. Populations are resolved for it as for a linear model.
+# that of the survey package, or NULL. Populations are resolved for it as for a linear model. If
+# they count people, the weights include each row's `multiple`, which the design's own do not.
 
 sample_traits <- list(units = TRUE, linear = TRUE)
 
@@ -9,20 +10,21 @@ is_survey_design <- function(data) {
   inherits(data, c("survey.design", "svyrep.design"))
 }
 
-new_sample <- function(formula, data, area, weights, sampling) {
+new_sample <- function(formula, data, area, weights, sampling, also = NULL) {
   design <- if (is_survey_design(data)) data
   if (!is.null(design)) {
     need_package("survey", "A survey design")
     if (!is.null(force_column(weights, "weights")) || !is.null(sampling)) {
       stop_input("A survey design has its own {.arg weights} and {.arg sampling}.")
     }
+    design <- with_design_variables(design, list(formula, force_column(area, "area")), also)
     data <- evaluate_safely(stats::model.frame(design), "the design", "data")
   }
   data <- check_table(data, "data", trims = is.null(design))
   area <- new_code_column(area, data, "data") %||% stop_input("{.arg area} must be given.")
   if (inherits(formula, "formula") && length(formula) == 2) formula[2:3] <- list(formula[[2]], 1)
   if (is_string(formula)) formula <- stats::as.formula(call("~", as.name(formula), 1), globalenv())
-  input <- read_survey(formula, data, area)
+  input <- read_survey(formula, data, area, read_design_response)
   check_one_response(input$response)
   input$modelled <- FALSE
   weights <- new_column(weights, data, "data")
@@ -35,6 +37,8 @@ new_sample <- function(formula, data, area, weights, sampling) {
   }
   survey <- new_survey(input, input$rows)
   weighted <- !is.null(survey$weight)
+  survey$label_of_weights <- if (is.null(design)) weights$label else "the design"
+  survey$binary <- all(survey$y == 0 | survey$y == 1)
   survey$weight <- survey$weight %||% rep(1, length(survey$y))
   sampling <- check_choice(
     sampling %||% if (weighted) "replacement" else "stratified",
@@ -50,6 +54,51 @@ new_sample <- function(formula, data, area, weights, sampling) {
   )
 }
 
+# A design that is kept in a database, with the variables that some formulas or names need, and
+# those of `also` that it has. svyby() is the survey package's public way to load them.
+with_design_variables <- function(design, specs, also) {
+  if (!inherits(design, c("DBIsvydesign", "DBIrepdesign"))) {
+    return(design)
+  }
+  names <- unlist(lapply(specs, function(spec) if (is.character(spec)) spec else all.vars(spec)))
+  present <- dimnames(design)[[2]]
+  names <- intersect(c(names, also), present)
+  if (length(names) == 0) stop_input("{.arg data} has none of the columns that are named.")
+  everyone <- stats::as.formula(bquote(~ I(is.na(.(as.name(names[1]))) & FALSE)))
+  loaded <- NULL
+  by_survey(survey::svyby(
+    stats::reformulate(sprintf("`%s`", names)), everyone, design, keep.var = FALSE,
+    FUN = function(formula, whole, ...) {
+      loaded <<- whole
+      0
+    }
+  ))
+  loaded$variables <- loaded$variables[names]
+  loaded
+}
+
+# A factor of two levels gives the share of its second.
+read_design_response <- function(response, data) {
+  values <- read_column(response, data, "data")
+  levels <- if (is.factor(values)) levels(values) else if (is.character(values)) unique(values)
+  levels <- levels[!is.na(levels)]
+  if (length(levels) > 2 && is.factor(values)) levels <- levels(droplevels(values))
+  if (length(levels) == 0 || length(levels) > 2 && any(
+    grepl(number_pattern, levels, perl = TRUE)
+  )) {
+    return(read_numeric_response(response, data))
+  }
+  if (length(levels) != 2 || !is.factor(values)) {
+    stop_input(
+      "{.var {response$label}} has the categories {list_some(sort(levels))}.",
+      i = "Name the one whose share you want, as in
+           {.code ~I({response$label} == {list_some(utils::tail(sort(levels), 1))})}."
+    )
+  }
+  inform("Estimating the share of {.val {levels[2]}} in {.var {response$label}}.")
+  list(y = as.double(values == levels[2]))
+}
+
 # The survey package reads ~a + b as two variables.
 check_one_response <- function(response) {
   if (is.call(response$expression) && identical(response$expression[[1]], quote(`+`))) {
@@ -63,7 +112,7 @@ check_one_response <- function(response) {
 # The survey's rows of `values` among those of the design, with zeros for the others.
 in_design_rows <- function(sample, values) {
   all <- matrix(0, nrow(sample$data), NCOL(values))
-  all[sample$survey$rows, ] <- values
+  all[sample$survey$rows, ] <- values * (sample$multiple %||% 1)
   all
 }
 
@@ -91,7 +140,7 @@ spread_terms <- function(sample, u) {
   weighted <- u * survey$weight
   n <- nrow(u)
   switch(sample$sampling,
-    poisson = weighted * sqrt(1 - 1 / survey$weight),
+    poisson = weighted * sqrt(1 - (sample$multiple %||% 1) / survey$weight),
     replacement = sweep(weighted, 2, colMeans(weighted)) * sqrt(n / max(n - 1, 1)),
     stratified = {
       area <- unit_areas(survey)
@@ -111,6 +160,9 @@ area_variances <- function(sample, u, shared = NULL, slope = NULL) {
   survey <- sample$survey
   area <- unit_areas(survey)
   m <- length(survey$n)
+  if (!is.null(sample$design) && is.null(shared) && minds_domains(sample)) {
+    return(domain_variances(sample, u))
+  }
   if (!is.null(sample$design)) {
     return(unlist(lapply(split(seq_len(m), (seq_len(m) - 1) %/% 32), function(areas) {
       columns <- outer(area, areas, `==`) * u
@@ -126,12 +178,31 @@ area_variances <- function(sample, u, shared = NULL, slope = NULL) {
   pmax(if (is.null(shared)) own else own + slope * (2 * sums[, 2] + slope * sum(terms[, 2]^2)), 0)
 }
 
+# Under these options of the survey package, the strata that a domain lacks, or has one cluster in,
+# change its variance.
+minds_domains <- function(sample) {
+  !has_replicates(sample) && (isTRUE(getOption("survey.adjust.domain.lonely")) ||
+    isTRUE(getOption("survey.lonely.psu") %in% c("average", "adjust")))
+}
+
+# From the design's subset for each area, as svyby() does it.
+domain_variances <- function(sample, u) {
+  values <- in_design_rows(sample, u)
+  vapply(unname(split(sample$survey$rows, unit_areas(sample$survey))), function(rows) {
+    is_own <- seq_along(values) %in% rows
+    part <- suppressWarnings(sample$design[is_own, ])
+    own <- if (length(stats::weights(part)) == length(values)) values * is_own else values[is_own]
+    as.double(stats::vcov(suppressWarnings(by_survey(survey::svytotal(cbind(own), part)))))
+  }, 0)
+}
+
 has_replicates <- function(sample) {
   inherits(sample$design, "svyrep.design")
 }
 
 replicate_weights <- function(sample) {
-  as.matrix(stats::weights(sample$design, "analysis"))[sample$survey$rows, , drop = FALSE]
+  as.matrix(stats::weights(sample$design, "analysis"))[sample$survey$rows, , drop = FALSE] *
+    (sample$multiple %||% 1)
 }
 
 # The variances of the areas' weighted means of h, computed anew under each replicate's weights. A
@@ -153,26 +224,4 @@ replicate_variances <- function(sample, h, means) {
       )
     )
   }, 0)
-}
-
-# The number of first-stage clusters in each area. Under replicate weights, a cluster's units are
-# those whose weights always move together.
-area_clusters <- function(sample) {
-  survey <- sample$survey
-  cluster <- if (has_replicates(sample)) {
-    factors <- replicate_weights(sample) / survey$weight
-    round(drop(factors %*% sin(seq_len(ncol(factors)))), 7) + 0
-  } else {
-    sample$design$cluster[[1]][survey$rows]
-  }
-  if (is.null(cluster)) {
-    return(survey$n)
-  }
-  area <- unit_areas(survey)
-  tabulate(area[distinct_rows(list(area, unclass(cluster)))$first], length(survey$n))
-}
-
-# Kish's effective sample sizes.
-kish_sizes <- function(survey) {
-  area_totals(survey, 1)^2 / area_totals(survey, survey$weight)
 }

@@ -67,7 +67,7 @@ log_jacobian <- function(transform, y) {
     return(0)
   }
   log_v <- log(y + transform$shift)
-  power <- transform$lambda * log_v
+  power <- transform$lambda * (log_v - log(transform$unit %||% 1))
   sum((if (transform$name == "dual") log(cosh(power)) else power) - log_v)
 }
 

@@ -5,12 +5,19 @@
 #' variance function, fitted to each indicator on its own.
 #'
 #' The function is log-linear in the terms of `formula`. It is fitted to the variances themselves,
-#' by quasi-likelihood with a constant coefficient of variation and the weights `n - 1`. So zeros
-#' take part, and there is no bias from transforming back.
+#' by quasi-likelihood with a constant coefficient of variation, and weighted by their degrees of
+#' freedom: the column `df`, which counts clusters, or else `n - 1`. So zeros take part, and there
+#' is no bias from transforming back. A variance from k clusters falls short by about `1 / k`, which
+#' is made up first. With fewer than 10 degrees of freedom in all, it warns. An area that was taken
+#' whole keeps its variance of zero.
 #'
 #' By default the variance is one constant over `n_eff`, or over `n` if there is no such column. For
-#' a total it is also in proportion to the squared size of the area. A proportion's variance depends
-#' on the proportion: use terms that predict it, or the arcsine transformation of [sae_fh()].
+#' a total it is also in proportion to the squared size of the area.
+#'
+#' For a proportion from [sae_direct()] it is in proportion to \eqn{p (1 - p)} too. There \eqn{p} is
+#' the area's estimate, drawn towards the overall one as far as its sample is thin, so that an area
+#' is not trusted more for having found few cases. It is kept as `p_smooth`, and a transformed
+#' [sae_fh()] uses it for the variance on its own scale.
 #'
 #' @param x A table from [sae_direct()], or a data frame with the columns `estimate`, `mse` and `n`.
 #' @param formula A one-sided formula in the columns of `x`, such as `~log(n_eff) + region`.
@@ -37,52 +44,103 @@ smooth_variance <- function(x, formula = NULL, replace = "all", ...) {
     direct %in% Inf | (direct < 0) %in% TRUE, "is negative or infinite", "mse", "x", "Set it to NA."
   )
   smooth <- direct
-  estimated <- which(!is.na(data$estimate))
-  labels <- data[["indicator"]][estimated] %||% rep("mean", length(estimated))
-  totals <- indicator_facts(attr(x, "details"), labels)$total
-  for (own in split(seq_along(estimated), labels, drop = TRUE)) {
-    rows <- estimated[own]
+  details <- table_details(x)
+  facts <- table_facts(data, details)
+  df <- check_numeric(data[["df"]] %||% (check_numeric(data$n, "n", "x") - 1), "df", "x")
+  effective <- check_numeric(data[["n_eff"]] %||% data$n, "n_eff", "x")
+  corrected <- direct * undercount(data, details, df)
+  exact <- is_enumerated(data, direct)
+  estimated <- which(!is.na(data$estimate) & !exact)
+  size <- row_masses(data)$now
+  p <- rep(NA_real_, nrow(data))
+  for (rows in split(estimated, facts$label[estimated])) {
+    first <- take_rows(facts, rows[1])
+    offset <- if (is.null(formula)) {
+      scale <- if (first$total) size[rows] else 1
+      if (first$proportion) p[rows] <- smooth_proportions(
+        data$estimate[rows] / scale, effective[rows]
+      )
+      log(scale^2 / effective[rows] * if (first$proportion) p[rows] * (1 - p[rows]) else 1)
+    }
     smooth[rows] <- variance_function(
-      formula %||% pooled_formula(data, totals[own[1]]), data, rows, direct[rows], labels[own[1]]
+      formula %||% ~1, data, rows, corrected[rows], df[rows], offset, first$label
     )
   }
-  if (replace == "missing") smooth <- ifelse(is.na(direct) | direct == 0, smooth, direct)
-  details <- attr(x, "details")
-  errors <- with_normal_errors(
-    as_estimates(
-      data[intersect(c(key_columns, "estimate"), names(data))], details %||% plain_details
-    ),
-    smooth, details$level %||% 0.95, "a variance function"
+  kept <- replace == "missing" & (direct > 0) %in% TRUE
+  smooth[kept] <- direct[kept]
+  table <- as_estimates(
+    data[intersect(
+      c(key_columns, "estimate", "N", size_names), names(data)
+    )], details %||% plain_details
   )
+  level <- details$level %||% 0.95
+  limits <- design_limits(
+    table, smooth, level, facts$proportion & !facts$total, ifelse(kept, df, Inf),
+    replace(effective, exact, Inf)
+  )
+  errors <- with_normal_errors(table, smooth, level, "a variance function", limits)
   for (name in intersect(error_columns, names(x))) x[[name]] <- errors[[name]]
   x[["mse_direct"]] <- direct
+  x[["p_smooth"]] <- if (any(!is.na(p))) ifelse(kept | exact, data$estimate, p)
   if (!is.null(details)) attr(x, "details") <- attr(errors, "details")
   x
 }
 
-pooled_formula <- function(data, total) {
-  size <- if (!is.null(data[["N"]]) && !anyNA(data[["N"]])) "N" else "N_hat"
-  stats::reformulate(sprintf(
-    "offset(%s-log(%s))", if (total) sprintf("2 * log(%s)", size) else "",
-    if (is.null(data[["n_eff"]])) "n" else "n_eff"
-  ), env = asNamespace("stats"))
+# Whether a variance of zero is real, as sae_direct() tells by giving no reason for it.
+is_enumerated <- function(data, variance) {
+  variance %in% 0 & is.na(data[["reason"]] %||% "") & !is.na(data$estimate)
 }
 
-variance_function <- function(formula, data, rows, variance, label) {
+# What a linearised variance must be multiplied by, for its sum over few clusters; with `all`, also
+# for one over few units.
+undercount <- function(data, details, df, all = FALSE) {
+  clustered <- (df < data[["n"]] - 1 - 1e-9) %in% TRUE
+  unbiased <- isTRUE(
+    details[["variances"]] %in% c("stratified sampling", "the design's replicates")
+  )
+  ifelse(df > 0 & (clustered | all) & !unbiased, 1 + 1 / df, 1)
+}
+
+# Each proportion, with one unit at the overall one, and then drawn towards that on the logit scale.
+# How far follows from the spread that the samples' `size` does not explain.
+smooth_proportions <- function(p, size) {
+  p <- pmin(pmax(p, 0), 1)
+  overall <- (sum(size * p) + 0.5) / (sum(size) + 1)
+  excess <- sum(size * (p - overall)^2) / (overall * (1 - overall)) - (length(p) - 1)
+  rho <- min(max(excess / max(sum(size) - sum(size^2) / sum(size) - length(p) + 1, 1), 0), 1)
+  own <- size * rho / (size * rho + 1 - rho)
+  stats::plogis(
+    own * stats::qlogis((size * p + overall) / (size + 1)) + (1 - own) * stats::qlogis(overall)
+  )
+}
+
+variance_function <- function(formula, data, rows, variance, weight, offset, label) {
   terms <- stats::terms(formula)
   bound <- bind_names(as.list(attr(terms, "variables"))[-1], data, environment(formula), "x")
   columns <- take_rows(take_columns(data, bound$columns, "x"), rows)
   frame <- evaluate_terms(terms, columns, length(rows), "x", drop.unused.levels = TRUE)
   design <- evaluate_safely(stats::model.matrix(terms, frame), deparse1(formula), "x")
-  offset <- stats::model.offset(frame) %||% numeric(length(rows))
+  refuse_rows(
+    !is.finite(offset), "or the area's size is missing or zero", "n_eff", "x",
+    "Give those, or a `formula`.", rows
+  )
+  offset <- offset %||% stats::model.offset(frame) %||% numeric(length(rows))
   check_finite_design(cbind(design, offset), frame, "x", rows)
-  weight <- check_numeric(data$n, "n", "x")[rows] - 1
   known <- which(!is.na(variance) & weight > 0)
   positive <- known[variance[known] > 0]
   if (qr(design[positive, , drop = FALSE])$rank < qr(design)$rank) {
     stop_input(
       "Too few areas have a positive variance of {.val {label}} to fit its variance function.",
       i = "Use fewer terms in {.arg formula}."
+    )
+  }
+  if (sum(weight[known]) < enough_df) {
+    warn(
+      "unstable",
+      "The variance function of {.val {label}} rests on {signif(sum(weight[known]), 2)} degrees of
+       freedom, in {length(known)} area{?s} with more than one cluster or unit.",
+      i = "The smoothed variances, and {.var n_eff}, can be far off. Take the variances from larger
+           areas or another survey, or fit a model of units."
     )
   }
   ratio <- (variance * exp(-offset))[known]

@@ -137,7 +137,8 @@ nested_traits <- function(fit) {
     variances = c("area", "subarea", "residual"), dependent = TRUE, area_summaries = NULL,
     finish = finish_nested, population = nested_population, variance_moments = nested_moments,
     error_methods = nested_error_methods, leading_terms = nested_leading_terms,
-    linearised = function(job, ...) nested_mse(job)$mse, working = nested_working
+    linearised = function(job, ...) nested_mse(job)$mse, working = nested_working,
+    unsampled = nested_shortfall
   ))
 }
 

@@ -15,13 +15,17 @@
 #'
 #' @section Composite estimates:
 #' The weight of the direct estimate is, by `weight`:
-#' * `"size"`: `N_hat / (delta * N)`, and at most 1 (Drew, Singh and Choudhry 1982).
+#' * `"size"`: `N_hat / (delta * N)`, and at most 1 (Drew, Singh and Choudhry 1982). `N_weighted`
+#'   takes the place of `N` if there is one.
 #' * `"mse"`: the synthetic estimate's share of the two MSEs. It is 0 where the direct variance is
 #'   missing or zero, so consider [smooth_variance()] first.
 #' * a number from 0 to 1, a vector of them named by area, or a formula in the columns of `direct`.
 #'
 #' An area without sample has the weight 0. `mse` takes the weight as fixed and the two estimates as
-#' independent, and is `NA` where it needs a direct variance that is missing.
+#' independent, and is `NA` where it needs a direct variance that is missing. Under `"mse"` the
+#' weight is large just where the direct variance came out too small, so the MSE takes that variance
+#' drawn towards the one of [smooth_variance()], and adds the cost of estimating the squared bias.
+#' The two tables must estimate [the same thing][sae_estimates].
 #'
 #' @inheritParams sae_direct
 #' @param formula The response and the covariates, as for [lm()].
@@ -46,12 +50,11 @@ sae_synthetic <- function(formula, data, area, newdata, weights = NULL, ..., met
   }
   if (!inherits(formula, "formula") || length(formula) != 3) check_formula(formula)
   if (stratifies) formula <- poststratum_formula(formula)
-  sample <- new_sample(formula, data, area, weights, sampling)
+  sample <- new_sample(formula, data, area, weights, sampling, counted_columns(newdata))
   job <- design_job(sample, newdata, indicators, poverty_line, estimator)
   if (!all(job$target$indicators$additive)) {
     stop_input("A synthetic estimate serves only additive indicators.")
   }
-  job$clusters <- area_clusters(sample)
   parts <- lapply(seq_along(job$target$indicators$label), function(k) synthetic_part(job, k))
   design_table(
     job, parts, paste0("Synthetic (", method, ")"), level, "variance plus the mean squared bias"
@@ -102,82 +105,8 @@ mean_squared_bias <- function(job, residual) {
   job[c("estimator", "target")] <- list("Hajek", list(indicators = list(total = FALSE)))
   part <- linearised_mean(job, 1, residual)
   variance <- area_variances(sample, part$u)
-  size <- pmin(kish_sizes(sample$survey), job$clusters)
+  size <- pmin(kish_sizes(sample$survey), job$clusters$count)
   if (sample$sampling != "stratified") variance <- variance * size / pmax(size - 1, 1e-8)
   weight <- pmin(size - 1, 10)
   if (sum(weight) < 1e-6) NA else max(sum(weight * (part$estimate^2 - variance)) / sum(weight), 0)
-}
-
-#' @rdname sae_synthetic
-#' @param direct,synthetic Tables from [sae_direct()] and `sae_synthetic()`.
-#' @param weight See Composite estimates.
-#' @param delta For `weight = "size"`: a larger number leans more on the synthetic estimate.
-#' @export
-sae_composite <- function(direct, synthetic, weight = "size", ..., delta = 1, level = 0.95) {
-  check_dots(...)
-  check_present("direct", "synthetic")
-  details <- attr(synthetic, "details")
-  lines <- c(attr(direct, "details")$poverty_line, details$poverty_line)
-  if (length(lines) == 2 && !isTRUE(all.equal(lines[1], lines[2]))) {
-    stop_input("{.arg direct} and {.arg synthetic} have different poverty lines: {lines}.")
-  }
-  needs <- c("area", "indicator", "estimate", "mse")
-  direct <- check_estimates(direct, "direct", needs)
-  synthetic <- check_estimates(synthetic, "synthetic", c(needs, "n", "N"))
-  found <- match_table_rows(synthetic, direct, c("area", "indicator"), "direct")
-  if (all(is.na(found))) stop_input("{.arg direct} and {.arg synthetic} have no row in common.")
-  sampled <- !is.na(direct$estimate[found])
-  share <- replace(composite_weights(weight, delta, direct, synthetic, found), !sampled, 0)
-  if (!is.numeric(share) || anyNA(share) || any(share < 0 | share > 1)) {
-    stop_input("{.arg weight} must be from 0 to 1 for every sampled area.")
-  }
-  mix <- function(name, power) {
-    ifelse(share > 0, share^power * direct[[name]][found], 0) +
-      ifelse(share < 1, (1 - share)^power * synthetic[[name]], 0)
-  }
-  columns <- c(synthetic[c("area", "indicator", "n", "N")], list(estimate = mix("estimate", 1)))
-  details <- details %||% plain_details
-  details$estimator <- "Composite"
-  table <- with_normal_errors(
-    as_estimates(columns, details), mix("mse", 2), check_level(level), "that of its two parts"
-  )
-  table$weight <- share
-  table
-}
-
-composite_weights <- function(weight, delta, direct, synthetic, found) {
-  if (inherits(weight, "formula")) {
-    return(read_column(new_column(weight, direct, "direct"), direct, "direct")[found])
-  }
-  if (is.numeric(weight)) {
-    if (is.null(names(weight)) && length(weight) != 1) {
-      stop_input("Several values of {.arg weight} need the areas' codes as their names.")
-    }
-    named <- if (!is.null(names(weight))) {
-      match_table_rows(synthetic, list(area = names(weight)), "area", "weight")
-    }
-    return(unname(weight[named %||% rep(1, length(found))]))
-  }
-  if (check_choice(weight, c("size", "mse")) == "size") {
-    if (check_number(delta) <= 0) stop_input("{.arg delta} must be positive.")
-    check_has_columns(direct, "N_hat", "direct")
-    if (anyNA(synthetic$N)) stop_without_sizes()
-    if (all(direct$N_hat == direct$n) && any(direct$n[found] < synthetic$N, na.rm = TRUE)) {
-      stop_input(
-        "Weights by size need a direct estimate with survey {.arg weights}.",
-        i = "Give {.fn sae_direct} those, or use {.code weight = \"mse\"}."
-      )
-    }
-    return(pmin(direct$N_hat[found] / (delta * synthetic$N), 1))
-  }
-  variance <- direct$mse[found]
-  unknown <- !is.na(direct$estimate[found]) & (is.na(variance) | variance == 0)
-  if (any(unknown)) {
-    inform(
-      "The direct variance is missing or zero, so the estimate is synthetic, in
-       {list_table_areas(synthetic, unknown)}.",
-      i = "{.fn smooth_variance} fills in such variances."
-    )
-  }
-  replace(synthetic$mse / (synthetic$mse + variance), unknown, 0)
 }

@@ -31,35 +31,12 @@ match_table_rows <- function(rows, table, columns, where) {
   match_rows(lapply(codes, `[[`, "ours"), theirs)
 }
 
+table_keys <- function(table, rows = TRUE) {
+  code_keys(unique(table$area[rows]), "area", "x")
+}
+
 list_table_areas <- function(table, rows) {
-  list_areas(code_keys(unique(table$area[rows]), "area", "x"))
-}
-
-# For each label: whether it is `additive` or a `total`, and the `quantity` that it measures. Labels
-# that the details do not know are judged by their names.
-indicator_facts <- function(details, labels) {
-  labels <- as.character(labels)
-  plain <- sub("_change$", "", labels)
-  facts <- list(
-    additive = plain %in% c("mean", "total", poverty_kinds), total = plain == "total",
-    quantity = ifelse(plain == "total", sub("total", "mean", labels), labels)
-  )
-  known <- match(labels, details$indicators$label)
-  for (name in names(facts)) {
-    facts[[name]][!is.na(known)] <- details$indicators[[name]][known[!is.na(known)]]
-  }
-  facts
-}
-
-# What the details keep of a target's indicators.
-describe_indicators <- function(target) {
-  rows <- target$rows %||% target$indicators
-  additive <- if (is.null(target$rows)) rows$additive else !is.na(rows$category)
-  is_mean <- if (is.null(target$rows)) rows$kind == "mean" else additive
-  list(
-    label = rows$label, additive = additive, total = rows$total,
-    quantity = replace(rows$label, is_mean, "mean")
-  )
+  list_areas(table_keys(table, rows))
 }
 
 # The details of a table that has lost its own.
@@ -84,22 +61,22 @@ unchanged_rows <- function(table, details) {
   replace(original, which(abs(table$estimate - made) > 0.01 * abs(made)), NA)
 }
 
-# The `lower` and `upper` end of what each row's indicator can be.
-row_ranges <- function(table, details) {
-  original <- original_rows(table, details)
-  count <- length(details$origin$keys$area)
-  poverty <- (table[["indicator"]] %||% rep("mean", nrow(table))) %in% poverty_kinds
-  Map(function(own, other) {
-    values <- if (count > 0) rep_len(own, count)[original] else rep(NA, nrow(table))
-    ifelse(is.na(values), other, values)
-  }, details$ranges %||% list(lower = NA, upper = NA),
-  list(ifelse(poverty, 0, -Inf), ifelse(poverty, 1, Inf)))
+# Whether each row's indicator is, on the whole, no longer in the unit that it was made in.
+is_rescaled <- function(table, details) {
+  made <- details$origin$estimate
+  if (is.null(made) || identical(table[["estimate"]], made)) {
+    return(logical(length(table[["estimate"]])))
+  }
+  ratio <- table[["estimate"]] / made[original_rows(table, details)]
+  middle <- stats::ave(
+    ratio, table_labels(table), FUN = function(own) stats::median(own, na.rm = TRUE)
+  )
+  (abs(middle - 1) > 0.2) %in% TRUE
 }
 
-with_normal_errors <- function(table, mse, level, method) {
-  details <- attr(table, "details")
-  attr(table, "details")[c("method", "level", "interval")] <- NULL
-  limits <- normal_interval(list(table = table), mse, level)
-  facts <- list(method = method, level = level, interval = "normal")
-  with_errors(table, mse, limits, facts, row_ranges(table, details), told = is.na(mse))
+with_normal_errors <- function(table, mse, level, method, limits = NULL) {
+  attr(table, "details")[error_facts] <- NULL
+  limits <- limits %||% normal_interval(list(table = table), mse, level)
+  facts <- list(method = method, level = level, interval = limits$name %||% "normal")
+  with_errors(table, mse, limits, facts, told = is.na(mse))
 }

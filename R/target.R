@@ -13,7 +13,7 @@ new_target <- function(fit, indicators = "mean", poverty_line = NULL, type = "eb
     )
   )
   categories <- if (!is.null(fit$categories)) category_target(fit, indicators)
-  indicators <- categories$indicators %||% parse_indicators(indicators)
+  indicators <- categories$indicators %||% own_indicators(fit, indicators, force_column(by, "by"))
   is_mean <- indicators$kind %in% c("mean", "category")
   if (!all(is_mean)) check_has_distribution(fit, indicators$label[!is_mean])
   periods <- period_target(fit, times, change)
@@ -37,7 +37,7 @@ new_target <- function(fit, indicators = "mean", poverty_line = NULL, type = "eb
   if (target$type != "plugin" && !all(indicators$kind %in% c(poverty_kinds, "quantile"))) {
     warn_if_capped(fit)
   }
-  c(target, resolve_line(fit, poverty_line, indicators))
+  c(target, resolve_line(poverty_line, indicators))
 }
 
 check_has_distribution <- function(fit, labels) {
@@ -66,28 +66,46 @@ check_has_distribution <- function(fit, labels) {
 # The share of the median at which the European Union sets the risk of poverty.
 line_share <- 0.6
 
-# `line` is NULL if no indicator uses it.
-resolve_line <- function(fit, poverty_line, indicators) {
-  from_survey <- is.null(poverty_line)
-  if (!from_survey) poverty_line <- check_number(poverty_line)
+# `line` is NULL if no indicator uses it, and until with_counting() if it comes from the survey.
+resolve_line <- function(poverty_line, indicators) {
+  if (!is.null(poverty_line)) poverty_line <- check_number(poverty_line)
   if (!any(indicators$kind %in% poverty_kinds)) {
     return(list(line = NULL, from_survey = FALSE))
   }
-  line <- poverty_line %||% (line_share * survey_median(fit$survey))
-  if (line <= 0 && (from_survey || any(indicators$kind %in% poverty_kinds[-1]))) {
+  if (isTRUE(poverty_line <= 0) && any(indicators$kind %in% poverty_kinds[-1])) {
     stop_input(
-      "The poverty line must be positive.",
-      x = if (from_survey) "60 % of the survey's median is {line}." else "It is {line}.",
+      "The poverty line must be positive.", x = "It is {poverty_line}.",
       i = "Give a positive {.arg poverty_line}."
     )
   }
-  list(line = line, from_survey = from_survey)
+  list(line = poverty_line, from_survey = is.null(poverty_line))
 }
 
-survey_median <- function(survey) {
-  if (is.null(survey$weight)) {
-    stats::median(survey$y)
-  } else {
-    weighted_quantiles(survey$y, pmax(survey$weight, 0), 0.5)
+# The target once it is known whom the population counts.
+with_counting <- function(target, survey, counting) {
+  if (!is.null(counting$label)) target$counting <- counting
+  if (!target$from_survey) {
+    return(target)
   }
+  check_counted(counting, "Or give {.arg poverty_line}.")
+  line <- line_share * weighted_quantiles(survey$y, line_weights(survey, target), 0.5)
+  if (line <= 0) {
+    stop_input(
+      "The poverty line must be positive.", x = "60 % of the survey's median is {line}.",
+      i = "Give a positive {.arg poverty_line}."
+    )
+  }
+  replace(target, "line", line)
+}
+
+line_weights <- function(survey, target) {
+  weight <- if (is.null(target$counting$weight)) survey$weight else settled(
+    target$counting$weight, survey
+  )
+  pmax(weight %||% rep(1, length(survey$y)), 0)
+}
+
+# The population's sizes and covariate means, as the design-based estimators and the checks ask.
+plain_target <- function() {
+  list(type = "synthetic", linear = TRUE, indicators = parse_indicators("mean"), with_truth = FALSE)
 }

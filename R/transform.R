@@ -22,10 +22,29 @@ new_transform <- function(name, shift, lambda, survey) {
   }
   shift <- shift %||% 0
   if (!is.na(shift)) check_positive_response(survey, shift, name)
-  list(
+  transform <- list(
     name = name, lambda = if (is_power) lambda %||% NA_real_ else 0, shift = shift,
     ceiling = if (name == "box_cox") 100 * (max(survey$y) + shift) else Inf
   )
+  if (name == "box_cox") with_unit(transform, survey) else transform
+}
+
+# Box-Cox loses its digits where v^lambda is tiny beside 1. The response is then taken in a power of
+# ten as its `unit`, which changes no prediction if the design spans a constant.
+with_unit <- function(transform, survey) {
+  unit <- 10^round(log10(stats::median(survey$y + transform$shift)))
+  loses_digits <- function(lambda) any(unit^lambda < 1e-5)
+  if (!loses_digits(c(-1, 2, transform$lambda[!is.na(transform$lambda)])) ||
+      sum(colSums(survey$q)^2) < length(survey$y) * (1 - 1e-10)) {
+    return(transform)
+  }
+  scaled <- c(transform, unit = unit, search_unit = unit)
+  lambda <- transform$lambda
+  if (is.na(lambda)) {
+    spec <- core_spec(list(survey = survey, model = "ner", method = "ML", given_transform = scaled))
+    lambda <- .Call(ffi_fit, spec)$params[ncol(survey$x) + 3]
+  }
+  if (loses_digits(lambda)) scaled else c(transform, search_unit = unit)
 }
 
 check_positive_response <- function(survey, shift, name) {
@@ -74,7 +93,8 @@ describe_transform <- function(transform) {
     )
   }
   shown <- c(
-    if (transform$name %in% c("box_cox", "dual")) "lambda", if (transform$shift != 0) "shift"
+    if (transform$name %in% c("box_cox", "dual")) "lambda", if (transform$shift != 0) "shift",
+    if (!is.null(transform$unit)) "unit"
   )
   paste(c(transform$name, vapply(shown, value, "")), collapse = ", ")
 }

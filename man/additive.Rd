@@ -11,7 +11,8 @@ additive(fn)
 \item{fn}{A vectorised function of the response that returns a number, or \code{TRUE} or \code{FALSE}, for
 each value. It must be finite for every value that the model allows. Jumps are found
 automatically, but a window narrower than a hundredth of the residual standard deviation can be
-missed: ask for the two ends of such a window as two indicators.}
+missed: ask for the two ends of such a window as two indicators. If its code is one condition,
+as in \code{function(y) y > 40000}, limits and adjustments stay within 0 and 1.}
 }
 \value{
 \code{additive()} returns an indicator, for a named list given as \code{indicators}.

@@ -47,6 +47,13 @@ totals add up to them, and means and rates average to them, weighted by the area
 Estimates stay within their indicator's range, so proportions stay in [0, 1], and a multinomial
 model's categories still add up. A mean and a total move together. Indicators without a target,
 and those that are not additive, stay as they are. Each time of a repeated survey is on its own.
+
+Areas count by \code{N_weighted} if the table has it, and else by \code{N}. So after
+\code{census(weights = ~members)} a target is a figure over people.
+
+A \code{mean_change} meets its target as the average of the areas' changes, weighted by their later
+sizes. If the sizes change too, that is not the change in the overall mean, whereas a
+\code{total_change} always adds up. Either takes the other along, as a move at the later time would.
 }
 \section{Targets}{
 
@@ -54,9 +61,12 @@ and those that are not additive, stay as they are. Each time of a repeated surve
 \item One number, or a vector named by indicator, by category, or by the groups of \code{by}.
 \item A data frame with the columns of \code{by}, any of \code{indicator}, \code{category} and \code{time}, and the
 figure as \code{estimate}, \code{target} or its only other column. The result of \code{\link[=sae_direct]{sae_direct()}} for
-regions will do: \code{area} stands for a single \code{by}.
+regions will do: \code{area} stands for a single \code{by}. It must estimate
+\link[=sae_estimates]{the same thing}.
 \item \code{"direct"}: the weighted mean of the survey's units in those areas, with the weights of the
-fit. For \code{\link[=sae_fh]{sae_fh()}} it is the mean of the direct estimates by size, and moves only their areas.
+fit times those of the census, whose column the survey must then have. For counts with an
+offset it is the survey's rate, times the population's exposure.
+For \code{\link[=sae_fh]{sae_fh()}} it is the mean of the direct estimates by size, and moves only their areas.
 \item For several margins, a list of those, with \code{by} a list to match or \code{~region + size_class}.
 }
 

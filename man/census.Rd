@@ -31,7 +31,7 @@ ones included: with it the target is the finite-population mean, and without it 
 \eqn{\bar X'\beta + u}.}
 
 \item{weights}{What each unit counts for in the indicators, such as a household's members. The
-column \code{N} of the results still counts units.}
+column \code{N} of the results still counts units, and \code{N_weighted} has their summed weights.}
 
 \item{sample}{\code{"unlinked"}, \code{"included"} or \code{"excluded"}.}
 
@@ -78,6 +78,18 @@ areas are added to them. List an area that was sampled in full by a row of \code
 
 Without \code{id}, the \code{weights} and \code{by} of a sampled unit are read from the survey's columns of the
 same names. They can be left out there if the census leaves no doubt about them.
+}
+
+\section{Who is counted}{
+
+With \code{weights = ~members}, figures are over people. So are the survey's own figures, which the
+default poverty line, \code{\link[=benchmark]{benchmark()}}, \code{\link[=limit_translation]{limit_translation()}}, \code{\link[=diagnose]{diagnose()}}, \code{summary()} and
+\code{\link[=sae_direct]{sae_direct()}} use: each row's survey weight is multiplied by its \code{members}. If the survey lacks
+that column, they are refused, or left out with a message.
+
+Survey weights that count people already are not multiplied again. Write them as a product, such
+as \code{weights = ~weight * members}. A plain column is taken for such weights, with a warning, only
+if it grows in step with \code{members}.
 }
 
 \section{Means of factors and other terms}{

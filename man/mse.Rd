@@ -110,8 +110,9 @@ Let \eqn{v} be the target's variance given the sample, and \eqn{b} its mean over
 error follows its own sample.
 }
 
-\eqn{b} has no closed form, and is averaged over \code{B} simulated samples without refitting. That
-leaves an error of a few per cent, and uses a fixed seed unless one is given.
+For the Poisson family \eqn{b} is a sum over each area's count, and nothing is simulated. For the
+others it is averaged over \code{B} samples, stratified by their effect, with a fixed seed unless one
+is given. The table's heading gives the largest simulation error that this leaves.
 
 The methods for \code{\link[=sae_lmm]{sae_lmm()}}, \code{\link[=sae_growth]{sae_growth()}} and \code{\link[=sae_multinom]{sae_multinom()}} are on their own pages.
 }
@@ -125,6 +126,15 @@ sample. The double bootstrap always uses the positive form of Hall and Maiti, an
 plain one would be negative.
 Generalised models drop the bias term. A correction that leaves less than a fifth of the leading
 term is kept, with a warning.
+}
+
+\section{An area variance near zero}{
+
+An area without sample would then get next to no error, and less than a sampled one, whose error
+allows for the variance's being estimated. So its error is that under a least variance: the
+smallest at which no sampled area does worse, about 1.4 standard errors of an estimate of zero.
+That holds for every model and all methods but \code{"naive"}. The table's heading names those areas,
+and says if the variance is zero. Their errors are too large if areas really are that alike.
 }
 
 \section{Intervals}{

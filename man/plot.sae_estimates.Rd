@@ -28,8 +28,8 @@
 
 \item{indicator}{The indicators to show.}
 
-\item{direct}{Direct estimates from \code{\link[=sae_direct]{sae_direct()}}. By default, for additive indicators, the
-survey's own with a variance pooled over the areas.}
+\item{direct}{Direct estimates \link[=sae_estimates]{of the same thing}, from \code{\link[=sae_direct]{sae_direct()}}. By default,
+for additive indicators, the survey's own with a variance pooled over the areas.}
 }
 \value{
 A ggplot object.
@@ -42,7 +42,7 @@ A ggplot object.
    \code{type} \tab shows \cr
    \code{"ranked"} \tab the estimates in rising order, with their intervals \cr
    \code{"direct"} \tab the model's estimates against the direct ones \cr
-   \code{"cv"} \tab the coefficients of variation of both against the sample size \cr
+   \code{"cv"} \tab the coefficients of variation of both against the sample size, if that is known \cr
    \code{"time"} \tab each area's estimates over time \cr
    \code{"map"}, \code{"cv_map"} \tab the estimates, or their coefficients of variation, on \code{map} \cr
 }

@@ -34,7 +34,7 @@ targets are then the model's expectations for the fit's own areas.}
 see \link{indicators}.}
 
 \item{poverty_line}{A number on the scale of the response. By default, 60 \% of the survey's
-weighted median.}
+median, weighted by the survey's weights and by those of the \code{\link[=census]{census()}}.}
 
 \item{type}{\code{"ebp"}, \code{"marginal"}, \code{"plugin"} or \code{"synthetic"}.}
 
@@ -81,7 +81,9 @@ variation. For the mean of an untransformed response the first three are all the
 }
 
 
-\code{"ebp"} is the empirical best predictor of Molina and Rao (2010), and the one to publish.
+\code{"ebp"} is the empirical best predictor of Molina and Rao (2010), and the one to publish. The
+error of \code{"synthetic"} takes the population as apart from the sample, so it is too large where
+the sample is a large share of a group of many areas.
 }
 \examples{
 fit <- sae_ner(income ~ age + education + employed, income_survey, ~district, transform = "log")

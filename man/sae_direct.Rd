@@ -36,21 +36,24 @@ Its areas without sample then get rows too.}
 see \link{indicators}.}
 
 \item{poverty_line}{A number on the scale of the response. By default, 60 \% of the survey's
-weighted median.}
+median, weighted by the survey's weights and by those of the \code{\link[=census]{census()}}.}
 
 \item{estimator}{\code{"Hajek"} or \code{"HT"}.}
 
 \item{sampling}{See Variances.}
 
-\item{level}{The level of the normal intervals.}
+\item{level}{The level of the intervals.}
 }
 \value{
 A \link[=sae_estimates]{table of estimates}, with the variance as \code{mse}, and the columns
 \itemize{
 \item \code{N_hat}: the sum of the weights;
-\item \code{n_eff}: Kish's effective sample size, \eqn{(\sum w)^2 / \sum w^2}. For a design it is divided
-by the effect of its clusters and strata, pooled over the areas;
-\item \code{reason}: why the variance is missing or zero, or else \code{NA}.
+\item \code{n_eff}: Kish's effective sample size, \eqn{(\sum w)^2 / \sum w^2}. For a design it allows for
+the area's own clusters, by the correlation within clusters, and for what the strata and the
+rest do to the variances. Both are pooled over the areas;
+\item \code{reason}: why the variance is missing or wrongly zero, or else \code{NA};
+\item \code{df}: the variance's degrees of freedom: one less than the area's units, or than its clusters,
+of which unequal ones count as fewer.
 }
 }
 \description{
@@ -83,12 +86,28 @@ where \eqn{N} is known. Without weights, each unit then stands for \code{N / n}.
 Indicators that are not additive are linearised: percentiles as by Woodruff (1952), and your own
 functions by leaving out each unit. The error of a poverty line from the survey is included.
 
-An area with one unit or one cluster has \code{NA} as its variance. One whose values are all equal has
-0, which is no more credible. \code{reason} tells both, and \code{\link[=smooth_variance]{smooth_variance()}} fills them in.
+An area with one unit or one cluster has \code{NA} as its variance, and one that was taken whole has 0.
+A cluster taken with certainty counts as the clusters within it. An area whose values are all
+equal, or tie around a percentile, has 0, which is no more credible than \code{NA}. \code{reason} tells
+those, and \code{\link[=smooth_variance]{smooth_variance()}} fills them in. The survey package's options for lonely clusters
+hold as in its \code{svyby()}.
+}
+
+\section{Proportions}{
+
+A variable that is logical, 0 or 1, or a factor of two levels gives a proportion: for a factor,
+that of its second level. Under \code{"Hajek"} and without covariates its limits, and those of the
+poverty rate, are those of \code{survey::svyciprop()}: symmetric on the logit scale, with the area's
+degrees of freedom. An estimate of 0 or 1 gets the exact binomial limit for \code{n_eff} units.
+}
+
+\section{Who is counted}{
+
+With \code{newdata = census(weights = ~members)}, figures are over people: the survey weights are
+multiplied by \code{members}, which the survey must have. See \code{\link[=census]{census()}}.
 }
 
 \examples{
-sample <- transform(income_survey, weight = 20 * members)
-head(sae_direct(~income, sample, ~district, ~weight, indicators = c("mean", "gini")))
+head(sae_direct(~income, income_survey, ~district, ~weight * members, indicators = "gini"))
 head(sae_direct(income ~ age + education, income_survey, ~district, newdata = income_census))
 }

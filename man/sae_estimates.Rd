@@ -19,8 +19,8 @@
 }
 \value{
 \code{print()} returns \code{x}, invisibly. \code{vcov()} serves the analytic errors of
-\code{\link[=sae_multinom]{sae_multinom()}}: an array of categories by categories by areas, with the mean cross-product
-errors of the totals.
+\code{\link[=sae_multinom]{sae_multinom()}}: an array of categories by categories by the table's areas, with the mean
+cross-product errors of the totals.
 }
 \description{
 \link[=predict.sae_fit]{predict()} and \code{\link[=mse]{mse()}} return a data frame of class \code{sae_estimates}, with one
@@ -40,21 +40,40 @@ as in the C locale. Join the table to others on \code{area}, not by position.
    \code{estimate} \tab the prediction \cr
    \code{mse} \tab its estimated mean squared error \cr
    \code{cv} \tab \code{sqrt(mse) / abs(estimate)}, as a fraction \cr
-   \code{lower}, \code{upper} \tab the interval, kept within the values that the indicator can take \cr
+   \code{lower}, \code{upper} \tab the interval, which always holds the estimate \cr
+   \code{N_weighted} \tab with \code{census(weights =)}, their sum: the people, where \code{N} counts households \cr
+   \code{N_from}, \code{N_weighted_from} \tab for a change, the same two at its start \cr
 }
 
 
-The last four come from \code{\link[=mse]{mse()}}. \code{N} is \code{NA} when the population's size was not given. \code{n} is
+\code{mse} to \code{upper} come from \code{\link[=mse]{mse()}}. \code{N} is \code{NA} when the population's size was not given. \code{n} is
 \code{NA} when \code{by} cuts across areas and the survey does not tell each unit's group.
+}
+\section{What a table estimates}{
 
+A table knows its indicators, its variable, its poverty line and whom it counts. Whatever sets two
+tables against each other refuses them if they differ in those, and warns if it cannot tell, as
+for variables of other names in another survey. To compare them regardless, pass
+\code{as.data.frame()} of the second.
+
+Limits and adjustments stay within an indicator's range where that is certain: for rates,
+proportions, responses that the model keeps positive, ratios of sums of categories, and changes
+in those. An untransformed \code{\link[=sae_fh]{sae_fh()}} can estimate a rate outside it, and then warns.
+}
+
+\section{Details that go with it}{
+#'
 Printing shows how the figures were made. The attribute \code{details} holds the same facts: \code{type},
 \code{poverty_line}, \code{L}, \code{seed}, \code{method}, \code{B}, \code{C}, \code{level}, \code{interval}, and the areas whose MSE was
-\code{replaced} by a \code{fallback}, as far as they apply. It also keeps each area's direct
-estimate, for \code{\link[=benchmark]{benchmark()}} and \code{\link[=limit_translation]{limit_translation()}}.
+\code{replaced} by a \code{fallback} or \code{widened} for a variance near zero, \code{zero_variance}, and the
+simulation error \code{noise}, as far as they apply. It also keeps each area's direct estimate, for
+\code{\link[=benchmark]{benchmark()}} and \code{\link[=limit_translation]{limit_translation()}}.
 
 The table keeps those through \code{[}, \code{subset()}, \code{merge()} and dplyr's verbs, and through \code{rbind()}
-of its own parts. In R Markdown it prints as a table, unless \code{options(saekit.knit_tables = FALSE)}.
+of its own parts. A plain data frame made from it keeps its sizes, and so can be benchmarked.
+In R Markdown it prints as a table, unless \code{options(saekit.knit_tables = FALSE)}.
 }
+
 \examples{
 fit <- sae_ner(corn ~ corn_pixels + soybean_pixels, iowa_segments, area = ~county)
 estimates <- mse(fit, area_means(iowa_counties, size = ~segments))

@@ -46,7 +46,7 @@ those by their order.}
 
 \item{sample_size}{The areas' sample sizes, as a formula or a column's name. They only fill the
 column \code{n} of the results, which otherwise is that of \code{\link[=sae_direct]{sae_direct()}} if \code{data} comes from it,
-or counts direct estimates: 1, or 0 without sample.}
+or \code{n_eff}, or else counts direct estimates: 1, or 0 without sample.}
 }
 \value{
 An object of class \code{c("sae_fh", "sae_fit")}, for \link[=predict.sae_fit]{predict()}, \code{\link[=mse]{mse()}},
@@ -64,6 +64,14 @@ synthetic estimate \eqn{x_i'\hat\beta} and its error. No covariate may be missin
 A sampling variance of zero declares the direct estimate exact, and gives a warning.
 \code{\link[=smooth_variance]{smooth_variance()}} replaces zero and missing ones.
 }
+\section{From a table of direct estimates}{
+
+If \code{data} comes from \code{\link[=sae_direct]{sae_direct()}} and the response is its \code{estimate}, the results keep its
+indicator, variable, poverty line and sample sizes. \code{"mean"} still names that indicator in
+\code{indicators} and in the target of \code{\link[=benchmark]{benchmark()}}. For a rate, \code{"total"} is the number of poor.
+Put that table first in \code{merge()}, or only the indicator's name is kept.
+}
+
 \section{Methods}{
 \tabular{lll}{
    \code{method} \tab estimates \eqn{A} by \tab can be zero \cr
@@ -94,6 +102,9 @@ Give estimates and variances on their own scale. The model is fitted to:\tabular
 Only \code{"arcsine"} with \code{n_eff} takes proportions of exactly 0 or 1. Estimates come back on the
 original scale, as the expectation of the back-transformed value given the data, which removes
 the bias of transforming back. \code{\link[=mse]{mse()}} explains their errors.
+
+The arcsine of a proportion is too small on average when it rests on a few events. The fit warns
+if that lowers the estimates by more than about 3 \%. Model rare events by \code{\link[=sae_glmm]{sae_glmm()}}.
 }
 
 \section{Space and time}{

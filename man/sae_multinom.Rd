@@ -78,9 +78,11 @@ a column \code{category}, which is \code{NA} for a formula. Totals add up to the
 the effects given the sample, by a product of Gauss-Hermite rules for up to six categories and by
 a lattice of 512 points beyond.
 
-The default of \code{\link[=mse]{mse()}} is \code{"analytic"}: \eqn{g_1 + g_2 + 2 g_3} of the linearised prediction,
-plus the multinomial variance of the units not observed (Molina, Saei and Lombardia 2007), with
-the delta method for formulas. \code{vcov()} of its result gives each area's matrix for the totals.
+The default of \code{\link[=mse]{mse()}} is \code{"analytic"}: \eqn{g_1 + g_2 + 2 g_3} as in Molina, Saei and Lombardia
+(2007), with the delta method for formulas. \eqn{g_1} is the totals' variance given the sample,
+by the same integration, and includes the units not observed. Only for the plug-in in a sampled
+area is it their linearised one, which is too small for a rare category in a thin sample.
+\code{vcov()} of the result gives each area's matrix for the totals.
 There are also \code{"naive"}, \code{"jackknife"}, \code{"bootstrap"} and \code{"double_bootstrap"}.
 }
 

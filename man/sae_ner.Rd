@@ -79,6 +79,10 @@ The parameter maximises the profile of the likelihood that \code{method} names (
 moment methods), and the bootstrap estimates it again in each replicate. For \code{"log_shift"},
 \code{min(y) + shift} is sought between 1e-6 and 100 times the range of \eqn{y}.
 
+Where \eqn{v^\lambda} would be below 1e-5, and so lose its digits, Box-Cox takes \eqn{v} in a
+power of ten as its \code{unit}, which the fit prints. That changes the scale of the coefficients and
+variances, and no prediction.
+
 A normal variable can leave the range of the Box-Cox transformation. Beyond it, \eqn{v} counts as
 0 when \eqn{\lambda > 0}. When \eqn{\lambda < 0}, \eqn{v} has no mean and is capped at 100 times
 the survey's largest value; a prediction warns if the cap adds more than 0.1 \% to the mean.
@@ -96,7 +100,8 @@ If each area's weights add up to its size, the estimated totals add up to the su
 estimate of the whole. That holds for \code{\link[=area_means]{area_means()}} and for an unlinked \code{\link[=census]{census()}}.
 
 The analytic MSE has the cross terms of Torabi and Rao (2010). Like the bootstrap, it takes the
-model to hold for the sample. \code{logLik()} is that of the unweighted fit.
+model to hold for the sample. With \code{area_means(size =)} both allow for the sample's being part of
+its area. \code{logLik()} is that of the unweighted fit.
 }
 
 \section{Subareas}{

@@ -9,11 +9,11 @@
 #define STRICT_R_HEADERS
 #include <Rinternals.h>
 
-#include "engine/world.h"
+#include "engine/census.h"
 
 /* Entry points. */
 SEXP ffi_fit(SEXP spec);
-SEXP ffi_refit(SEXP spec, SEXP worlds, SEXP with_medians, SEXP control);
+SEXP ffi_refit(SEXP spec, SEXP worlds, SEXP medians, SEXP control);
 SEXP ffi_draw_survey(SEXP spec, SEXP worlds);
 SEXP ffi_transform(SEXP transform, SEXP values, SEXP back);
 SEXP ffi_census_pass(SEXP spec, SEXP chunk, SEXP fits, SEXP target, SEXP control);
@@ -33,6 +33,7 @@ SEXP ffi_resample(SEXP spec, SEXP plan, SEXP control);
 SEXP ffi_condition(SEXP spec, SEXP params, SEXP regress, SEXP control);
 SEXP ffi_back_moments(SEXP transform, SEXP mean, SEXP variance);
 SEXP ffi_curve_moments(SEXP spec, SEXP fits, SEXP curves, SEXP control);
+SEXP ffi_category_moments(SEXP spec, SEXP chunk, SEXP fits, SEXP control);
 SEXP ffi_predict_targets(SEXP spec, SEXP pieces, SEXP fits, SEXP control);
 SEXP ffi_target_errors(SEXP spec, SEXP pieces, SEXP fits, SEXP control);
 SEXP ffi_predict_field(SEXP spec, SEXP fits, SEXP control);
@@ -72,6 +73,9 @@ sae_model ffi_read_model(SEXP spec);
 void ffi_prepare_model(sae_model *model);
 /* Also gives the model its places, which only random numbers need. */
 sae_worlds ffi_read_worlds(SEXP worlds, SEXP spec, sae_model *model);
+
+/* ffi_census.c */
+sae_census ffi_read_census(SEXP chunk, const sae_survey *survey);
 
 /* ffi_field.c */
 const sae_field *ffi_read_field(SEXP list, size_t rows);

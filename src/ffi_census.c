@@ -1,8 +1,6 @@
 /* The entry point of the census pass. The lists are made in R/chunks.R and R/engine.R. */
 #include "ffi.h"
 
-#include "engine/census.h"
-
 #include <limits.h>
 #include <math.h>
 
@@ -21,7 +19,7 @@ static void check_observed(const sae_census *census, const sae_survey *survey) {
   }
 }
 
-static sae_census read_census(SEXP chunk, const sae_survey *survey) {
+sae_census ffi_read_census(SEXP chunk, const sae_survey *survey) {
   sae_census c = {.cells = ffi_length(chunk, "count"),
                   .segments = ffi_length(chunk, "area"),
                   .domains = ffi_length(chunk, "domain_start") - 1,
@@ -31,6 +29,7 @@ static sae_census read_census(SEXP chunk, const sae_survey *survey) {
   c.count = ffi_doubles(chunk, "count", c.cells);
   c.weight = ffi_doubles(chunk, "weight", c.cells);
   c.pooled = Rf_asLogical(ffi_element(chunk, "pooled")) == TRUE;
+  c.ignores_observed = Rf_asLogical(ffi_element(chunk, "ignores_observed")) == TRUE;
   c.offset = ffi_doubles_or_null(chunk, "offset", c.cells);
   c.scale = ffi_doubles_or_null(chunk, "scale", c.cells);
   c.domain_start = ffi_offsets(chunk, "domain_start", c.domains, c.segments, 1);
@@ -103,13 +102,15 @@ SEXP ffi_census_pass(SEXP spec, SEXP chunk, SEXP fits, SEXP target, SEXP control
   sae_pass pass = {
       .model = &model,
       .host = &session.host,
-      .census = read_census(chunk, &model.survey),
+      .census = ffi_read_census(chunk, &model.survey),
       .fits = read_fits(fits, &model),
       .indicators = read_indicators(target, model.survey.width, &session.host),
       .type = (sae_prediction_type)ffi_whole(ffi_element(target, "type"), "type", SAE_SYNTHETIC),
       .simulations = (size_t)ffi_whole(ffi_element(target, "simulations"), "L", INT_MAX),
       .seed = ffi_seed(ffi_element(target, "seed"))};
   const bool additive = pass.indicators.kind[0] < SAE_QUANTILE;
+  ffi_require(!pass.census.ignores_observed || (additive && model.survey.width == 1),
+              "ignores_observed");
   const size_t rows = additive ? pass.census.segments : pass.census.domains;
   const size_t columns = pass.indicators.count * pass.fits.count;
   pass.predicted = ffi_new_doubles(out, 0, rows, columns);

@@ -47,10 +47,14 @@ static sae_survey read_survey(SEXP spec) {
 sae_transform ffi_read_transform(SEXP transform) {
   const int kind = sae_choice(ffi_string(transform, "name"), sae_transform_names);
   ffi_require(kind >= 0, "transform");
+  const double *unit = ffi_doubles_or_null(transform, "unit", 1);
+  const double *search_unit = ffi_doubles_or_null(transform, "search_unit", 1);
   return (sae_transform){.kind = (sae_transform_kind)kind,
                          .lambda = *ffi_doubles(transform, "lambda", 1),
                          .shift = *ffi_doubles(transform, "shift", 1),
-                         .ceiling = *ffi_doubles(transform, "ceiling", 1)};
+                         .ceiling = *ffi_doubles(transform, "ceiling", 1),
+                         .unit = unit ? *unit : 1,
+                         .search_unit = search_unit ? *search_unit : 1};
 }
 
 static void read_generalised(SEXP options, sae_settings *settings) {

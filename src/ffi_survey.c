@@ -27,7 +27,8 @@ SEXP ffi_fit(SEXP spec) {
   return out;
 }
 
-SEXP ffi_refit(SEXP spec, SEXP worlds, SEXP with_medians, SEXP control) {
+/* `medians` is a list, which has a `weight` for each of the survey's rows if they are wanted. */
+SEXP ffi_refit(SEXP spec, SEXP worlds, SEXP medians, SEXP control) {
   sae_model model = ffi_read_model(spec);
   ffi_prepare_model(&model);
   const sae_worlds run = ffi_read_worlds(worlds, spec, &model);
@@ -39,7 +40,9 @@ SEXP ffi_refit(SEXP spec, SEXP worlds, SEXP with_medians, SEXP control) {
   refits.beliefs = ffi_new_doubles(out, 1, model.belief_size * model.survey.m, run.count);
   refits.status = ffi_new_integers(out, 2, run.count);
   refits.flags = ffi_new_integers(out, 3, run.count);
-  if (Rf_asLogical(with_medians) == TRUE && model.survey.width == 1 && model.type->law->expect) {
+  refits.median_weight = ffi_doubles_or_null(medians, "weight", model.survey.n);
+  if (refits.median_weight) {
+    ffi_require(model.survey.width == 1 && model.type->law->expect, "weight");
     refits.sample_median = ffi_new_doubles(out, 4, run.count, 1);
     refits.true_median = ffi_new_doubles(out, 5, run.count, 1);
   }

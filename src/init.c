@@ -14,6 +14,7 @@ void R_init_saekit(DllInfo *dll) {
       /* In alphabetical order. */
       ENTRY(ffi_available_threads, 0),
       ENTRY(ffi_back_moments, 3),
+      ENTRY(ffi_category_moments, 4),
       ENTRY(ffi_census_pass, 5),
       ENTRY(ffi_column_ranges, 1),
       ENTRY(ffi_condition, 4),

@@ -28,6 +28,8 @@ typedef struct {
   const int *observed_start; /* segments + 1 */
   const int *observed_unit;  /* the unit's row in the survey, from 0 */
   const double *observed_weight;
+  /* Their values count in the truth, but they are predicted like the others. For linear means. */
+  bool ignores_observed;
 
   /* The cells stand for infinitely many units: a true value is an expectation given the effect. */
   bool infinite;

@@ -234,20 +234,42 @@ static bool add_drawn(const sums_job *job, share part, const sums_scratch *s, sa
   return true;
 }
 
-static bool add_observed(const sae_pass *pass, share part, const sums_scratch *s,
+/* Adds what one fit expects of the segment's observed units. */
+static void add_ignored(const sums_job *job, size_t fit, size_t segment, const sums_scratch *s,
+                        double *sums) {
+  const sae_model *model = job->pass->model;
+  const sae_census *census = &job->pass->census;
+  sae_segment_belief(job->pass, fit, segment, s->area, s->beliefs);
+  for (int i = census->observed_start[segment]; i < census->observed_start[segment + 1]; i++) {
+    const sae_covariates row = sae_survey_rows(&model->survey, (size_t)census->area[segment],
+                                               (size_t)census->observed_unit[i], 1);
+    double eta = 0;
+    double scale = 0;
+    sae_tile tile = {.n = 1, .eta = &eta, .weight = census->observed_weight + i};
+    tile.scale = model->type->law->describe(model, job->predictors[fit].params, &row, &eta, &scale);
+    add_tile(job, fit, s->beliefs, &tile, s, sums);
+  }
+}
+
+static bool add_observed(const sums_job *job, share part, const sums_scratch *s,
                          sae_worker *worker) {
+  const sae_pass *pass = job->pass;
+  const bool is_ignored = pass->census.ignores_observed;
   const sae_indicators *set = &pass->indicators;
   const size_t first = (size_t)pass->census.observed_start[part.segment];
   const size_t end = (size_t)pass->census.observed_start[part.segment + 1];
   for (size_t b = 0; b < part.n_fits && first < end; b++) {
     const size_t fit = part.first_fit + b;
+    if (is_ignored)
+      add_ignored(job, fit, part.segment, s, s->predicted + b * set->count);
     const double *sample = sae_segment_sample(pass, fit, part.segment, s->area);
     for (size_t at = first; at < end; at += SAE_TILE) {
       SAE_ALIGNED double y[SAE_WIDE_TILE];
       const size_t n = sae_tile_length(at, end);
       const double *weight = pass->census.observed_weight + at;
       sae_gather_observed(pass, part.segment, sample, at, n, y);
-      if (!sae_add_sums(set, pass->fits.line[fit], n, y, weight, s->predicted + b * set->count) ||
+      if ((!is_ignored &&
+           !sae_add_sums(set, pass->fits.line[fit], n, y, weight, s->predicted + b * set->count)) ||
           (pass->truth && !sae_add_sums(set, pass->fits.true_line[fit], n, y, weight,
                                         s->truth + b * set->count)) ||
           !sae_continue(worker, 4 * n))
@@ -263,7 +285,7 @@ static bool sum_segment(const sums_job *job, share part, const sums_scratch *s,
   const size_t count = pass->indicators.count;
   memset(s->predicted, 0, count * part.n_fits * sizeof(double));
   memset(s->truth, 0, count * part.n_fits * sizeof(double));
-  bool going = add_observed(pass, part, s, worker) &&
+  bool going = add_observed(job, part, s, worker) &&
                add_expected(job, part, part.first_fit, s, worker, s->predicted);
   if (going && pass->truth)
     going = pass->census.infinite

@@ -38,7 +38,6 @@ typedef struct {
   const sae_model *model;
   const sae_worlds *worlds;
   const sae_refits *out;
-  const double *weight; /* n, if medians are wanted: the survey's weights, or ones */
 } refit_job;
 
 typedef struct {
@@ -53,7 +52,7 @@ static refit_scratch carve_scratch(const refit_job *job, sae_workspace *space) {
   s.y = sae_carve(space, n * model->survey.width);
   s.draw = sae_carve(space, sae_draw_scratch(model));
   s.work = sae_carve(space, model->work_size);
-  if (job->weight) {
+  if (job->out->median_weight) {
     s.beliefs = sae_carve(space, model->belief_size * model->survey.m);
     s.sorting = sae_carve(space, sae_population_scratch(n));
   }
@@ -84,14 +83,14 @@ static double excess_below(double line, void *data) {
       const sae_tile tile = {
           .n = rows.n,
           .eta = eta,
-          .weight = search->job->weight + at,
+          .weight = search->job->out->median_weight + at,
           .scale = model->type->law->describe(model, search->params, &rows, eta, scale)};
       model->type->law->expect(model, &predictor,
                                search->scratch->beliefs + area * model->belief_size, &tile, NULL,
                                &below);
     }
   }
-  return below / sae_vec->sum(survey->n, search->job->weight) - 0.5;
+  return below / sae_vec->sum(survey->n, search->job->out->median_weight) - 0.5;
 }
 
 static double true_median(const refit_job *job, const refit_scratch *s, const sae_world *world,
@@ -130,8 +129,9 @@ static sae_status refit_world(const void *data, size_t index, double *block, sae
   const sae_status status = fit_and_condition(&fit, s.y, s.work, worker);
   out->status[index] = (int)status;
   out->flags[index] = report.flags;
-  if (status == SAE_OK && job->weight) {
-    out->sample_median[index] = sae_weighted_quantile(n, s.y, job->weight, 0.5, s.sorting);
+  if (status == SAE_OK && job->out->median_weight) {
+    out->sample_median[index] =
+        sae_weighted_quantile(n, s.y, job->out->median_weight, 0.5, s.sorting);
     out->true_median[index] = true_median(job, &s, &world, out->sample_median[index]);
   }
   return SAE_OK;
@@ -139,13 +139,7 @@ static sae_status refit_world(const void *data, size_t index, double *block, sae
 
 sae_status sae_refit_worlds(const sae_model *model, const sae_worlds *worlds, const sae_host *host,
                             const sae_refits *out) {
-  refit_job job = {.model = model, .worlds = worlds, .out = out};
-  if (out->sample_median) {
-    double *weight = sae_doubles(host, model->survey.n);
-    for (size_t i = 0; i < model->survey.n; i++)
-      weight[i] = model->survey.weight ? model->survey.weight[i] : 1;
-    job.weight = weight;
-  }
+  const refit_job job = {model, worlds, out};
   sae_workspace size = {0};
   carve_scratch(&job, &size);
   return sae_run(host, (sae_tasks){.run = refit_world,

@@ -14,8 +14,10 @@ typedef struct {
   double *beliefs; /* belief_size x m x count */
   int *status;     /* sae_status: a failed refit does not stop the others */
   int *flags;      /* sae_report.flags */
-  /* Both NULL unless wanted: the median of the replicate's sample, and the median of the population
-   * that the sample stands for, given that world's area effects. */
+  /* All NULL unless wanted: what each of the n sampled units counts for, the median of the
+   * replicate's sample, and that of the population which the sample stands for, given that world's
+   * area effects. */
+  const double *median_weight;
   double *sample_median, *true_median;
 } sae_refits;
 

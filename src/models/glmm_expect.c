@@ -211,20 +211,32 @@ void sae_glmm_expect(const sae_model *model, const sae_predictor *predictor, con
   }
 }
 
+/* A polynomial swings wildly beside a steep rise, where a line between the neighbours serves. */
+static double curve_at(size_t n, const double *curve, double at) {
+  at = fmin(fmax(at, 0), (double)(n - 1));
+  const size_t left = at < (double)(n - 1) ? (size_t)at : n - 2;
+  const double low = fmin(curve[left], curve[left + 1]);
+  const double high = fmax(curve[left], curve[left + 1]);
+  const double value = sae_interpolate(n, curve, at);
+  if (value >= low - 0.1 * fabs(low) && value <= high + 0.1 * fabs(high))
+    return value;
+  return curve[left] + (at - (double)left) * (curve[left + 1] - curve[left]);
+}
+
 void sae_belief_moments(const double *belief, size_t n, double first, double step,
                         const double *curve, const double *second, double *out) {
   rule points;
   trapezoid_rule(belief, INFINITY, &points);
   const double total = sae_vec->sum(points.n, points.mass);
-  const double centre = sae_interpolate(n, curve, (belief[SAE_MODE] - first) / step);
+  const double centre = curve_at(n, curve, (belief[SAE_MODE] - first) / step);
   out[0] = out[1] = out[2] = 0;
   for (size_t k = 0; k < points.n; k++) {
     const double at = (points.effect[k] - first) / step;
-    const double change = sae_interpolate(n, curve, at) - centre;
+    const double change = curve_at(n, curve, at) - centre;
     out[0] += points.mass[k] / total * change;
     out[1] += points.mass[k] / total * change * change;
-    out[2] += points.mass[k] / total * sae_interpolate(n, second, at);
+    out[2] += points.mass[k] / total * curve_at(n, second, at);
   }
-  out[1] -= out[0] * out[0];
+  out[1] = fmax(out[1] - out[0] * out[0], 0);
   out[0] += centre;
 }

@@ -4,6 +4,7 @@
  * one for rho. Each bound is a turning point in x, so a maximum there is an ordinary one. */
 #include "mixed_likelihood.h"
 
+#include "../numeric/linalg.h"
 #include "../numeric/newton.h"
 
 #include <string.h>
@@ -161,39 +162,99 @@ static void approach(search *s, double *x) {
   }
 }
 
-/* With few blocks the likelihood can have several maxima, and more starts cost little. */
-static sae_status climb(search *s, double *work, double *best) {
-  static const double sizes[] = {0.5, 0.05, 4};
-  static const double links[] = {0.3, 0.8, 0.05};
+typedef struct {
+  double *x;
+  double value;
+} summit;
+
+/* Climbs from x, and replaces `best` if that leads higher. Returns SAE_OK unless it is stopped. */
+static sae_status climb_from(search *s, double *x, double *work, summit *best) {
   const sae_objective objective = {.n = s->count,
                                    .evaluate = evaluate,
                                    .context = s,
                                    .longest = s->longest,
                                    .by_differences = true,
                                    .may_be_flat = true};
-  const sae_mixed_problem *problem = s->problem;
-  const size_t independent = s->of_root > 0 ? problem->model->survey.m : problem->series.count;
-  double highest = -INFINITY;
-  for (size_t start = 0; start < 3 && (independent < 25 || highest == -INFINITY); start++) {
+  double step[MOST_FREE];
+  double value = 0;
+  const sae_status status =
+      sae_newton(&objective, x, work, &value, work + sae_newton_work(s->count), step);
+  if (status == SAE_OK && value > best->value + 1e-8) {
+    double slopes[MOST_FREE];
+    best->value = value;
+    sae_vec->combine(s->count, 1, x, 1, step, 0, best->x);
+    if (!(-deviance_at(s, best->x, slopes) / 2 > value - 1e-7))
+      memcpy(best->x, x, s->count * sizeof(double));
+  }
+  return status == SAE_STOPPED ? status : SAE_OK;
+}
+
+/* The effects' columns have a mean square of 1, which a few blocks can make up when a covariate is
+ * very skewed. Then the other blocks can favour a far larger G. This writes the root of a G that
+ * suits the typical block, by the iteration of Tyler (1987), and returns whether that is far from
+ * the identity. */
+static bool typical_root(const search *s, double *root) {
+  const sae_survey *survey = &s->problem->model->survey;
+  const size_t k = s->k;
+  double inverse[SAE_EFFECTS_SQUARED] = {0};
+  for (size_t j = 0; j < k; j++)
+    inverse[j * k + j] = 1;
+  for (int step = 0; step < 8; step++) {
+    double scatter[SAE_EFFECTS_SQUARED] = {0};
+    for (size_t block = 0; block < survey->m; block++) {
+      const double *gram = s->problem->serial[0].of_z + block * k * (k + survey->p + 1);
+      const double size = sae_small_dot(k * k, gram, inverse);
+      for (size_t i = 0; i < k * k && size > 0; i++)
+        scatter[i] += gram[i] / size;
+    }
+    if (!sae_cholesky(k, scatter, k))
+      return false;
+    sae_cholesky_invert(k, scatter, k);
+    sae_mirror(k, scatter);
+    sae_vec->affine(k * k, (double)survey->m / (double)k, scatter, 0, inverse);
+  }
+  double trace = 0;
+  for (size_t j = 0; j < k; j++)
+    trace += inverse[j * k + j];
+  memcpy(root, inverse, k * k * sizeof(double));
+  return trace > 2 * (double)k && sae_cholesky(k, root, k);
+}
+
+static sae_status climb_from_typical(search *s, double *work, summit *best) {
+  static const double sizes[] = {0.2, 1};
+  double root[SAE_EFFECTS_SQUARED];
+  if (s->of_root < 2 || !typical_root(s, root))
+    return SAE_OK;
+  sae_status status = SAE_OK;
+  for (size_t start = 0; start < 2 && status == SAE_OK; start++) {
     double x[MOST_FREE];
-    double step[MOST_FREE];
-    double value = 0;
+    memcpy(x, best->x, s->count * sizeof(double));
+    for (size_t i = 0; i < s->of_root; i++)
+      x[i] = sizes[start] * root[s->place[i] - SAE_ROOT];
+    status = climb_from(s, x, work, best);
+  }
+  return status;
+}
+
+/* With few blocks the likelihood can have several maxima, and more starts cost little. */
+static sae_status climb(search *s, double *work, double *x_best) {
+  static const double sizes[] = {0.5, 0.05, 4};
+  static const double links[] = {0.3, 0.8, 0.05};
+  const sae_mixed_problem *problem = s->problem;
+  const bool has_few = (s->of_root > 0 ? problem->model->survey.m : problem->series.count) < 25;
+  summit best = {x_best, -INFINITY};
+  sae_status status = SAE_OK;
+  for (size_t start = 0; start < 3 && status == SAE_OK && (has_few || best.value == -INFINITY);
+       start++) {
+    double x[MOST_FREE];
     fill_start(s, sizes[start], links[start], x);
     if (start == 0)
       approach(s, x);
-    const sae_status status =
-        sae_newton(&objective, x, work, &value, work + sae_newton_work(s->count), step);
-    if (status == SAE_STOPPED)
-      return status;
-    if (status == SAE_OK && value > highest + 1e-8) {
-      double slopes[MOST_FREE];
-      highest = value;
-      sae_vec->combine(s->count, 1, x, 1, step, 0, best);
-      if (!(-deviance_at(s, best, slopes) / 2 > value - 1e-7))
-        memcpy(best, x, s->count * sizeof(double));
-    }
+    status = climb_from(s, x, work, &best);
   }
-  return highest > -INFINITY ? SAE_OK : SAE_NO_CONVERGENCE;
+  if (status != SAE_OK)
+    return status;
+  return best.value > -INFINITY ? climb_from_typical(s, work, &best) : SAE_NO_CONVERGENCE;
 }
 
 /* On balanced data with fixed curves, beta is that of least squares whatever lambda, and

@@ -89,4 +89,31 @@ size_t sae_multinomial_belief_size(size_t logits, size_t rank);
 
 extern const sae_law sae_multinomial_law;
 
+/* multinomial_moments.c */
+
+/* Cells of one area: `count` units each, of the given `weight`. */
+typedef struct {
+  sae_covariates rows;
+  const double *count, *weight;
+  bool infinite;
+} sae_category_cells;
+
+/* What the totals of J + 1 categories over some cells do, given the sample. */
+typedef struct {
+  double *by_effect;      /* (J + 1) x J: their expected derivative in the effect, D */
+  double *by_coefficient; /* (J + 1) x p, or NULL: that in the coefficients, G */
+  double *error;          /* (J + 1) x (J + 1): the cross-product error at known parameters, g1 */
+} sae_category_moments;
+
+typedef enum {
+  SAE_AROUND_MEAN, /* the error of the best predictor */
+  SAE_AROUND_MODE, /* that of the plug-in */
+  SAE_LINEARISED   /* that too, with the totals taken as linear in the effect */
+} sae_category_error;
+
+size_t sae_category_work(const sae_model *model);
+void sae_integrate_categories(const sae_model *model, const double *params, const double *belief,
+                              sae_category_cells cells, sae_category_error kind, double *work,
+                              sae_category_moments out);
+
 #endif

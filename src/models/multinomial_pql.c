@@ -119,20 +119,34 @@ static double update_effects(const sae_mn_fitting *f) {
   return moved;
 }
 
+/* The working information leaves out what the coefficients take from it. Where a few areas hold
+ * most of the sample that is too rough, and differences of the exact gradient take its place. */
+static sae_status maximise_working(sae_mn_fitting *f, bool *by_differences) {
+  double *free = f->x + f->data->p;
+  sae_objective objective = {.n = f->n_free,
+                             .evaluate = working_slope,
+                             .context = f,
+                             .longest = f->longest + f->data->p,
+                             .may_be_flat = true};
+  double value = 0;
+  sae_status status = SAE_NO_CONVERGENCE;
+  if (!*by_differences)
+    status = sae_newton(&objective, free, f->newton, &value, f->covariance, f->step);
+  if (status != SAE_NO_CONVERGENCE)
+    return status;
+  *by_differences = objective.by_differences = true;
+  status = sae_newton(&objective, free, f->newton, &value, f->covariance, f->step);
+  sae_slope at_maximum = {.gradient = f->newton};
+  return status != SAE_OK || working_slope(free, &at_maximum, f) ? status : SAE_STOPPED;
+}
+
 sae_status sae_mn_fit_pql(sae_mn_fitting *f, double *covariance) {
   const size_t p = f->data->p;
-  double *free = f->x + p;
-  const sae_objective objective = {.n = f->n_free,
-                                   .evaluate = working_slope,
-                                   .context = f,
-                                   .longest = f->longest + p,
-                                   .may_be_flat = true};
+  bool by_differences = false;
   for (int step = 0; step < MOST_STEPS; step++) {
     linearise(f);
-    sae_mn_lift_diagonal(f, free, 0.1 / sqrt(sae_mn_most_information(f)));
-    double value = 0;
-    const sae_status status =
-        sae_newton(&objective, free, f->newton, &value, f->covariance, f->step);
+    sae_mn_lift_diagonal(f, f->x + p, 0.1 / sqrt(sae_mn_most_information(f)));
+    const sae_status status = maximise_working(f, &by_differences);
     if (status != SAE_OK)
       return status;
     if (update_effects(f) < 1e-10 * (double)f->n_free) {

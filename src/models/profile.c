@@ -25,7 +25,9 @@ static sae_transform transform_at(const profile_search *search, double x) {
 
 static double profile_at(double x, void *context) {
   const profile_search *search = context;
-  return search->profile(transform_at(search, x), search->context);
+  sae_transform g = transform_at(search, x);
+  g.unit = g.search_unit;
+  return search->profile(g, search->context);
 }
 
 /* The highest point of the grid. As min(y) + shift goes to 0 the likelihood always rises without

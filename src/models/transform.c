@@ -13,7 +13,7 @@ const char *const sae_transform_names[] = {"none",      "log",     "box_cox", "d
 
 bool sae_transform_is_log(sae_transform g) {
   return g.kind == SAE_LOG || g.kind == SAE_LOG_SHIFT ||
-         ((g.kind == SAE_BOX_COX || g.kind == SAE_DUAL) && g.lambda == 0);
+         ((g.kind == SAE_BOX_COX || g.kind == SAE_DUAL) && g.lambda == 0 && g.unit == 1);
 }
 
 bool sae_transform_is_bounded(sae_transform g) {
@@ -62,8 +62,10 @@ void sae_transform_forward(sae_transform g, size_t n, const double *y, double *t
       lift_to_smallest(n, t);
     slope = -sae_vec->sum(n, t);
   }
+  if (g.unit != 1)
+    sae_vec->affine(n, 1, t, -log(g.unit), t);
   if (g.kind == SAE_BOX_COX && g.lambda != 0) {
-    slope *= 1 - g.lambda;
+    slope = slope * (1 - g.lambda) - g.lambda * (double)n * log(g.unit);
     sae_vec->affine(n, g.lambda, t, 0, t);
     sae_vec->expm1(n, t, t);
     sae_vec->affine(n, 1 / g.lambda, t, 0, t);
@@ -93,7 +95,7 @@ void sae_transform_back(sae_transform g, size_t n, double *t) {
     back_to_proportions(g, n, t);
   if (g.kind == SAE_IDENTITY || sae_transform_is_bounded(g))
     return;
-  if (!sae_transform_is_log(g)) {
+  if (g.lambda != 0 && !sae_transform_is_log(g)) {
     sae_vec->affine(n, g.lambda, t, 0, t);
     if (g.kind == SAE_BOX_COX) {
       sae_vec->clamp(n, t, -1, INFINITY, t);
@@ -104,6 +106,8 @@ void sae_transform_back(sae_transform g, size_t n, double *t) {
     sae_vec->affine(n, 1 / g.lambda, t, 0, t);
   }
   sae_vec->exp(n, t, t);
+  if (g.unit != 1)
+    sae_vec->affine(n, g.unit, t, 0, t);
   if (g.kind == SAE_BOX_COX && g.lambda < 0)
     sae_vec->clamp(n, t, 0, g.ceiling, t);
   if (g.shift != 0)
@@ -115,8 +119,8 @@ double sae_transform_threshold(sae_transform g, double line) {
     return line;
   if (!(line + g.shift > 0))
     return -INFINITY;
-  const double log_line = log(line + g.shift);
-  if (sae_transform_is_log(g))
+  const double log_line = log((line + g.shift) / g.unit);
+  if (g.lambda == 0 || sae_transform_is_log(g))
     return log_line;
   if (g.kind == SAE_DUAL)
     return sinh(g.lambda * log_line) / g.lambda;

@@ -2,7 +2,7 @@
  *
  * With v = y + shift:
  *  - log and log_shift: log v;
- *  - box_cox: (v^lambda - 1) / lambda, of Box and Cox (1964);
+ *  - box_cox: ((v / unit)^lambda - 1) / lambda, of Box and Cox (1964);
  *  - dual: (v^lambda - v^-lambda) / (2 lambda), of Yang (2006).
  *
  * Both families are the logarithm at lambda = 0. For proportions:
@@ -33,6 +33,9 @@ typedef struct {
   /* The normal scale is wider than the range of Box-Cox. Beyond that range v is taken as 0 if
    * lambda > 0. If lambda < 0, v has a pole and no mean, and is capped at this value. */
   double ceiling;
+  /* A tiny v^lambda is lost beside the 1. With an intercept the unit changes only the scale of the
+   * parameters, so lambda is sought in one that suits every power. Both are 1 but for Box-Cox. */
+  double unit, search_unit;
 } sae_transform;
 
 bool sae_transform_is_log(sae_transform g);

@@ -16,6 +16,11 @@ expect_close <- function(actual, expected, tolerance = 1e-8, floor = 0) {
   testthat::expect_lt(max(abs(actual - expected) / pmax(abs(expected), floor, 1e-300)), tolerance)
 }
 
+# For a second-order MSE: its excess over the naive one, which without the term would be zero.
+expect_excess <- function(actual, expected, naive, tolerance) {
+  expect_close(sum(actual / naive - 1), sum(expected / naive - 1), tolerance)
+}
+
 expect_refused <- function(code, pattern, class = "saekit_error_input") {
   testthat::expect_error(code, pattern, class = class)
 }

@@ -94,3 +94,31 @@ school_study <- function(runs, design, n = 400) {
     )
   }))
 }
+
+# Samples from one simulated population of 60 areas, whose units' spread differs by the factor
+# exp(`uneven` z). Gives the composite's estimated over its actual MSE, and its coverage.
+composite_study <- function(runs, n = c(3, 5, 10), effect = 0.5, uneven = 0) {
+  area <- rep(1:60, each = 300)
+  units <- data.frame(area, x = rnorm(length(area)))
+  spread <- exp(uneven * rnorm(60))[area]
+  n <- rep_len(n, 60)
+  effects <- effect * ave(rnorm(60), n, FUN = scale)
+  units$y <- 10 + units$x + effects[area] + spread * rnorm(length(area))
+  means <- area_means(cbind(aggregate(x ~ area, units, mean), N = 300), ~N)
+  truth <- tapply(units$y, area, mean)
+  sums <- replicate(runs, {
+    rows <- units[unlist(Map(sample, split(seq_along(area), area), n)), ]
+    rows$w <- 300 / n[rows$area]
+    direct <- sae_direct(~y, rows, ~area, ~w)
+    synthetic <- sae_synthetic(y ~ x, rows, ~area, means, ~w)
+    tables <- list(
+      mse = sae_composite(direct, synthetic, "mse"),
+      `mse, smoothed` = sae_composite(smooth_variance(direct), synthetic, "mse")
+    )
+    sapply(tables, function(table) {
+      with(table, c(mean(mse), mean((estimate - truth)^2), mean(lower <= truth & truth <= upper)))
+    })
+  })
+  means <- apply(sums, 1:2, mean)
+  cbind(ratio = means[1, ] / means[2, ], coverage = means[3, ])
+}

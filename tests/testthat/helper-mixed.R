@@ -105,6 +105,58 @@ dense_targets <- function(y, x, covariance, theta, free, weights, ml = FALSE, ab
   )
 }
 
+# For the targets weights %*% (all rows), of which the first are the sample of `fit`: a function
+# that gives the `estimate` and the `leading` term under another fit's `covariance`, and its
+# coefficients unless it is to `regress` again.
+dense_case <- function(fit, x, weights, covariance, coefficients = coef) {
+  y <- fit$data$y
+  s <- seq_along(y)
+  function(other, regress) {
+    all <- covariance(other)
+    gls <- dense_gls(y, x[s, , drop = FALSE], all[s, s])
+    beta <- if (regress) gls$beta else coefficients(other)
+    b <- gls$inverse %*% all[s, ] %*% t(weights)
+    rest <- t(weights)
+    rest[s, ] <- rest[s, ] - b
+    gap <- weights %*% x - crossprod(b, x[s, , drop = FALSE])
+    g1 <- colSums(rest * (all %*% rest))
+    list(
+      estimate = drop(gap %*% beta + crossprod(b, y)),
+      leading = g1 + regress * rowSums((gap %*% gls$vcov) * gap)
+    )
+  }
+}
+
+# The jackknife and the corrected bootstrap, by fitting again to each of their data sets.
+expect_resampled_by_hand <- function(dense, fit, ..., jackknife = TRUE) {
+  by_hand <- function(data_sets, weight, regress) {
+    own <- dense(fit, regress)
+    own$leading + weight * rowSums(sapply(data_sets, function(data) {
+      other <- dense(quietly(refit(fit, data = data)), regress)
+      (other$estimate - own$estimate)^2 - (other$leading - own$leading)
+    }))
+  }
+  ours <- function(method) {
+    table <- quietly(mse(fit, ..., method = method, B = 6, seed = 1))
+    list(
+      mse = table$mse,
+      kept = !table$area %in% unlist(attr(table, "details")[c("replaced", "widened")])
+    )
+  }
+  data <- fit$data
+  samples <- lapply(simulate(fit, 6, seed = 1), function(y) replace(data, "y", list(y)))
+  expected <- list(corrected_bootstrap = by_hand(samples, 1 / 6, TRUE))
+  if (jackknife) {
+    others <- lapply(unique(data$area), function(area) data[data$area != area, ])
+    expected$jackknife <- by_hand(others, 1 - 1 / length(others), FALSE)
+  }
+  for (method in names(expected)) {
+    table <- ours(method)
+    expect_gt(mean(table$kept), 0.5)
+    expect_close(table$mse[table$kept], expected[[method]][table$kept], 1e-4)
+  }
+}
+
 # The weights of each level's mean, in the order of the levels.
 mean_weights <- function(level, weight = 1) {
   weights <- t(outer(level, sort(unique(level[!is.na(level)])), "==") * weight)

@@ -53,6 +53,27 @@ score_by_sample <- function(results) {
   t(sapply(groups, score_errors))
 }
 
+# Thin samples: 40 areas with `n` of their 200 units, and 10 without. `draw(eta)` gives the
+# response, `fit(survey)` the model, and `methods` are those of mse(). Also gives the share of zero
+# variances.
+thin_study <- function(runs, sd, draw, fit, methods = list(NULL), n = 5, intercept = 0, B = 50) {
+  units <- data.frame(area = rep(1:50, each = 200), x = rep_len(0:3, 10000))
+  sampled <- units$area <= 40 & sequence(rep(200, 50)) <= n
+  population <- census(units, sample = "included")
+  results <- do.call(rbind, replicate(runs, simplify = FALSE, {
+    y <- draw(intercept + 0.3 * units$x + rnorm(50, 0, sd)[units$area])
+    model <- suppressWarnings(fit(cbind(units, y)[sampled, ]))
+    do.call(rbind, lapply(methods, function(method) {
+      table <- suppressWarnings(
+        mse(model, population, method = method, B = B, seed = sample(1e6, 1))
+      )
+      table$indicator <- attr(table, "details")$method
+      data.frame(table, truth = tapply(y, units$area, mean), zero = varcomp(model)[[1]] == 0)
+    }))
+  }))
+  cbind(score_by_sample(results)[, 1:2], zero = mean(results$zero))
+}
+
 # The same for the Fay-Herriot model with A = 1 and sampling variances from 0.3 to 4, for every row
 # of `methods`: an estimator of A, an MSE method and an interval. Effects are normal, or have the
 # heavier tails of Student's t with 5 degrees of freedom.

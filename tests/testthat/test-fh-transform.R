@@ -51,11 +51,12 @@ test_that("estimates, errors and limits come back by integration", {
         moment_by_integration, list(function(t) scale$back(t)^2), linear$estimate, linear$mse
       )
       expect_close(ours$mse, second - first^2, 1e-7)
-      expect_close(ours[c("lower", "upper")], scale$back(c(linear$lower, linear$upper)))
+      expect_close(ours$lower, scale$back(linear$lower))
+      expect_close(ours$upper, pmax(scale$back(linear$upper), ours$estimate))
     }
     expect_close(predict(fit, type = "plugin")$estimate, scale$back(linear$estimate))
     calibrated <- lapply(list(fit, plain), mse, interval = "bootstrap", seed = 1)
-    expect_close(calibrated[[1]]$upper, scale$back(calibrated[[2]]$upper))
+    expect_close(calibrated[[1]]$upper, pmax(scale$back(calibrated[[2]]$upper), ours$estimate))
     expect_equal(mse(bootstrap(fit, seed = 1), interval = "bootstrap")$upper, calibrated[[1]]$upper)
     expect_close(
       bootstrap(fit, B = 5, seed = 1)$truths, scale$back(bootstrap(plain, B = 5, seed = 1)$truths),
@@ -102,4 +103,31 @@ test_that("totals scale with the size, and groups of areas take the bootstrap", 
   halves <- mse(fit, population, "total", by = ~ code > 15, seed = 1)
   expect_close(halves$estimate, tapply(mse(fit)$estimate * shares$size, shares$code > 15, sum))
   expect_equal(attr(halves, "details")$method, "bootstrap")
+})
+
+test_that("the arcsine warns of the bias that it has for rare events", {
+  withr::local_seed(1)
+  areas <- data.frame(n = round(exp(seq(6, 9, length.out = 100))))
+  fit_at <- function(level) {
+    areas$p <- sin(asin(sqrt(level)) * (1 + rnorm(100, 0, 0.18)))^2
+    areas$rate <- rbinom(100, areas$n, areas$p) / areas$n
+    sae_fh(rate ~ 1, areas, transform = "arcsine", n_eff = ~n)
+  }
+  bias_at <- function(level) {
+    mean(replicate(60, with(list(fit = quietly(fit_at(level))), {
+      mean(predict(fit)$estimate) / mean(fit$data$p) - 1
+    })))
+  }
+  expect_lt(bias_at(0.002), -0.05)
+  expect_warning(fit_at(0.002), "too low, by up to", class = "saekit_warning_rare")
+  expect_gt(bias_at(0.01), -0.03)
+  expect_silent(fit_at(0.01))
+})
+
+test_that("parts of areas that would not add up are told", {
+  fit <- sae_fh(p ~ x, shares, ~v, ~code, transform = "logit")
+  parts <- merge(shares[c("code", "x")], data.frame(half = c(-1, 1)))
+  expect_silent(predict(fit, census(parts, ~10), by = ~half))
+  parts$x <- parts$x + parts$half
+  expect_warning(predict(fit, census(parts, ~10), by = ~half), class = "saekit_warning_split")
 })

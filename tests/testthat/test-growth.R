@@ -196,6 +196,34 @@ test_that("the bootstrap agrees with the analytic errors, and changes are differ
   }
 })
 
+test_that("the jackknife and the corrected bootstrap equal fitting again by hand", {
+  world <- panel_world()
+  census <- world$census[world$census$area < 9, ]
+  is_sampled <- with(census, paste(unit, time)) %in% with(world$survey, paste(unit, time))
+  rows <- rbind(world$survey[names(census)], census[!is_sampled, ])
+  means_at <- function(time) mean_weights(
+    ifelse(rows$time == time, paste(rows$area, rows$group), NA)
+  )
+  covariance <- panel_covariance(rows)
+  designs <- list(
+    random = model.matrix(~ group * time + x + v, rows),
+    fixed = model.matrix(~ 0 + paste(area, group) / time + x + v, rows)
+  )
+  for (curves in names(designs)) {
+    fit <- quietly(fit_panel(world, curves = curves, residual = "ar1"))
+    x <- designs[[curves]]
+    dense <- dense_case(
+      fit, x, means_at(5) - means_at(1), function(fit) covariance(panel_theta(fit)),
+      function(fit) coef(fit)[colnames(x)]
+    )
+    expect_resampled_by_hand(
+      dense, fit, census(
+        census, sample = "included"
+      ), change = c(1, 5), jackknife = curves == "random"
+    )
+  }
+})
+
 test_that("years, dates and the order of rows change no prediction", {
   world <- panel_world()
   run <- function(move, order = identity) {

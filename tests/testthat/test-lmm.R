@@ -177,6 +177,32 @@ test_that("the bootstrap's errors are near the analytic ones", {
   }
 })
 
+test_that("the jackknife and the corrected bootstrap equal fitting again by hand", {
+  world <- slope_world()
+  rows <- rbind(world$survey[names(world$rest)], world$rest)
+  covariance <- panel_covariance(rows, slope = rows$x, series = rows$area)
+  for (residual in c("independent", "ar1")) {
+    fit <- quietly(sae_lmm(y ~ x, world$survey, ~area, ~x, residual = residual, time = ~time))
+    dense <- dense_case(
+      fit, cbind(1, rows$x), mean_weights(rows$area), function(fit) covariance(panel_theta(fit))
+    )
+    expect_resampled_by_hand(dense, fit, census(world$census, sample = "included", id = ~id))
+  }
+})
+
+test_that("a very skewed covariate does not stop the search at a lower maximum", {
+  need_peer("lme4")
+  for (seed in c(35, 231)) {
+    withr::local_seed(seed)
+    m <- sample(c(6, 9, 15), 1)
+    rows <- data.frame(area = rep(1:m, each = 8))
+    rows$x <- rlnorm(8 * m) * rlnorm(m, 3, 2)[rows$area] * (rows$area > 2)
+    rows$y <- rnorm(m, 0, 5)[rows$area] + rnorm(m, 0, 0.01)[rows$area] * rows$x + rnorm(8 * m, 0, 5)
+    peer <- suppressMessages(suppressWarnings(lme4::lmer(y ~ x + (x | area), rows)))
+    expect_gt(logLik(quietly(sae_lmm(y ~ x, rows, ~area, ~x))), logLik(peer) - 1e-4)
+  }
+})
+
 test_that("a singular covariance is reported, and still predicts", {
   world <- slope_world()
   world$survey$y <- withr::with_seed(3, 2 * sin(world$survey$area) * world$survey$x + rnorm(63))

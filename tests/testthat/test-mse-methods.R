@@ -49,13 +49,31 @@ test_that("the second-order methods agree for finite populations, groups and uns
   fit <- fit_world(world, method = "ML")
   population <- census(world$census, weights = ~members, sample = "included")
   for (by in list(NULL, ~region)) {
-    analytic <- mse(fit, population, c("mean", "total"), by = by)$mse
-    for (method in c("area_specific", "jackknife", "weighted_jackknife", "corrected_bootstrap")) {
-      expect_close(
-        mse(fit, population, c("mean", "total"), by = by, method = method, seed = 1)$mse, analytic,
-        0.12
-      )
+    of <- function(method) {
+      mse(fit, population, c("mean", "total"), by = by, method = method, seed = 1)$mse
     }
+    analytic <- of("analytic")
+    for (method in c("area_specific", "jackknife", "weighted_jackknife", "corrected_bootstrap")) {
+      expect_close(of(method), analytic, 0.12)
+    }
+    for (method in c("area_specific", "jackknife", "weighted_jackknife")) {
+      expect_excess(of(method), analytic, of("naive"), 0.4)
+    }
+  }
+})
+
+test_that("the resampling methods follow their formulas for finite populations and groups", {
+  world <- small_world()
+  world$survey$y <- log(world$survey$y)
+  rows <- rbind(world$survey[names(world$census)], world$rest)
+  population <- census(world$census, weights = ~members, sample = "included", id = ~id)
+  fit <- fit_world(world)
+  for (by in c("area", "sex")) {
+    dense <- dense_case(
+      fit, model.matrix(~ x + kind, rows), mean_weights(rows[[by]], rows$members),
+      function(fit) varcomp(fit)[[1]] * alike(rows$area) + diag(varcomp(fit)[[2]], nrow(rows))
+    )
+    expect_resampled_by_hand(dense, fit, population, by = by)
   }
 })
 
@@ -80,12 +98,19 @@ test_that("the double bootstrap bootstraps each replicate's own estimates", {
 test_that("the double bootstrap serves indicators that need simulation", {
   world <- small_world(areas = 30)
   fit <- fit_world(world, transform = "log")
-  of <- function(method) {
-    mse(
-      fit, world$census, c("poverty_rate", "gini"), L = 2, method = method, B = 400, C = 1, seed = 1
-    )$mse
+  run <- function(verb, fit, ...) {
+    quietly(verb(fit, world$census, c("poverty_rate", "gini"), L = 2, seed = 1, ...))
   }
-  expect_close(mean(of("double_bootstrap") / of("bootstrap")), 1, 0.05)
+  boot <- run(bootstrap, fit, B = 5)
+  second <- rowMeans(sapply(1:5, function(b) {
+    again <- run(bootstrap, replace(fit, "params", list(boot$params[, b])), B = 10)
+    (again$predictions - again$truths)[, b + 5]^2
+  }))
+  first <- mse(boot)$mse
+  expect_close(
+    run(mse, fit, method = "double_bootstrap", B = 5, C = 1)$mse,
+    ifelse(first >= second, 2 * first - second, first * exp(first / second - 1))
+  )
 })
 
 test_that("the conditional MSE is Stein's estimate, with derivatives taken numerically", {

@@ -176,3 +176,16 @@ test_that("bad input is refused", {
   refused(cells, "effects", effects = "nested")
   refused(cells, "formula", list(by_x, ~z, ~x, ~z))
 })
+
+test_that("one area with most of the sample does not stop the fit", {
+  withr::local_seed(1)
+  for (run in 1:6) {
+    cells <- data.frame(area = rep(1:17, each = 3), x = rnorm(51))
+    odds <- exp(
+      cbind(rnorm(17, 0, 0.9)[cells$area] + 0.3 * cells$x, rnorm(17, 0, 0.1)[cells$area], 0)
+    )
+    cells <- cbind(cells, draw_counts(rep(c(1500, 4), c(3, 48)), odds))
+    fit <- quietly(sae_multinom(cbind(a, b, c) ~ x, cells, ~area))
+    expect_length(quietly(bootstrap(fit, B = 20, seed = 1))$replicates, 20)
+  }
+})

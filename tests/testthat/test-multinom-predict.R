@@ -89,11 +89,31 @@ test_that("the analytic MSE is g1 + g2 + 2 g3 in dense form, with the delta meth
 
 test_that("the bootstrap and the jackknife agree with the analytic MSE", {
   indicators <- list("total", rate = ~ b / (a + b))
-  by_row <- function(...) rowSums(matrix(mse(fit, people, indicators, ...)$mse, 4)[, 1:20])
+  by_row <- function(...) rowSums(matrix(mse(fit, people, indicators, ...)$mse, 4))
   # The bootstrap holds g3 once, and the second-order methods twice.
   once <- (by_row() + by_row(method = "naive")) / 2
   expect_close(by_row(method = "bootstrap", B = 400, seed = 1), once, 0.1)
   expect_close(by_row(method = "jackknife"), by_row(), 0.1)
+})
+
+test_that("the leading error is the variance given the sample, for a rare category too", {
+  withr::local_seed(1)
+  odds <- exp(cbind(rnorm(100, -1), rnorm(100, -3), 0))
+  rows <- data.frame(area = 1:100, draw_counts(c(2, rep(200, 99)), odds))
+  rare <- sae_multinom(cbind(a, b, c) ~ 1, rows, ~area)
+  grid <- as.matrix(expand.grid(seq(-6, 6, 0.1), seq(-6, 6, 0.1)))
+  chances <- dense_chances(sweep(grid, 2, coef(rare), "+"))
+  prior <- exp(-mahalanobis(grid, c(0, 0), getVarCov(rare)) / 2)
+  masses <- list(prior, prior * exp(drop(log(chances) %*% unlist(rows[1, statuses]))))
+  moments <- lapply(masses, function(mass) cov.wt(chances, proportions(mass), method = "ML"))
+  population <- census(data.frame(area = 0:1, size = 1e6), ~size)
+  # With its coefficients known, the naive MSE is the leading term alone.
+  rare$q_covariance <- 1e-12 * rare$q_covariance
+  run <- function(...) quietly(mse(rare, population, method = "naive", ...))
+  expect_close(run()$mse, sapply(moments, function(own) diag(own$cov)), 1e-3)
+  expect_close(vcov(run())[, , 1] / 1e12, moments[[1]]$cov, 1e-3)
+  plugin <- run(type = "plugin")[1:3, ]
+  expect_close(plugin$mse, diag(moments[[1]]$cov) + (plugin$estimate - moments[[1]]$center)^2, 1e-3)
 })
 
 test_that("the order of rows and the number of threads change nothing", {

@@ -151,3 +151,30 @@ test_that("the search finds the higher maximum when slopes differ within and bet
     expect_lt(as.numeric(logLik(fit)), max(profile) + 0.02)
   }
 })
+
+test_that("Box-Cox gives the same figures in any unit", {
+  withr::local_seed(1)
+  units <- data.frame(area = rep(1:20, each = 20), x = runif(400))
+  t <- 1 - 0.1 * units$x + rnorm(20, 0, 0.02)[units$area] + rnorm(400, 0, 0.04)
+  for (power in c(-0.8, 1.5)) {
+    for (lambda in list(power, NULL)) {
+      run <- function(unit) {
+        units$y <- unit * t^(1 / power)
+        fit <- quietly(sae_ner(y ~ x, units, ~area, transform = "box_cox", lambda = lambda))
+        table <- quietly(
+          mse(fit, units, c("mean", "poverty_gap", "median"), unit, L = 2, B = 3, seed = 1)
+        )
+        scale <- c(unit, 1, unit)
+        c(
+          fit$transform$lambda, table$estimate / scale, table$mse / scale^2,
+          conditional_aic(fit) - 800 * log(unit), logLik(fit) + 398 * log(unit)
+        )
+      }
+      for (unit in c(1e-14, 1e14)) expect_close(run(unit), run(1), 1e-4)
+    }
+  }
+  plain <- sae_ner(income * 1e3 ~ age, income_survey, ~district, transform = "box_cox")
+  lambda <- plain$transform$lambda
+  by_hand <- sae_ner(((income * 1e3)^lambda - 1) / lambda ~ age, income_survey, ~district)
+  expect_close(coef(plain), coef(by_hand), 1e-6)
+})

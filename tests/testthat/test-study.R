@@ -51,3 +51,11 @@ test_that("the slides' simulation is recovered, and errors of slopes and curves 
     expect_close(score_errors(results)[["coverage"]], 0.95, 0.025)
   }
 })
+
+test_that("with thin samples and alike areas, intervals err on the wide side", {
+  withr::local_seed(1)
+  scores <- thin_study(
+    60, sqrt(0.05), function(eta) eta + rnorm(length(eta)), function(s) sae_ner(y ~ x, s, ~area)
+  )
+  expect_true(all(scores[, "coverage"] > 0.91 & scores[, "relative_bias"] > 0))
+})

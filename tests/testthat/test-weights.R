@@ -58,6 +58,59 @@ test_that("the weighted analytic MSE is the actual one", {
   expect_refused(mse(fit, world$census, method = "jackknife"), "does not serve")
 })
 
+test_that("the weighted analytic MSE has g3 and the cross term, in dense form", {
+  world <- weighted_world()
+  survey <- world$survey
+  fit <- fit_world(world, weights = ~w)
+  theta <- varcomp(fit)
+  z <- outer(survey$area, 1:10, "==") + 0
+  slopes <- list(tcrossprod(z), diag(nrow(z)))
+  v <- theta[1] * slopes[[1]] + theta[2] * slopes[[2]]
+  of_theta <- solve(outer(1:2, 1:2, Vectorize(function(j, k) {
+    sum(diag(solve(v, slopes[[j]]) %*% solve(v, slopes[[k]]))) / 2
+  })))
+  excess <- sapply(1:10, function(area) {
+    a <- z[, area] * survey$w / 40
+    gamma <- function(theta) theta[1] / (theta[1] + theta[2] * sum(a^2))
+    slope <- sapply(
+      1:2, function(k) (gamma(theta + 1e-4 * (1:2 == k)) - gamma(theta - 1e-4 * (1:2 == k))) / 2e-4
+    )
+    # Cov(score, mean residual times leading error)
+    with_error <- gamma(theta) * v %*% a - theta[1] * z[, area]
+    with_score <- sapply(slopes, function(d) a %*% d %*% solve(v, with_error))
+    2 * slope %*% of_theta %*% (slope * drop(a %*% v %*% a) + with_score)
+  })
+  means <- area_means(world_means(world)$table[1:10, ])
+  expect_close(mse(fit, means)$mse - mse(fit, means, method = "naive")$mse, excess, 1e-6)
+})
+
+test_that("with sizes, the pseudo-EBLUP's error allows for the sample's share of its area", {
+  world <- small_world(n = c(40, 20, 20, 30, rep(4, 6)))
+  world$survey$w <- world$survey$members
+  world$survey$y <- log(world$survey$y)
+  survey <- world$survey
+  units <- transform(world$census, k = 1 + x %% 2)
+  means <- world_means(world)
+  means$table$k <- tapply(units$k, units$area, mean)
+  world$survey$k <- units$k[survey$id]
+  for (unequal in c(FALSE, TRUE)) {
+    fit <- fit_world(world, weights = ~w, variance = if (unequal) ~k)
+    theta <- varcomp(fit)
+    k <- if (unequal) units$k else rep(1, nrow(units))
+    map <- pseudo_eblup_map(survey, theta, means$x, 1:12, k[survey$id])$means
+    error <- -mean_weights(units$area)
+    error[, survey$id] <- error[, survey$id] + map
+    expected <- diag(error %*% (theta[1] * alike(units$area) + diag(theta[2] * k)) %*% t(error))
+    population <- area_means(means$table, ~size)
+    table <- mse(fit, population, method = "naive")
+    expect_close(table[c("estimate", "mse")], cbind(map %*% survey$y, expected))
+    boot <- bootstrap(fit, population, B = 3000, seed = 1)
+    samples <- as.matrix(simulate(fit, 3000, seed = 1))
+    expect_close(rowMeans((map %*% samples - boot$truths)^2), expected, 0.08)
+    expect_close(boot$estimates$estimate, table$estimate)
+  }
+})
+
 test_that("known unequal variances are fitted as by nlme, and used in the census", {
   world <- weighted_world()
   for (method in c("REML", "ML")) {

@@ -1,0 +1,146 @@
+# Every variant of every model, for test-crossed.R. A new model adds its row to `variants`.
+
+# random_world(), with regions, members, and each row's exposure.
+crossed_world <- function(seed = 3) {
+  lapply(random_world(seed, areas = 15), function(rows) {
+    rows$region <- c("north", "south", "west")[rows$area %% 3 + 1]
+    rows$members <- 1 + (rows$unit * 7) %% 4
+    rows$exposure <- 1 + rows$unit %% 3
+    rows
+  })
+}
+
+# `value` is what a row of the survey adds to its area's direct mean. Those with a `time` have
+# changes, and `known` populations can have only the fit's own areas.
+variant <- function(fit, value = function(rows) rows$y, units = TRUE, linear = FALSE, time = FALSE,
+                    known = FALSE, weighted = FALSE, others = NULL, exposed = FALSE,
+                    links = units) {
+  as.list(environment())
+}
+
+direct_rows <- function(rows, times = 1) {
+  rows <- area_rows(rows, times)
+  rows$p <- plogis(log(rows$y) - 1)
+  transform(rows, d = w * var(y) / 20, of_p = w * p * (1 - p) / 60)
+}
+
+chain <- function(rows) {
+  codes <- sort(unique(rows$area))
+  abs(outer(setNames(nm = codes), setNames(nm = codes), "-")) == 1
+}
+
+area_variant <- function(transform = "none", spatial = FALSE, time = FALSE) {
+  bounded <- transform %in% c("logit", "arcsine")
+  variant(
+    function(rows) {
+      sae_fh(
+        if (bounded) p ~ x else y ~ x, direct_rows(rows, if (time) 1:3 else 1),
+        if (bounded) ~of_p else ~d, ~area, transform = transform,
+        neighbours = if (spatial) chain(rows), time = if (time) ~time
+      )
+    },
+    function(rows) if (bounded) plogis(log(rows$y) - 1) else rows$y,
+    units = FALSE, linear = transform == "none", time = time, known = spatial || time
+  )
+}
+
+ner_variant <- function(..., transform = "none") {
+  arguments <- list(..., transform = transform)
+  variant(
+    function(rows) do.call(sae_ner, c(list(y ~ x, rows, ~area), arguments)),
+    linear = transform == "none", weighted = !is.null(arguments$weights),
+    others = c("poverty_rate", "median")
+  )
+}
+
+glmm_variant <- function(formula, family, value, ...) {
+  variant(function(rows) sae_glmm(formula, rows, ~area, family), value, ...)
+}
+
+variants <- list(
+  fh = area_variant(), fh_log = area_variant("log"), fh_arcsine = area_variant("arcsine"),
+  spatial = area_variant(spatial = TRUE), spatial_log = area_variant("log", spatial = TRUE),
+  temporal = area_variant(time = TRUE), temporal_logit = area_variant("logit", time = TRUE),
+  both = area_variant(spatial = TRUE, time = TRUE),
+  ner = ner_variant(), ner_log = ner_variant(transform = "log"),
+  box_cox = ner_variant(transform = "box_cox", lambda = 0.3),
+  weighted = ner_variant(weights = ~w), weighted_log = ner_variant(weights = ~w, transform = "log"),
+  unequal = ner_variant(variance = ~exposure), nested = ner_variant(subarea = ~part),
+  nested_log = ner_variant(subarea = ~part, transform = "log"),
+  lmm = variant(function(rows) sae_lmm(y ~ x, rows, ~area, ~x), linear = TRUE),
+  compound = variant(
+    function(rows) sae_lmm(y ~ x, rows, ~area, ~0, residual = "compound"), linear = TRUE
+  ),
+  growth = variant(
+    function(rows) sae_growth(y ~ x, rows, ~area, ~unit, ~time, curves = "random"),
+    linear = TRUE, time = TRUE
+  ),
+  fixed_curves = variant(
+    function(rows) sae_growth(y ~ x, rows, ~area, ~unit, ~time), linear = TRUE, time = TRUE,
+    known = TRUE
+  ),
+  logistic = glmm_variant(status == "p" ~ x, binomial, function(rows) rows$status == "p"),
+  poisson = glmm_variant(
+    round(y) ~ x, poisson, function(rows) round(rows$y), others = "poverty_rate"
+  ),
+  exposure = glmm_variant(
+    round(y) ~ x + offset(log(exposure)), poisson, function(rows) round(rows$y), exposed = TRUE
+  ),
+  gamma = glmm_variant(y ~ x, Gamma("log"), function(rows) rows$y, others = "median"),
+  multinom = variant(
+    function(rows) sae_multinom(status ~ x, rows, ~area), function(rows) rows$status == "p"
+  )
+)
+
+# The population's rows that a variant can predict, and the ways to describe them.
+variant_rows <- function(variant, world) {
+  rows <- world$census
+  if (variant$known) rows <- rows[rows$area < max(rows$area), ]
+  # Some units leave, so that the sizes differ between the times.
+  rows[rows$time < 3 | rows$unit %% 5 > 0 | rows$unit %in% world$survey$unit, ]
+}
+
+variant_populations <- function(variant, rows) {
+  Filter(Negate(is.null), list(
+    rows = census(rows), people = census(rows, weights = ~members),
+    linked = if (variant$links) {
+      census(rows, weights = ~members, sample = "included", id = if (variant$time) ~unit)
+    }
+  ))
+}
+
+# The rows of one category, or all.
+first_category <- function(table) {
+  if (is.null(table[["category"]])) table else table[table$category == "p", ]
+}
+
+masses <- function(table) table[["N_weighted"]] %||% table[["N"]]
+
+# The survey's figure for each row of a table, by the textbook. `group` gives the rows' areas.
+direct_by_hand <- function(variant, world, rows, table, counted, group = function(rows) rows$area) {
+  survey <- world$survey
+  if (!variant$units) survey <- area_rows(survey, if (variant$time) 1:3 else 1)
+  key <- function(rows, area) paste(area, if (variant$time) rows$time)
+  sums <- function(rows, values) {
+    tapply(values + numeric(nrow(rows)), key(rows, group(rows)), sum)[key(table, table$area)]
+  }
+  count <- function(rows) if (counted) rows$members else 1
+  weight <- count(survey) * if (variant$weighted) survey$w else 1
+  total <- sums(survey, weight * variant$value(survey))
+  as.vector(if (variant$exposed) {
+    total / sums(survey, weight * survey$exposure) * sums(rows, count(rows) * rows$exposure) /
+      sums(rows, count(rows))
+  } else {
+    total / sums(survey, weight)
+  })
+}
+
+# A target for every time and category of a table, for its rows of one indicator.
+own_target <- function(table, indicator, by = NULL) {
+  table <- table[table$indicator == indicator, ]
+  keys <- c(intersect(c("from", "time", "category", "indicator"), names(table)), by)
+  weight <- if (startsWith(indicator, "total")) 1 + 0 * table$N else masses(table)
+  sums <- aggregate(cbind(target = table$estimate * weight, weight), as.list(table)[keys], sum)
+  if (!startsWith(indicator, "total")) sums$target <- sums$target / sums$weight
+  sums[c(keys, "target")]
+}
