@@ -12,17 +12,16 @@ new_adjustment <- function(x, size = NULL, total = FALSE) {
   table <- check_estimates(boot$estimates %||% x, "x", c("area", "estimate"))
   details <- table_details(boot$estimates %||% x)
   places <- row_places(details, original_rows(table, details))
-  context <- as_frame(
-    utils::modifyList(take_rows(as.list(details$origin$columns), places$domain), as.list(table)),
-    nrow(table)
-  )
+  columns <- take_rows(as.list(details$origin$columns), places$domain)
+  is_empty <- names(table) %in% names(columns) & vapply(table, function(own) all(is.na(own)), NA)
+  context <- as_frame(utils::modifyList(columns, as.list(table)[!is_empty]), nrow(table))
   facts <- table_facts(table, details)
   total <- check_flag(total) && !all(facts$total)
   declared <- total & !facts$total | isTRUE(details$estimand$as_given)
   facts$total <- facts$total | declared
-  counted <- row_masses(context, details$origin$mass[places$domain])
+  counted <- row_masses(table, details$origin$mass[places$domain], context[["N_hat"]])
   ranges <- row_ranges(replace(facts, "total", list(facts$total & !declared)), counted)
-  mass <- adjusted_masses(context, counted$now, size, total, all(facts$total))
+  mass <- adjusted_masses(context, counted, size, total, all(facts$total))
   scale <- ifelse(facts$total, mass, 1)
   rows <- which((facts$additive | !is.na(facts$alias)) & !is.na(table$estimate))
   if (length(rows) == 0) {
@@ -38,6 +37,7 @@ new_adjustment <- function(x, size = NULL, total = FALSE) {
   )
   drifts <- sizes_drift(table$estimate / scale, place, facts, counted)
   facts$quantity <- own_quantities(facts, drifts)
+  if (is.null(details)) facts$quantity <- shared_quantities(table$estimate / scale, place, facts)
   cell <- distinct_rows(list(place, category, facts$quantity), rows)
   first <- rows[cell$first]
   in_cells <- function(values) as.matrix(values)[first, , drop = FALSE] / scale[first]
@@ -46,7 +46,8 @@ new_adjustment <- function(x, size = NULL, total = FALSE) {
     rows = rows, cell = cell$group, first = first, scale = scale, place = place,
     category = category, places = take_rows(places, first), mass = mass[first],
     counted = counted$now[first], declared = all(declared), drifts = drifts,
-    sizeless = is.null(size) && anyNA(counted$now),
+    sizeless = is.null(size) && anyNA(counted$now) && all(mass == 1),
+    borrows_sizes = is.null(size) && !total && anyNA(counted$now) && is.null(table[["N_hat"]]),
     lower = drop(in_cells(ranges$lower)), upper = drop(in_cells(ranges$upper)),
     values = in_cells(cbind(table$estimate, boot$predictions)),
     truths = if (!is.null(boot)) in_cells(boot$truths)
@@ -54,14 +55,14 @@ new_adjustment <- function(x, size = NULL, total = FALSE) {
 }
 
 # Totals add up without their sizes.
-adjusted_masses <- function(context, known, size, total, all_totals) {
+adjusted_masses <- function(context, counted, size, total, all_totals) {
   size <- new_column(size, context, "x")
   if (!is.null(size)) {
     read_amounts(size, context, "x", zero = FALSE)
-  } else if (total || all_totals && anyNA(known)) {
-    rep(1, length(known))
+  } else if (total || all_totals && !isTRUE(all(counted$roughly > 0))) {
+    rep(1, nrow(context))
   } else {
-    known
+    counted$roughly
   }
 }
 
@@ -72,6 +73,19 @@ sizes_drift <- function(means, place, facts, counted) {
   differs <- function(a, b) any(abs(a - b) > 1e-9 * pmax(abs(a), abs(b)), na.rm = TRUE)
   differs(counted$before[own], counted$now[own]) ||
     anyNA(counted$before[own]) && differs(means[own], means[first])
+}
+
+# In a plain data frame, a total that is another indicator times the size is that one's total.
+shared_quantities <- function(means, place, facts) {
+  totals <- which(facts$total)
+  quantity <- facts$quantity
+  for (other in if (length(totals) > 0) setdiff(quantity[facts$additive], quantity[totals])) {
+    rows <- which(quantity == other)
+    if (isTRUE(all.equal(means[totals], means[rows[match(place[totals], place[rows])]]))) {
+      return(replace(quantity, rows, quantity[totals[1]]))
+    }
+  }
+  quantity
 }
 
 own_quantities <- function(facts, drifts) {
@@ -112,7 +126,11 @@ cell_figures <- function(cells, weights = NULL) {
   if (is.null(origin$direct) || anyNA(unchanged_rows(cells$table, cells$details)[cells$first])) {
     stop_input(
       "{.arg x} does not know the survey's direct estimates for its rows.",
-      i = "Give the result of {.fn sae_direct} instead."
+      i = if (any(cells$facts$change)) {
+        "Adjust the estimates at both {.arg times}, and take their difference."
+      } else {
+        "Give the result of {.fn sae_direct} instead."
+      }
     )
   }
   counting <- boot$target$counting %||% origin$counting
@@ -123,6 +141,7 @@ cell_figures <- function(cells, weights = NULL) {
     counting <- with_survey_weights(counting, boot$fit$survey, weight, weights$label)
   }
   check_counted(counting, "Or give the result of {.fn sae_direct} for the same people.")
+  warn_if_subgroup(origin$counting)
   figures <- if (is.null(boot)) list(origin$direct) else replicate_figures(
     boot, counting$weight %||% weight
   )

@@ -185,7 +185,10 @@ given_margin <- function(cells, margin, table, number, theirs) {
   }
   facts <- indicator_facts(cells$details, table$indicator)
   total <- facts$total | cells$declared & is.null(theirs)
-  table$indicator <- own_quantities(facts, cells$drifts)
+  own <- match(facts$label, cells$facts$label)
+  table$indicator <- ifelse(
+    is.na(own), own_quantities(facts, cells$drifts), cells$facts$quantity[own]
+  )
   check_targets_add_up(cells, facts, theirs)
   lacking <- setdiff(names(margin$keys), names(table))
   if (any(lengths(lapply(margin$keys[lacking], unique)) > 1)) {
@@ -219,8 +222,9 @@ given_margin <- function(cells, margin, table, number, theirs) {
 }
 
 check_targets_add_up <- function(cells, facts, theirs) {
-  averaged <- facts$label[!facts$additive & !is.na(facts$alias)]
-  if (!is.null(theirs) && length(averaged) > 0) {
+  averaged <- facts$label[!facts$additive & facts$label %in% cells$facts$label]
+  is_own <- !is.na(facts$alias[match(averaged, facts$label)])
+  if (length(averaged) > 0 && if (any(is_own)) !is.null(theirs) else !any(facts$additive)) {
     stop_input(
       "The areas' {.val {averaged[1]}} does not average to that of a larger area.",
       i = "Benchmark only means, totals and poverty measures."

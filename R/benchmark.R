@@ -5,7 +5,8 @@
 #'
 #' Estimates stay within their indicator's range, so proportions stay in \[0, 1\], and a multinomial
 #' model's categories still add up. A mean and a total move together. Indicators without a target,
-#' and those that are not additive, stay as they are. Each time of a repeated survey is on its own.
+#' and those that are not additive, stay as they are, but for an area-level model's own
+#' response, which warns. Each time of a repeated survey is on its own.
 #'
 #' Areas count by `N_weighted` if the table has it, and else by `N`. So after
 #' `census(weights = ~members)` a target is a figure over people.
@@ -65,6 +66,7 @@ benchmark <- function(x, target, by = NULL, method = "ratio", ..., size = NULL, 
   cells <- new_adjustment(x, size, total)
   if (anyNA(cells$mass)) stop_needs_sizes()
   margins <- benchmark_margins(cells, target, force_column(by, "by"), weights)
+  tell_assumptions(cells)
   whole <- category_margin(cells)
   moved <- !is.null(whole) | Reduce(`|`, lapply(margins, function(margin) !is.na(margin$group)))
   twin <- twin_cells(cells)
@@ -80,6 +82,16 @@ benchmark <- function(x, target, by = NULL, method = "ratio", ..., size = NULL, 
     if (length(labels) > 0) paste(" for each", paste(labels, collapse = " and "))
   )
   with_cells(cells, with_twins(cells, met$values, moved, twin), note)
+}
+
+tell_assumptions <- function(cells) {
+  if (cells$borrows_sizes && anyNA(cells$details$estimand$kind)) {
+    inform(
+      "The estimates are taken as means, over the sizes {.var N_hat} of the fit's data.",
+      i = "If they are totals, say {.code total = TRUE}."
+    )
+  }
+  warn_if_averaged(unique(cells$facts$label[cells$rows][!cells$facts$additive[cells$rows]]))
 }
 
 stop_needs_sizes <- function() {

@@ -13,12 +13,7 @@ design_clusters <- function(sample) {
     return(list(cluster = seq_along(survey$y), certain = certain %in% TRUE))
   }
   if (has_replicates(sample)) {
-    # A cluster's units are those whose weights always move together.
-    factors <- replicate_weights(sample) / survey$weight
-    return(list(
-      cluster = round(drop(factors %*% sin(seq_len(ncol(factors)))), 7) + 0,
-      certain = rowSums(abs(factors - 1) > 1e-9) == 0
-    ))
+    return(replicate_clusters(replicate_weights(sample) / survey$weight))
   }
   if (is.null(design$phase1)) {
     return(stage_clusters(design, survey$rows))
@@ -26,6 +21,30 @@ design_clusters <- function(sample) {
   phases <- lapply(list(design$phase1$sample, design$phase2), stage_clusters, survey$rows)
   coarser <- which.min(vapply(phases, function(phase) max(phase$cluster), 0))
   replace(phases[[coarser]], "certain", list(phases[[1]]$certain & phases[[2]]$certain))
+}
+
+# A cluster's units are those whose weights always move together. A calibration blurs that, but not
+# in which replicates they are dropped or halved, or, failing those, in which one they are doubled.
+replicate_clusters <- function(factors) {
+  code <- function(values) round(drop(values %*% sin(seq_len(ncol(values)))), 7) + 0
+  low <- if (any(factors == 0)) factors == 0 else factors < 0.75
+  is_dropped <- rowSums(low) > 0
+  list(
+    cluster = if (mean(is_dropped) > 1 / 3) code(
+      low - (factors > 1.4) * !is_dropped
+    ) else code(factors),
+    certain = rowSums(abs(factors - 1) > 1e-9) == 0, factors = factors
+  )
+}
+
+# Replicates do not name their strata, which show in the rank of their clusters' factors.
+stratum_counts <- function(area, rows, first) {
+  if (is.null(rows$factors)) {
+    return(tabulate(area[distinct_rows(list(area, rows$stratum %||% area))$first], max(area)))
+  }
+  vapply(unname(split(first, area[first])), function(own) {
+    length(own) + 1 - qr(rows$factors[own, , drop = FALSE], tol = 1e-5)$rank
+  }, 0)
 }
 
 stage_clusters <- function(design, rows) {
@@ -56,14 +75,14 @@ area_clusters <- function(survey, rows) {
   area <- unit_areas(survey)
   m <- length(survey$n)
   parts <- distinct_rows(list(area, rows$cluster))
-  clusters <- list(rows = rows, group = parts$group, area = area[parts$first])
+  clusters <- list(rows = rows["cluster"], group = parts$group, area = area[parts$first])
   clusters$weight <- group_sums(survey$weight, parts$group, length(parts$first)) /
     area_totals(survey, 1)[clusters$area]
   clusters$count <- tabulate(clusters$area, m)
   clusters$share <- group_sums(clusters$weight^2, clusters$area, m)
-  strata <- distinct_rows(list(area, rows$stratum %||% area))$first
   c(clusters, list(
-    strata = tabulate(area[strata], m), whole = tabulate(area[rows$certain], m) == survey$n,
+    strata = stratum_counts(area, rows, parts$first),
+    whole = tabulate(area[rows$certain], m) == survey$n,
     df = ifelse(clusters$count < survey$n, pmax(1 / clusters$share - 1, 0), survey$n - 1)
   ))
 }

@@ -9,6 +9,9 @@ sae_composite <- function(direct, synthetic, weight = "size", ..., delta = 1, le
   needs <- c("area", "indicator", "estimate", "mse")
   check_estimates(direct, "direct", needs)
   details <- table_details(synthetic)
+  if (isTRUE(startsWith(attr(direct, "details")$estimator %||% "", "Synthetic"))) {
+    stop_input("{.arg direct} holds synthetic estimates.", i = "Give the direct ones first.")
+  }
   synthetic <- check_estimates(synthetic, "synthetic", c(needs, "n", "N"))
   by_mse <- identical(weight, "mse")
   if (by_mse) direct[[".variance"]] <- expected_direct_variances(direct)
@@ -117,13 +120,17 @@ composite_weights <- function(weight, delta, direct, synthetic) {
     if (check_number(delta) <= 0) stop_input("{.arg delta} must be positive.")
     check_has_columns(direct, "N_hat", "direct")
     if (anyNA(synthetic$N)) stop_without_sizes()
-    if (all(direct$N_hat == direct$n, na.rm = TRUE) && any(direct$n < synthetic$N, na.rm = TRUE)) {
+    size <- row_masses(synthetic)$now
+    sampled <- which(direct$N_hat > 0)
+    if (all(direct$N_hat == direct$n, na.rm = TRUE) && any(direct$n < synthetic$N, na.rm = TRUE) ||
+        sum(direct$N_hat[sampled]) < sum(size[sampled]) / 4) {
       stop_input(
-        "Weights by size need a direct estimate with survey {.arg weights}.",
+        "Weights by size need a direct estimate with survey {.arg weights} that add up to the
+         population.",
         i = "Give {.fn sae_direct} those, or use {.code weight = \"mse\"}."
       )
     }
-    return(pmin(direct$N_hat / (delta * row_masses(synthetic)$now), 1))
+    return(pmin(direct$N_hat / (delta * size), 1))
   }
   exact <- is_enumerated(direct, direct$mse)
   unknown <- !is.na(direct$estimate) & (is.na(direct$mse) | direct$mse == 0) & !exact

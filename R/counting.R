@@ -52,6 +52,50 @@ factors_of <- function(label) {
   if (!is.null(label)) split(tryCatch(str2lang(label), error = function(error) as.name(label)))
 }
 
+# For weights that are a product of columns: the share of their sum that is left without each.
+without_factors <- function(label, data, survey) {
+  factors <- factors_of(label)
+  shares <- vapply(if (length(factors) > 1) intersect(factors, names(data)), function(name) {
+    values <- take_columns(data, name, "data")[[1]][survey$rows]
+    if (is.numeric(values)) sum(survey$weight / values) / sum(survey$weight) else NA
+  }, 0)
+  if (any(is.finite(shares))) unname(shares[is.finite(shares)])
+}
+
+# A census of one subgroup shows itself by lacking a category that is common in the survey of its
+# areas. Gives that as text, or NULL. `rows` are those of the survey.
+absent_category <- function(fit, newdata, rows) {
+  if (!inherits(newdata, "sae_census") || !is.null(newdata$stream) || length(rows) == 0) {
+    return(NULL)
+  }
+  some <- unique(round(seq(1, nrow(newdata$data), length.out = 500)))
+  folded <- function(values) fold_keys(trimws(iconv(as.character(values), to = "UTF-8", sub = "?")))
+  for (name in intersect(names(fit$data), names(newdata$data))) {
+    ours <- fit$data[[name]]
+    if (!is.logical(ours) && !is.factor(ours) && !is.character(ours) || !is.null(dim(ours))) next
+    distinct <- distinct_rows(list(unclass(ours)), rows)
+    common <- ours[rows[distinct$first[tabulate(distinct$group) > max(0.05 * length(rows), 9)]]]
+    common <- common[!is.na(common)]
+    is_absent <- function(theirs) !folded(common) %in% folded(unique(theirs))
+    if (length(common) < 2 || !any(is_absent(newdata$data[[name]][some]))) next
+    theirs <- unique(newdata$data[[name]])
+    if (any(is_absent(theirs)) && all(folded(theirs) %in% folded(ours[rows[distinct$first]]))) {
+      return(paste(name, "=", common[is_absent(theirs)][1]))
+    }
+  }
+}
+
+warn_if_subgroup <- function(counting) {
+  if (!is.null(counting$absent)) {
+    warn(
+      "counted",
+      "The population has no unit with {.code {counting$absent}}, but the survey's figures include
+       those.",
+      i = "For a subgroup, give {.fn sae_direct} of its rows as the target or as {.arg direct}."
+    )
+  }
+}
+
 # Whether, within areas, the log weight has a slope near 1 in the log count, beyond doubt.
 grows_in_step <- function(weight, count, survey) {
   used <- weight > 0 & count > 0

@@ -135,6 +135,7 @@ direct_estimates <- function(table, direct = NULL) {
   figures <- details$origin$direct
   counting <- details$origin$counting
   check_counted(counting, "Until then there is no comparison with the direct estimates.", inform)
+  warn_if_subgroup(counting)
   if (is.null(figures) || !is.null(counting$lacking)) {
     return(list(estimate = rep(NA_real_, nrow(table)), mse = rep(NA_real_, nrow(table))))
   }

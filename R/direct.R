@@ -29,13 +29,15 @@
 #' 0. A cluster taken with certainty counts as the clusters within it. An area whose values are all
 #' equal, or tie around a percentile, has 0, which is no more credible than `NA`. `reason` tells
 #' those, and [smooth_variance()] fills them in. The survey package's options for lonely clusters
-#' hold as in its `svyby()`.
+#' hold as in its `svyby()`. Under replicate weights, the units that the replicates drop together
+#' count as one cluster.
 #'
 #' @section Proportions:
 #' A variable that is logical, 0 or 1, or a factor of two levels gives a proportion: for a factor,
 #' that of its second level. Under `"Hajek"` and without covariates its limits, and those of the
 #' poverty rate, are those of `survey::svyciprop()`: symmetric on the logit scale, with the area's
-#' degrees of freedom. An estimate of 0 or 1 gets the exact binomial limit for `n_eff` units.
+#' clusters less its strata as degrees of freedom. An estimate of 0 or 1 gets the exact binomial
+#' limit for `n_eff` units.
 #'
 #' @section Who is counted:
 #' With `newdata = census(weights = ~members)`, figures are over people: the survey weights are
@@ -180,12 +182,9 @@ design_table <- function(job, parts, name, level, method, precision = NULL) {
   table <- new_estimates(job$fit, job$population, job$target, walked, NULL, told = lacking)
   attr(table, "details")$estimator <- name
   if (is.null(precision)) attr(table, "details")$estimand$proportion[] <- FALSE
-  estimand <- attr(table, "details")$estimand
+  facts <- indicator_facts(attr(table, "details"), table$indicator)
   mse <- by_rows(parts, "mse")
-  limits <- design_limits(
-    table, mse, check_level(level), rep_len(estimand$proportion & !estimand$total, nrow(table)),
-    precision$df, precision$size
-  )
+  limits <- design_limits(table, mse, check_level(level), facts, precision$df, precision$size)
   with_normal_errors(table, mse, level, method, limits)
 }
 
@@ -240,7 +239,8 @@ direct_part <- function(job, k) {
     area_variances(sample, u)
   }
   alike <- group_sums(abs(u), unit_areas(survey), length(survey$n)) == 0
-  variance[alike] <- 0
+  squares <- group_sums((u * survey$weight)^2, unit_areas(survey), length(alike))
+  variance[alike | variance < 1e-24 * squares] <- 0
   clusters <- job$clusters
   known <- (clusters$count > 1 | clusters$whole) & is.finite(part$estimate) & is.finite(variance)
   unit <- if (indicators$total[k]) job$size %||% area_totals(survey, 1) else 1
@@ -249,6 +249,7 @@ direct_part <- function(job, k) {
   area <- unit_areas(survey)
   varies <- group_sums(abs(survey$y - survey$y[survey$start[-1]][area]), area, length(alike)) > 0
   reason <- rep(NA_character_, length(variance))
+  reason[variance %in% 0] <- "zero by chance"
   reason[alike] <- ifelse(
     varies & !indicators$additive[k], "tied values", "all values equal"
   )[alike]

@@ -10,7 +10,8 @@ aligned_table <- function(table, details, other, where) {
   }
   ours <- indicator_facts(details, unique(c(table_labels(table), details$estimand$label)))
   given <- indicator_facts(list(estimand = theirs), unique(table_labels(data)))
-  if (is.null(theirs)) given$kind[] <- NA
+  is_known <- given$label %in% theirs$label
+  given$kind[!is_known] <- NA
   meaning <- function(facts) {
     built_in <- !is.na(facts$kind) & !facts$kind %in% c("user_additive", "user_function", "formula")
     ifelse(built_in, do.call(paste, facts[c("kind", "probability", "total", "change")]), NA)
@@ -22,8 +23,11 @@ aligned_table <- function(table, details, other, where) {
   found <- ifelse(is.na(found) & !by_alias %in% found, by_alias, found)
   # A mean and its total meet each other in a benchmark.
   met <- ifelse(is.na(found) & given$quantity == "mean", match("mean", ours$quantity), found)
-  used <- which(!is.na(met) & !(is.na(found) & !is.na(ours$alias[met]) & any(!is.na(found))))
-  if (!is.null(theirs) && length(used) > 0) {
+  is_unused <- is.na(found) & !is.na(ours$alias[met]) & any(!is.na(found))
+  used <- which(is_known & !is.na(met) & !is_unused)
+  if (length(used) > 0) {
+    ours$unit <- unit_factors(table, details)[ours$label]
+    given$unit <- unit_factors(data, table_details(other))[given$label]
     check_same_indicators(
       details$estimand, theirs, take_rows(ours, met[used]), take_rows(given, used), where
     )
@@ -55,11 +59,36 @@ check_same_indicators <- function(estimand, theirs, ours, given, where) {
       "Give both the same {.arg poverty_line}."
     )
   }
-  if (!all(derived) && !isTRUE(same) && length(c(estimand$response, theirs$response)) == 2) {
+  check_same_scale(ours, given, isTRUE(same), where)
+  is_converted <- any(is_other_unit(c(ours$unit, given$unit)))
+  if (!all(derived) && !isTRUE(same) && !is_converted &&
+      length(c(estimand$response, theirs$response)) == 2) {
     stop_other_estimand(
       "{.arg x} is about {.code {estimand$response}}, and {.arg {where}} about
-      {.code {theirs$response}}.", "If those are the same, give them one name.",
+      {.code {theirs$response}}.", "If those are the same, give them one name and one coding.",
       sure = isFALSE(same)
+    )
+  }
+}
+
+is_other_unit <- function(factor) {
+  (abs(log(abs(factor))) > log(5)) %in% TRUE
+}
+
+# What users can change behind a label: the unit of the estimates, and their own functions.
+check_same_scale <- function(ours, given, same_response, where) {
+  ratio <- replace(ours$unit, is.na(ours$unit), 1) / replace(given$unit, is.na(given$unit), 1)
+  if (same_response && any(is_other_unit(ratio))) {
+    stop_other_estimand(
+      "The estimates of {.arg x} and of {.arg {where}} have been put into different units.",
+      "Convert both, or neither."
+    )
+  }
+  recoded <- ours$label[(ours$code != given$code) %in% TRUE]
+  if (length(recoded) > 0) {
+    stop_other_estimand(
+      "Their functions for {.val {recoded}} have different code.", "Use one function for both.",
+      sure = FALSE
     )
   }
 }
@@ -91,7 +120,9 @@ same_survey <- function(ours, theirs) {
 same_response <- function(ours, theirs) {
   plain <- function(label) gsub("^(I|as.numeric|as.integer)[(](.*)[)]$", "\\2", label %||% NA)
   if (isTRUE(plain(ours$response) == plain(theirs$response))) {
-    return(TRUE)
+    # The shares of a factor's two levels go by one name.
+    sums <- c(ours$survey[2], theirs$survey[2])
+    return(!(same_survey(ours, theirs) && sum(sums) == ours$survey[1] && sums[1] != sums[2]))
   }
   if (same_survey(ours, theirs)) isTRUE(all.equal(ours$survey[2], theirs$survey[2], 1e-10)) else NA
 }
@@ -165,13 +196,13 @@ sums_alike <- function(ratio, is_weighted, ours, theirs) {
   if (is_weighted) {
     return(if (isTRUE(min(distance) < log(2))) distance[1] <= distance[2] else NA)
   }
-  if (length(factors_of(theirs$weights)) < 2) {
+  if (length(theirs$without) == 0) {
     return(TRUE)
   }
   if (is.na(ratio[1])) {
     return(if (same_survey(ours, theirs) && has_factors(theirs$weights, ours$weights)) NA else TRUE)
   }
-  ratio[1] < 1.5
+  distance[1] < log(1.25) || all(abs(log(ratio[1] * theirs$without)) > log(1.25))
 }
 
 # The rows of `other` that stand beside those of the table, or NA. It must have the columns in

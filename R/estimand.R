@@ -6,10 +6,13 @@
 #   change                     whether it is the difference between two times;
 #   lower, upper               the range of its mean at one time, infinite unless it is known;
 #   proportion                 whether it is a mean of zeros and ones;
+#   code                       of a user's function, as text, else NA;
 #   alias                      for an area-level model, the plain name of its response, else NA;
 # and for all of them
 #   response, line             the variable, if it is known, and the poverty line;
 #   counted, weights           the labels of the population's weights and of the survey's;
+#   without                    for survey weights that are a product, their sum's share without
+#                              each factor;
 #   survey                     its units and their summed response, by which it is known again;
 #   as_given                   TRUE for totals that the model took as its response;
 #   unsized                    TRUE if `n` counts direct estimates, and not units.
@@ -17,7 +20,7 @@
 
 label_fields <- c(
   "label", "kind", "probability", "additive", "total", "quantity", "change", "lower", "upper",
-  "proportion", "alias"
+  "proportion", "code", "alias"
 )
 
 new_estimand <- function(fit, target) {
@@ -35,7 +38,8 @@ new_estimand <- function(fit, target) {
   count <- unit_counts(survey, seq_along(survey$y))
   c(labels, list(
     response = survey$response$label, line = target[["line"]], counted = target$counting$label,
-    weights = survey$label_of_weights, survey = c(sum(count), sum(count * survey$y))
+    weights = survey$label_of_weights, without = survey$without_factors,
+    survey = c(sum(count), sum(count * survey$y))
   ))
 }
 
@@ -52,7 +56,10 @@ describe_indicators <- function(target, range, binary = FALSE) {
       change = each(change)
     ),
     indicator_ranges(own$kind, range, is_share & own$additive),
-    list(proportion = is_share & own$additive & !change, alias = each(NA_character_))
+    list(
+      proportion = is_share & own$additive & !change, alias = each(NA_character_),
+      code = vapply(own$fn, function(fn) if (is.null(fn)) NA_character_ else deparse1(body(fn)), "")
+    )
   )
 }
 
@@ -65,7 +72,7 @@ describe_categories <- function(rows) {
     label = rows$label, kind = ifelse(additive, "mean", "formula"), probability = each(0),
     additive = additive, total = rows$total, quantity = replace(rows$label, additive, "mean"),
     change = each(FALSE), lower = ranges[1, ], upper = ranges[2, ], proportion = additive,
-    alias = each(NA_character_)
+    code = each(NA_character_), alias = each(NA_character_)
   )
 }
 
@@ -74,6 +81,7 @@ named_estimand <- function(labels) {
   plain <- sub("_change$", "", labels)
   kind <- c(total = "mean", median = "quantile", stats::setNames(nm = indicator_names))[plain]
   kind <- replace(unname(kind), grepl("^q[0-9][0-9.]*$", plain), "quantile")
+  unknown <- rep(NA_character_, length(labels))
   percent <- suppressWarnings(as.numeric(sub("^median$", "50", sub("^q", "", plain))))
   c(
     list(
@@ -82,7 +90,7 @@ named_estimand <- function(labels) {
       quantity = sub("^total(_change)?$", "mean\\1", labels), change = (plain != labels) %in% TRUE
     ),
     indicator_ranges(kind, c(-Inf, Inf), kind %in% "poverty_rate"),
-    list(proportion = labels %in% "poverty_rate", alias = rep(NA_character_, length(labels)))
+    list(proportion = labels %in% "poverty_rate", code = unknown, alias = unknown)
   )
 }
 
@@ -116,8 +124,9 @@ size_columns <- function(size, mass, before, counted) {
 
 size_names <- c("N_weighted", "N_from", "N_weighted_from")
 
-# How many each row counts, `now` and `before` a change, or NA.
-row_masses <- function(table, known = NULL) {
+# How many each row counts, `now` and `before` a change, or NA; and `roughly`, which falls back on
+# the survey's `estimated` count.
+row_masses <- function(table, known = NULL, estimated = table[["N_hat"]]) {
   first_known <- function(...) {
     mass <- rep(NA_real_, length(table[["estimate"]]))
     for (other in Filter(length, list(...))) {
@@ -126,9 +135,10 @@ row_masses <- function(table, known = NULL) {
     mass
   }
   column <- function(name) if (!is.null(table[[name]])) check_numeric(table[[name]], name, "x")
+  now <- first_known(column("N_weighted"), known, column("N"))
   list(
-    now = first_known(column("N_weighted"), known, column("N"), column("N_hat")),
-    before = first_known(column("N_weighted_from"), column("N_from"))
+    now = now, before = first_known(column("N_weighted_from"), column("N_from")),
+    roughly = first_known(now, if (!is.null(estimated)) check_numeric(estimated, "N_hat", "x"))
   )
 }
 

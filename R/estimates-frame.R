@@ -39,12 +39,23 @@ rbind.sae_estimates <- function(..., deparse.level = 1) { # nolint: object_name_
   details <- unique(lapply(Filter(is.data.frame, list(...)), attr, "details"))
   parts <- list(...)
   present <- unlist(lapply(parts, names))
-  for (k in which(vapply(parts, inherits, NA, "sae_estimates"))) {
+  for (k in which(vapply(parts, is.data.frame, NA))) {
     for (name in setdiff(intersect(size_names, present), names(parts[[k]]))) {
       parts[[k]][[name]] <- rep(NA_real_, nrow(parts[[k]]))
     }
   }
   like_estimates(do.call(rbind.data.frame, parts), if (length(details) == 1) details[[1]])
+}
+
+# dplyr::bind_rows() would describe all rows by the first table's details.
+#' @exportS3Method dplyr::dplyr_reconstruct
+dplyr_reconstruct.sae_estimates <- function(data, template) { # nolint: object_name_linter.
+  details <- table_details(template)
+  if (nrow(data) > nrow(template) && is.numeric(data[["estimate"]])) {
+    own <- tryCatch(silently(unchanged_rows(data, details)), saekit_error = function(error) NA)
+    if (any(is.na(own) & !is.na(data$estimate))) details <- NULL
+  }
+  like_estimates(data, details)
 }
 
 # Each column as text. Indicators differ in scale, so each is formatted on its own.

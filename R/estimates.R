@@ -33,16 +33,16 @@
 #' proportions, responses that the model keeps positive, ratios of sums of categories, and changes
 #' in those. An untransformed [sae_fh()] can estimate a rate outside it, and then warns.
 #'
-#' @section Details that go with it:#'
+#' @section Details that go with it:
 #' Printing shows how the figures were made. The attribute `details` holds the same facts: `type`,
 #' `poverty_line`, `L`, `seed`, `method`, `B`, `C`, `level`, `interval`, and the areas whose MSE was
 #' `replaced` by a `fallback` or `widened` for a variance near zero, `zero_variance`, and the
 #' simulation error `noise`, as far as they apply. It also keeps each area's direct estimate, for
 #' [benchmark()] and [limit_translation()].
 #'
-#' The table keeps those through `[`, `subset()`, `merge()` and dplyr's verbs, and through `rbind()`
-#' of its own parts. A plain data frame made from it keeps its sizes, and so can be benchmarked.
-#' In R Markdown it prints as a table, unless `options(saekit.knit_tables = FALSE)`.
+#' The table keeps those through `[`, `subset()`, `merge()` and dplyr's verbs, and when its own
+#' parts are stacked. A plain data frame made from it keeps its sizes, and so can be benchmarked. In
+#' R Markdown it prints as a table, unless `options(saekit.knit_tables = FALSE)`.
 #'
 #' @seealso [summary()][summary.sae_estimates()], [plot()][plot.sae_estimates()],
 #'   [write_estimates()]

@@ -1,22 +1,43 @@
 # What an area-level model estimates: whatever its direct estimates did.
 
-# The estimand of the table that `data` is, for its one indicator, if the response is still that
-# table's `estimate`. Otherwise NULL. `details` are NULL if the table has become a plain data frame.
-source_estimand <- function(data, details, response) {
-  label <- unique(as.character(data[["indicator"]]))
+# The estimand of the table that `data` is, for its one indicator, if the response of the `input` is
+# still that table's estimate. Otherwise NULL. A plain data frame has no `details`.
+source_estimand <- function(data, details, input) {
+  label <- unique(as.character(data[["indicator"]] %||% details$estimand$label))
   label <- label[!is.na(label)]
-  if (!identical(response$expression, quote(estimate)) || length(label) != 1) {
+  if (length(label) != 1) {
     return(NULL)
   }
   facts <- indicator_facts(details, label)
-  if (label %in% details$estimand$label) {
-    shared <- details$estimand[!names(details$estimand) %in% label_fields]
-    return(if (!any(is_rescaled(data, details))) c(facts, shared))
+  if (!label %in% details$estimand$label) {
+    is_direct <- has_direct_columns(data) && identical(
+      input$response$expression, quote(estimate)
+    ) &&
+      all(input$y >= facts$lower & input$y <= facts$upper, na.rm = TRUE)
+    return(if (is_direct) replace(facts, "additive", facts$additive | is.na(facts$kind)))
   }
-  within <- all(data$estimate >= facts$lower & data$estimate <= facts$upper, na.rm = TRUE)
-  if (has_direct_columns(data) && within) replace(
-    facts, "additive", facts$additive | is.na(facts$kind)
+  ratio <- response_ratios(input, label, details)
+  if (length(ratio) > 0 && mean(abs(ratio - 1) < 0.05) > 0.5) {
+    c(facts, details$estimand[!names(details$estimand) %in% label_fields])
+  } else if (facts$total && length(ratio) > 1 && all(abs(ratio / ratio[1] - 1) < 0.01)) {
+    named_estimand("total") # totals in another unit still add up
+  }
+}
+
+# The response over the table's estimate as it was made, where both are known.
+response_ratios <- function(input, label, details) {
+  origin <- details$origin
+  if (is.null(origin)) { # a fit's own data
+    return(if (identical(input$response$label, details$response)) 1)
+  }
+  own <- origin$keys$indicator == label
+  made <- origin$estimate[own]
+  keys <- code_keys(origin$keys$area[own], "area", "data")
+  row <- ifelse(
+    input$y %in% made, match(input$y, made), match(input$areas$keys, keys)[input$areas$index]
   )
+  ratio <- input$y / made[row]
+  ratio[is.finite(ratio)]
 }
 
 has_direct_columns <- function(data) {
@@ -45,6 +66,42 @@ check_can_add_up <- function(fit, newdata, target) {
       i = "Give {.code area_means(data, size = ~1)} as {.arg newdata}."
     )
   }
+  source <- fit[["source"]]
+  adds_up <- !is.null(target$by) || any(target$indicators$total)
+  if (isFALSE(source$additive) && adds_up) warn_if_averaged(source$label)
+  if (!is.null(source$counted) && !source$total && has_sizes_in_rows(fit, newdata)) {
+    problem <- c(
+      "The direct estimates count {.code {source$counted}}, but the sizes in {.arg newdata} are
+       their {.var N}, which counts rows.",
+      i = "Give {.code area_means(data, size = ~N_weighted)}, or the census with its
+           {.arg weights}."
+    )
+    if (adds_up) stop_input(problem) else warn("counted", problem)
+  }
+}
+
+warn_if_averaged <- function(labels) {
+  if (length(labels) > 0) {
+    warn(
+      "estimand", "The areas' {.val {labels}} does not add up or average to that of a larger area."
+    )
+  }
+}
+
+# Whether the sizes of a population in memory are nearer to the data's `N` than to its `N_weighted`.
+has_sizes_in_rows <- function(fit, newdata) {
+  sizes <- unclass(fit$data)[c("N", "N_weighted")]
+  if (is.null(newdata) || !is.null(newdata$stream) || !is.null(newdata[["weights"]]) ||
+      !all(vapply(sizes, is.numeric, NA)) || !is.null(fit$survey$clock)) {
+    return(FALSE)
+  }
+  areas <- read_population_areas(fit, newdata$data)
+  given <- group_sums(
+    newdata[["size"]] %||% rep(1, nrow(newdata$data)), areas$index, length(areas$keys)
+  )
+  given <- given[match(fit$survey$keys, areas$keys)]
+  is_near <- function(own) isTRUE(all(abs(given / own[fit$survey$rows] - 1) < 0.01, na.rm = TRUE))
+  !all(is.na(given)) && is_near(sizes[[1]]) && !is_near(sizes[[2]])
 }
 
 area_level_estimand <- function(fit, target) {

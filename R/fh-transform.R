@@ -22,12 +22,13 @@ transform_direct <- function(survey, name, vardir, n_eff, data) {
       refuse(y == 0 | y == 1, "is exactly 0 or 1", "Use `transform = \"arcsine\"` with `n_eff`.")
     }
     # The delta method, at the proportion that smooth_variance() took, if it made the variances.
-    at <- if (identical(vardir$expression, quote(mse))) data[["p_smooth"]][survey$rows]
-    p <- if (is.numeric(at) && isTRUE(all(at > 0 & at < 1))) at else y
+    smoothed <- smoothed_proportions(survey, vardir, data)
+    p <- smoothed %||% y
     known <- read_sampling_variances(vardir, data, survey) *
       switch(
         name, none = 1, log = 1 / p^2, logit = 1 / (p * (1 - p))^2, arcsine = 1 / (4 * p * (1 - p))
       )
+    if (name == "none" && !is.null(smoothed)) known <- unbiasing_variances(survey, known, p)
   }
   survey$known_var <- known
   survey$floor <- variance_floor(known)
@@ -36,6 +37,41 @@ transform_direct <- function(survey, name, vardir, n_eff, data) {
     name, none = y, log = log(y), logit = stats::qlogis(y), arcsine = asin(sqrt(y))
   )
   survey
+}
+
+smoothed_proportions <- function(survey, vardir, data) {
+  p <- if (identical(vardir$expression, quote(mse))) data[["p_smooth"]][survey$rows]
+  y <- survey$y
+  if (!is.numeric(p) || anyNA(p) || min(y) < 0 || max(y) > 1 || abs(log(mean(p) / mean(y))) > 0.5) {
+    return(NULL)
+  }
+  replace(p, p <= 0 | p >= 1, 0.5) # areas taken whole, whose variance is zero at any p
+}
+
+# Variances in proportion to p (1 - p) give areas with few cases more weight. Where that matters, p
+# is taken from the covariates instead, which the area's own sample hardly moves.
+unbiasing_variances <- function(survey, variances, p) {
+  y <- survey$y
+  factor <- variances / (p * (1 - p))
+  size <- 1 / pmax(factor, min(factor[factor > 0]))
+  expected <- suppressWarnings(
+    stats::glm.fit(survey$q, y, size, family = stats::quasibinomial())
+  )$fitted.values
+  spread <- pmax(expected * (1 - expected), 0.1 * min(p * (1 - p)))
+  others <- factor * spread * sum(size * p * (1 - p)) / sum(size * spread)
+  area <- max(mean((y - expected)^2 - others), 0.01 * mean(others))
+  level <- function(known) {
+    residuals <- stats::lm.wfit(survey$q, y, 1 / (area + known))$residuals
+    mean(y - residuals * known / (area + known))
+  }
+  if (abs(level(variances) - level(others)) <= 0.02 * min(mean(y), 1 - mean(y))) {
+    return(variances)
+  }
+  inform(
+    "The smoothed variances follow the estimates, which would bias the fit. They are taken at the
+     proportions that the covariates predict."
+  )
+  others
 }
 
 # With k events expected, the root of their number falls short by about 1 / (8 k) of itself, and by

@@ -11,10 +11,15 @@
 #' [smooth_variance()] replaces zero and missing ones.
 #'
 #' @section From a table of direct estimates:
-#' If `data` comes from [sae_direct()] and the response is its `estimate`, the results keep its
+#' If `data` comes from [sae_direct()] and the response is its estimate, the results keep its
 #' indicator, variable, poverty line and sample sizes. `"mean"` still names that indicator in
 #' `indicators` and in the target of [benchmark()]. For a rate, `"total"` is the number of poor.
 #' Put that table first in `merge()`, or only the indicator's name is kept.
+#'
+#' The variances that [smooth_variance()] gives a proportion follow its estimate, so in an
+#' untransformed model the areas with few cases would count too much. Where that would move the
+#' estimates by over 2 %, the variances are taken at the proportions that the covariates predict,
+#' with a message.
 #'
 #' @section Methods:
 #' | `method` | estimates \eqn{A} by | can be zero |
@@ -105,8 +110,10 @@ sae_fh <- function(formula, data, vardir = NULL, area = NULL, method = "REML", t
   details <- table_details(data)
   data <- check_table(data, "data")
   input <- read_survey(formula, data, new_code_column(area, data, "data"))
-  source <- source_estimand(data, details, input$response)
-  if (!is.null(source$survey)) attr(data, "details") <- list(estimand = source) # for a refit
+  source <- source_estimand(data, details, input)
+  if (!is.null(source)) { # for a refit
+    attr(data, "details") <- list(estimand = source, response = input$response$label)
+  }
   time <- new_column(time, data, "data")
   is_field <- !is.null(neighbours) || !is.null(time)
   if (is_field) check_usable(method, fh_methods, c("REML", "ML"), "method")

@@ -199,7 +199,8 @@ walk_field <- function(fit, population, target, set, control) {
   transformed <- fit$transform$name != "none"
   integrates <- transformed && target$type %in% c("ebp", "synthetic")
   if (!is.null(set$effects)) {
-    shifted <- outer(drop(product(cells$x, coef(fit))), drop(set$effects), `+`)
+    # For a change, only the later time moves.
+    shifted <- drop(product(cells$x, coef(fit))) + outer(cells$mean > 0, drop(set$effects))
     return(
       list(predicted = field_rows(population, target, to_response_scale(fit$transform, shifted)))
     )

@@ -9,7 +9,7 @@ normal_interval <- function(job, mse, level) {
 # Cox (1975): as if all parameters were known.
 cox_interval <- function(job, mse, level) {
   g1 <- observed_terms(job$fit, model_traits(job$fit)$leading_terms(job), with_g2 = FALSE)
-  normal_interval(job, g1, level)
+  normal_interval(job, g1 + (job$allowance %||% 0), level)
 }
 
 # Chatterjee and Lahiri (2002): the bootstrap gives the quantiles of (truth - prediction) / scale.

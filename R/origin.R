@@ -11,7 +11,10 @@ new_origin <- function(fit, population, target, columns, walked) {
   list(
     keys = columns[names(columns) %in% key_columns], mass = if (!is.na(columns$N[1])) walked$mass,
     exposure = walked$exposure, estimate = columns$estimate, columns = population$columns,
-    rows = target$rows, counting = target$counting[c("label", "lacking", "assumed")],
+    rows = target$rows,
+    counting = Filter(Negate(is.null), c(
+      target$counting[c("label", "lacking", "assumed")], list(absent = target$absent)
+    )),
     direct = if (fit$model != "sample") {
       direct_figures(fit, target, population$layout$unit_domain, length(walked$mass))
     }

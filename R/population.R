@@ -29,6 +29,10 @@
 #' as `weights = ~weight * members`. A plain column is taken for such weights, with a warning, only
 #' if it grows in step with `members`.
 #'
+#' The survey's figures are over all its rows in the census's areas. If the census is one subgroup,
+#' take them from [sae_direct()] of that subgroup. A census in memory that lacks a common category
+#' of the survey gives a warning there.
+#'
 #' @section Means of factors and other terms:
 #' The mean of `log(x)` is not the logarithm of the mean of `x`, and a factor has no mean. For such
 #' terms give `area_means()` the mean of each column of the design, under the name of its

@@ -82,6 +82,10 @@ new_job <- function(fit, newdata, target, seed, control, call, predicts = TRUE) 
       target$counting$weight, fit$survey, population$layout$unit_domain
     )
   }
+  if (model_traits(fit)$units) {
+    rows <- fit$survey$rows[which(!is.na(population$layout$unit_domain))]
+    target$absent <- absent_category(fit, newdata, rows)
+  }
   c(list(fit = fit, target = target, population = population, seed = seed, control = control), call)
 }
 

@@ -14,13 +14,15 @@ proportion_limits <- function(estimate, mse, level, df, size) {
   )
 }
 
-# Normal limits, but for the rows that are `proportions`.
-design_limits <- function(table, mse, level, proportions, df, size) {
+# Normal limits, but for the rows whose `facts` make them a proportion, or that of a known size.
+design_limits <- function(table, mse, level, facts, df, size) {
   limits <- normal_interval(list(table = table), mse, level)
+  scale <- if (any(facts$total)) ifelse(facts$total, row_masses(table)$now, 1) else 1
+  proportions <- facts$proportion & !is.na(scale)
   if (!any(proportions)) {
     return(limits)
   }
-  own <- proportion_limits(table$estimate, mse, level, df, size)
-  limits <- Map(function(own, normal) ifelse(proportions, own, normal), own, limits)
+  own <- proportion_limits(table$estimate / scale, mse / scale^2, level, df, size)
+  limits <- Map(function(own, normal) ifelse(proportions, own * scale, normal), own, limits)
   c(limits, name = if (all(proportions)) "logit" else "normal and logit")
 }

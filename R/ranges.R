@@ -12,10 +12,16 @@ indicator_ranges <- function(kind, range, is_share) {
 # Whether a function's code shows that it gives TRUE or FALSE.
 is_condition <- function(fn) {
   code <- if (is.function(fn)) body(fn)
-  wrappers <- c("{", "(", "as.numeric", "as.double", "as.integer")
-  while (is.call(code) && length(code) == 2 && deparse1(code[[1]]) %in% wrappers) code <- code[[2]]
-  is.call(code) &&
-    deparse1(code[[1]]) %in% c("<", ">", "<=", ">=", "==", "!=", "&", "|", "!", "%in%")
+  if ("return" %in% all.names(code)) {
+    return(FALSE)
+  }
+  operator <- function(code) if (is.call(code)) utils::tail(all.names(code[[1]]), 1) else ""
+  while (operator(code) %in% c(
+    "{", "(", "as.numeric", "as.double", "as.integer"
+  ) && length(code) > 1) {
+    code <- code[[length(code)]]
+  }
+  operator(code) %in% c("<", ">", "<=", ">=", "==", "!=", "&", "|", "!", "%in%", "xor", "between")
 }
 
 # Of a formula in the totals of the `categories`, or of a category's share if it is NULL. A ratio of

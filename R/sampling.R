@@ -38,6 +38,7 @@ new_sample <- function(formula, data, area, weights, sampling, also = NULL) {
   survey <- new_survey(input, input$rows)
   weighted <- !is.null(survey$weight)
   survey$label_of_weights <- if (is.null(design)) weights$label else "the design"
+  survey$without_factors <- without_factors(weights$label, data, survey)
   survey$binary <- all(survey$y == 0 | survey$y == 1)
   survey$weight <- survey$weight %||% rep(1, length(survey$y))
   sampling <- check_choice(

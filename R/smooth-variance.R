@@ -15,9 +15,8 @@
 #' a total it is also in proportion to the squared size of the area.
 #'
 #' For a proportion from [sae_direct()] it is in proportion to \eqn{p (1 - p)} too. There \eqn{p} is
-#' the area's estimate, drawn towards the overall one as far as its sample is thin, so that an area
-#' is not trusted more for having found few cases. It is kept as `p_smooth`, and a transformed
-#' [sae_fh()] uses it for the variance on its own scale.
+#' the area's estimate, drawn towards the overall one as far as its sample is thin. It is kept as
+#' `p_smooth`, by which [sae_fh()] takes the variance to the scale of its model.
 #'
 #' @param x A table from [sae_direct()], or a data frame with the columns `estimate`, `mse` and `n`.
 #' @param formula A one-sided formula in the columns of `x`, such as `~log(n_eff) + region`.
@@ -51,7 +50,10 @@ smooth_variance <- function(x, formula = NULL, replace = "all", ...) {
   corrected <- direct * undercount(data, details, df)
   exact <- is_enumerated(data, direct)
   estimated <- which(!is.na(data$estimate) & !exact)
-  size <- row_masses(data)$now
+  masses <- row_masses(data)
+  size <- masses$roughly
+  # A total of an unknown number of units varies with that number too.
+  facts$proportion <- facts$proportion & (!facts$total | !is.na(masses$now))
   p <- rep(NA_real_, nrow(data))
   for (rows in split(estimated, facts$label[estimated])) {
     first <- take_rows(facts, rows[1])
@@ -63,7 +65,8 @@ smooth_variance <- function(x, formula = NULL, replace = "all", ...) {
       log(scale^2 / effective[rows] * if (first$proportion) p[rows] * (1 - p[rows]) else 1)
     }
     smooth[rows] <- variance_function(
-      formula %||% ~1, data, rows, corrected[rows], df[rows], offset, first$label
+      formula %||% ~1, data, rows, corrected[rows], df[rows], offset, first$label,
+      precision = if (anyNA(p[rows])) 1 else p[rows] * (1 - p[rows])
     )
   }
   kept <- replace == "missing" & (direct > 0) %in% TRUE
@@ -75,12 +78,12 @@ smooth_variance <- function(x, formula = NULL, replace = "all", ...) {
   )
   level <- details$level %||% 0.95
   limits <- design_limits(
-    table, smooth, level, facts$proportion & !facts$total, ifelse(kept, df, Inf),
-    replace(effective, exact, Inf)
+    table, smooth, level, facts, ifelse(kept, df, Inf), replace(effective, exact, Inf)
   )
   errors <- with_normal_errors(table, smooth, level, "a variance function", limits)
   for (name in intersect(error_columns, names(x))) x[[name]] <- errors[[name]]
   x[["mse_direct"]] <- direct
+  p[facts$total] <- NA
   x[["p_smooth"]] <- if (any(!is.na(p))) ifelse(kept | exact, data$estimate, p)
   if (!is.null(details)) attr(x, "details") <- attr(errors, "details")
   x
@@ -88,7 +91,7 @@ smooth_variance <- function(x, formula = NULL, replace = "all", ...) {
 
 # Whether a variance of zero is real, as sae_direct() tells by giving no reason for it.
 is_enumerated <- function(data, variance) {
-  variance %in% 0 & is.na(data[["reason"]] %||% "") & !is.na(data$estimate)
+  variance %in% 0 & is.na(data[["reason"]] %||% "") & !is.na(data$estimate) & "df" %in% names(data)
 }
 
 # What a linearised variance must be multiplied by, for its sum over few clusters; with `all`, also
@@ -114,7 +117,9 @@ smooth_proportions <- function(p, size) {
   )
 }
 
-variance_function <- function(formula, data, rows, variance, weight, offset, label) {
+# A variance is known the better, the more degrees of freedom (`weight`) it has, and that of a
+# proportion also the more cases (`precision`).
+variance_function <- function(formula, data, rows, variance, weight, offset, label, precision) {
   terms <- stats::terms(formula)
   bound <- bind_names(as.list(attr(terms, "variables"))[-1], data, environment(formula), "x")
   columns <- take_rows(take_columns(data, bound$columns, "x"), rows)
@@ -143,6 +148,7 @@ variance_function <- function(formula, data, rows, variance, weight, offset, lab
            areas or another survey, or fit a model of units."
     )
   }
+  weight <- weight * precision
   ratio <- (variance * exp(-offset))[known]
   level <- stats::weighted.mean(ratio, weight[known])
   fit <- suppressWarnings(stats::glm.fit(

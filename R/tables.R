@@ -61,17 +61,19 @@ unchanged_rows <- function(table, details) {
   replace(original, which(abs(table$estimate - made) > 0.01 * abs(made)), NA)
 }
 
-# Whether each row's indicator is, on the whole, no longer in the unit that it was made in.
-is_rescaled <- function(table, details) {
+# What each indicator's estimates have been multiplied by since the table was made, named by it.
+unit_factors <- function(table, details) {
   made <- details$origin$estimate
-  if (is.null(made) || identical(table[["estimate"]], made)) {
-    return(logical(length(table[["estimate"]])))
+  if (is.null(made) || !is.numeric(table[["estimate"]]) || identical(table[["estimate"]], made)) {
+    return(numeric())
   }
   ratio <- table[["estimate"]] / made[original_rows(table, details)]
-  middle <- stats::ave(
-    ratio, table_labels(table), FUN = function(own) stats::median(own, na.rm = TRUE)
-  )
-  (abs(middle - 1) > 0.2) %in% TRUE
+  vapply(split(ratio, table_labels(table)), stats::median, 0, na.rm = TRUE)
+}
+
+is_rescaled <- function(table, details) {
+  factors <- unit_factors(table, details)
+  table_labels(table) %in% names(which(abs(factors - 1) > 0.2))
 }
 
 with_normal_errors <- function(table, mse, level, method, limits = NULL) {

@@ -147,7 +147,7 @@ field_shortfall <- function(job) {
     ),
     weight = cbind(
       lasting * unsampled_weight(cells$row, area, area %in% sampled),
-      unsampled_weight(cells$row, area, FALSE)
+      (2 - lasting) * unsampled_weight(cells$row, area, FALSE)
     )
   )
 }

@@ -46,7 +46,8 @@ totals add up to them, and means and rates average to them, weighted by the area
 \details{
 Estimates stay within their indicator's range, so proportions stay in [0, 1], and a multinomial
 model's categories still add up. A mean and a total move together. Indicators without a target,
-and those that are not additive, stay as they are. Each time of a repeated survey is on its own.
+and those that are not additive, stay as they are, but for an area-level model's own
+response, which warns. Each time of a repeated survey is on its own.
 
 Areas count by \code{N_weighted} if the table has it, and else by \code{N}. So after
 \code{census(weights = ~members)} a target is a figure over people.

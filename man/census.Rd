@@ -90,6 +90,10 @@ that column, they are refused, or left out with a message.
 Survey weights that count people already are not multiplied again. Write them as a product, such
 as \code{weights = ~weight * members}. A plain column is taken for such weights, with a warning, only
 if it grows in step with \code{members}.
+
+The survey's figures are over all its rows in the census's areas. If the census is one subgroup,
+take them from \code{\link[=sae_direct]{sae_direct()}} of that subgroup. A census in memory that lacks a common category
+of the survey gives a warning there.
 }
 
 \section{Means of factors and other terms}{

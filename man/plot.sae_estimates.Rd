@@ -28,8 +28,8 @@
 
 \item{indicator}{The indicators to show.}
 
-\item{direct}{Direct estimates \link[=sae_estimates]{of the same thing}, from \code{\link[=sae_direct]{sae_direct()}}. By default,
-for additive indicators, the survey's own with a variance pooled over the areas.}
+\item{direct}{Direct estimates \link[=sae_estimates]{of the same thing}, from \code{\link[=sae_direct]{sae_direct()}}. By
+default, for additive indicators, the survey's own with a variance pooled over the areas.}
 }
 \value{
 A ggplot object.

@@ -86,11 +86,12 @@ where \eqn{N} is known. Without weights, each unit then stands for \code{N / n}.
 Indicators that are not additive are linearised: percentiles as by Woodruff (1952), and your own
 functions by leaving out each unit. The error of a poverty line from the survey is included.
 
-An area with one unit or one cluster has \code{NA} as its variance, and one that was taken whole has 0.
-A cluster taken with certainty counts as the clusters within it. An area whose values are all
+An area with one unit or one cluster has \code{NA} as its variance, and one that was taken whole has
+0. A cluster taken with certainty counts as the clusters within it. An area whose values are all
 equal, or tie around a percentile, has 0, which is no more credible than \code{NA}. \code{reason} tells
 those, and \code{\link[=smooth_variance]{smooth_variance()}} fills them in. The survey package's options for lonely clusters
-hold as in its \code{svyby()}.
+hold as in its \code{svyby()}. Under replicate weights, the units that the replicates drop together
+count as one cluster.
 }
 
 \section{Proportions}{
@@ -98,7 +99,8 @@ hold as in its \code{svyby()}.
 A variable that is logical, 0 or 1, or a factor of two levels gives a proportion: for a factor,
 that of its second level. Under \code{"Hajek"} and without covariates its limits, and those of the
 poverty rate, are those of \code{survey::svyciprop()}: symmetric on the logit scale, with the area's
-degrees of freedom. An estimate of 0 or 1 gets the exact binomial limit for \code{n_eff} units.
+clusters less its strata as degrees of freedom. An estimate of 0 or 1 gets the exact binomial
+limit for \code{n_eff} units.
 }
 
 \section{Who is counted}{

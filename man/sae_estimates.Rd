@@ -51,9 +51,9 @@ as in the C locale. Join the table to others on \code{area}, not by position.
 }
 \section{What a table estimates}{
 
-A table knows its indicators, its variable, its poverty line and whom it counts. Whatever sets two
-tables against each other refuses them if they differ in those, and warns if it cannot tell, as
-for variables of other names in another survey. To compare them regardless, pass
+A table knows its indicators, its variable, its poverty line and whom it counts. Whatever sets
+two tables against each other refuses them if they differ in those, and warns if it cannot tell,
+as for variables of other names in another survey. To compare them regardless, pass
 \code{as.data.frame()} of the second.
 
 Limits and adjustments stay within an indicator's range where that is certain: for rates,
@@ -62,16 +62,16 @@ in those. An untransformed \code{\link[=sae_fh]{sae_fh()}} can estimate a rate o
 }
 
 \section{Details that go with it}{
-#'
+
 Printing shows how the figures were made. The attribute \code{details} holds the same facts: \code{type},
 \code{poverty_line}, \code{L}, \code{seed}, \code{method}, \code{B}, \code{C}, \code{level}, \code{interval}, and the areas whose MSE was
 \code{replaced} by a \code{fallback} or \code{widened} for a variance near zero, \code{zero_variance}, and the
 simulation error \code{noise}, as far as they apply. It also keeps each area's direct estimate, for
 \code{\link[=benchmark]{benchmark()}} and \code{\link[=limit_translation]{limit_translation()}}.
 
-The table keeps those through \code{[}, \code{subset()}, \code{merge()} and dplyr's verbs, and through \code{rbind()}
-of its own parts. A plain data frame made from it keeps its sizes, and so can be benchmarked.
-In R Markdown it prints as a table, unless \code{options(saekit.knit_tables = FALSE)}.
+The table keeps those through \code{[}, \code{subset()}, \code{merge()} and dplyr's verbs, and when its own
+parts are stacked. A plain data frame made from it keeps its sizes, and so can be benchmarked. In
+R Markdown it prints as a table, unless \code{options(saekit.knit_tables = FALSE)}.
 }
 
 \examples{

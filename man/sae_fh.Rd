@@ -66,10 +66,15 @@ A sampling variance of zero declares the direct estimate exact, and gives a warn
 }
 \section{From a table of direct estimates}{
 
-If \code{data} comes from \code{\link[=sae_direct]{sae_direct()}} and the response is its \code{estimate}, the results keep its
+If \code{data} comes from \code{\link[=sae_direct]{sae_direct()}} and the response is its estimate, the results keep its
 indicator, variable, poverty line and sample sizes. \code{"mean"} still names that indicator in
 \code{indicators} and in the target of \code{\link[=benchmark]{benchmark()}}. For a rate, \code{"total"} is the number of poor.
 Put that table first in \code{merge()}, or only the indicator's name is kept.
+
+The variances that \code{\link[=smooth_variance]{smooth_variance()}} gives a proportion follow its estimate, so in an
+untransformed model the areas with few cases would count too much. Where that would move the
+estimates by over 2 \%, the variances are taken at the proportions that the covariates predict,
+with a message.
 }
 
 \section{Methods}{

@@ -27,18 +27,17 @@ variance function, fitted to each indicator on its own.
 \details{
 The function is log-linear in the terms of \code{formula}. It is fitted to the variances themselves,
 by quasi-likelihood with a constant coefficient of variation, and weighted by their degrees of
-freedom: the column \code{df}, which counts clusters, or else \code{n - 1}. So zeros take part, and there is
-no bias from transforming back. A variance from k clusters falls short by about \code{1 / k}, which is
-made up first. With fewer than 10 degrees of freedom in all, it warns. An area that was taken
+freedom: the column \code{df}, which counts clusters, or else \code{n - 1}. So zeros take part, and there
+is no bias from transforming back. A variance from k clusters falls short by about \code{1 / k}, which
+is made up first. With fewer than 10 degrees of freedom in all, it warns. An area that was taken
 whole keeps its variance of zero.
 
 By default the variance is one constant over \code{n_eff}, or over \code{n} if there is no such column. For
 a total it is also in proportion to the squared size of the area.
 
 For a proportion from \code{\link[=sae_direct]{sae_direct()}} it is in proportion to \eqn{p (1 - p)} too. There \eqn{p} is
-the area's estimate, drawn towards the overall one as far as its sample is thin, so that an area
-is not trusted more for having found few cases. It is kept as \code{p_smooth}, and a transformed
-\code{\link[=sae_fh]{sae_fh()}} uses it for the variance on its own scale.
+the area's estimate, drawn towards the overall one as far as its sample is thin. It is kept as
+\code{p_smooth}, by which \code{\link[=sae_fh]{sae_fh()}} takes the variance to the scale of its model.
 }
 \examples{
 direct <- sae_direct(~income, income_survey, ~district, newdata = income_census)

@@ -12,8 +12,8 @@ flag_reliability(x, qualify = 1/6, suppress = 1/3, ..., min_n = 0)
 \arguments{
 \item{object, x}{A \link[=sae_estimates]{table of estimates} from \code{\link[=mse]{mse()}} or \code{\link[=sae_direct]{sae_direct()}}.}
 
-\item{direct}{Direct estimates \link[=sae_estimates]{of the same thing}, from \code{\link[=sae_direct]{sae_direct()}}. By default,
-for additive indicators, the survey's own with a variance pooled over the areas.}
+\item{direct}{Direct estimates \link[=sae_estimates]{of the same thing}, from \code{\link[=sae_direct]{sae_direct()}}. By
+default, for additive indicators, the survey's own with a variance pooled over the areas.}
 
 \item{thresholds}{CVs, as fractions.}
 

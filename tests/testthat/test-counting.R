@@ -106,6 +106,13 @@ test_that("design-based estimates over people have the variances of their design
   )
 })
 
+test_that("a census of one subgroup is not set against the whole survey without a word", {
+  women <- predict(fit, world$census[world$census$sex == "f", ])
+  expect_warning(benchmark(women, "direct"), "no unit with `sex = m`")
+  north <- quietly(predict(fit, world$census[world$census$region == "north", ]))
+  expect_silent(benchmark(north, "direct"))
+})
+
 test_that("a true model raises no alarm for counting people", {
   withr::local_seed(1)
   homes <- data.frame(area = rep(1:20, each = 200), members = sample(1:6, 4000, TRUE))

@@ -19,6 +19,46 @@ test_that("proportions have the limits of svyciprop", {
   expect_refused(sae_direct(~stype, design, ~cname), "I\\(stype == \"M\"\\)")
 })
 
+test_that("replicate weights give a proportion their degrees of freedom, and a count its limits", {
+  people <- peer_data("nhanes", "survey")
+  people <- people[people$SDMVSTRA %in% 75:77 & !is.na(people$HI_CHOL), ]
+  design <- survey::as.svrepdesign(survey::svydesign(
+    ~SDMVPSU, strata = ~SDMVSTRA, weights = ~WTMEC2YR, nest = TRUE, data = people
+  ))
+  sizes <- area_means(data.frame(RIAGENDR = 1:2, N = 1e7), ~N)
+  table <- sae_direct(~HI_CHOL, design, ~RIAGENDR, newdata = sizes, indicators = c("mean", "total"))
+  theirs <- confint(survey::svyciprop(~HI_CHOL, subset(design, RIAGENDR == 1), "xlogit"))
+  expect_close(table[1:2, c("lower", "upper")], c(1, 1e7) %o% c(theirs), 1e-6)
+})
+
+test_that("calibrated replicate weights still show their clusters", {
+  design <- survey::svydesign(~dnum, weights = ~pw, fpc = ~fpc, data = api_data("apiclus1"))
+  expected <- sae_direct(~api00, design, ~cname)$reason
+  withr::local_seed(1)
+  for (type in c("JK1", "bootstrap")) {
+    replicates <- survey::as.svrepdesign(design, type)
+    calibrated <- survey::calibrate(replicates, ~api99, c(6194, 3914069))
+    expect_equal(sae_direct(~api00, calibrated, ~cname)$reason, expected)
+  }
+})
+
+test_that("a variance that is zero by chance is smoothed, and an estimated size is no bound", {
+  rows <- data.frame(area = rep(1:20, each = 4), y = sin(1:80 * 1.3) > -0.9, w = 8)
+  table <- sae_direct(~y, rows, ~area, ~w, indicators = "total", sampling = "stratified")
+  expect_equal(unique(table$reason[table$mse == 0]), "zero by chance")
+  expect_gt(min(smooth_variance(table)$mse), 0)
+  moved <- quietly(benchmark(table, 1.3 * sum(table$estimate)))
+  expect_close(moved$estimate, 1.3 * table$estimate)
+})
+
+test_that("a composite refuses weights that do not expand, and tables in the wrong order", {
+  world <- weighted_world()
+  direct <- sae_direct(~y, world$survey, ~area, ~ w / 30)
+  synthetic <- sae_synthetic(y ~ x, world$survey, ~area, world$census, ~ w / 30)
+  expect_refused(sae_composite(direct, synthetic), "add up to the population")
+  expect_refused(sae_composite(synthetic, direct, 0.3), "direct ones first")
+})
+
 test_that("a cluster taken with certainty keeps its later stages' variance", {
   need_peer("survey")
   withr::local_seed(1)
@@ -138,15 +178,25 @@ test_that("a proportion's smoothed variance follows p (1 - p)", {
 
 test_that("smoothed variances do not favour thin samples that found few cases", {
   withr::local_seed(1)
-  rows <- data.frame(area = rep(1:60, rep_len(c(4, 8, 16), 60)))
-  runs <- replicate(40, {
-    p <- plogis(rnorm(60, -1.4, 0.4))
-    rows$y <- rbinom(nrow(rows), 1, p[rows$area])
-    table <- smooth_variance(sae_direct(~y, rows, ~area))
-    model <- quietly(predict(sae_fh(estimate ~ 1, table, ~mse, ~area)))
-    c(mean(model$estimate) / mean(p), sum(table$mse) / sum(p * (1 - p) / table$n))
-  })
-  expect_close(rowMeans(runs), c(1, 1), 0.07)
+  for (setting in list(list(n = c(4, 8, 16), p = 0.2, sd = 0.4), list(n = 30, p = 0.1, sd = 0.8))) {
+    rows <- data.frame(area = rep(1:60, rep_len(setting$n, 60)))
+    runs <- replicate(40, {
+      p <- plogis(rnorm(60, qlogis(setting$p), setting$sd))
+      rows$y <- rbinom(nrow(rows), 1, p[rows$area])
+      table <- smooth_variance(sae_direct(~y, rows, ~area))
+      model <- quietly(predict(sae_fh(estimate ~ 1, table, ~mse, ~area)))
+      c(mean(model$estimate) / mean(p), sum(table$mse) / sum(p * (1 - p) / table$n))
+    })
+    expect_close(mean(runs[1, ]), 1, 0.04)
+    expect_close(mean(runs[2, ]), 1, 0.1)
+  }
+})
+
+test_that("the smoothed proportion serves no other response", {
+  table <- smooth_variance(sae_direct(~employed, income_survey, ~district, ~weight))
+  table <- transform(table[table$estimate > 0, ], estimate = 100 * estimate, mse = 1e4 * mse)
+  run <- function(table) coef(quietly(sae_fh(estimate ~ 1, table, ~mse, ~area, transform = "log")))
+  expect_equal(run(table), run(table[c("area", "estimate", "mse")]))
 })
 
 test_that("the synthetic MSE is the regression's variance plus the mean squared bias", {
@@ -171,6 +221,8 @@ test_that("the composite's MSE is the actual one in repeated samples", {
   withr::local_seed(1)
   scores <- composite_study(40)
   expect_close(scores[, "ratio"], c(1, 1), 0.1)
+  # Where the areas are alike, the squared bias is poorly known.
+  expect_gt(min(quietly(composite_study(25, effect = 0.15))[, "coverage"]), 0.9)
 })
 
 test_that("with a given weight, the composite's MSE is that of its parts", {

@@ -55,6 +55,66 @@ test_that("the same variable may have another name, and another survey's gives a
   expect_silent(benchmark(logistic, as.data.frame(other)))
 })
 
+test_that("what a user changed behind a label is noticed, and what was put right is taken", {
+  table <- predict(fit, world$census, "poverty_rate", 14)
+  percent <- table
+  percent$estimate <- 100 * percent$estimate
+  expect_refused(limit_translation(percent, direct = direct_of(weights = ~w)), "different units")
+  relabelled <- direct_of("mean", area = ~1, formula = ~poor, weights = ~w)
+  relabelled$indicator <- "poverty_rate"
+  expect_close(mean(benchmark(table, relabelled)$estimate), relabelled$estimate)
+  tens <- predict(fit, world$census)
+  tens$estimate <- tens$estimate / 10
+  expect_silent(benchmark(tens, direct_of("mean", area = ~1, formula = ~ I(y / 10), weights = ~w)))
+  survey$adjustment <- 1.1
+  expect_silent(
+    benchmark(predict(fit, world$census), sae_direct(~y, survey, ~1, ~ 4 * w * adjustment))
+  )
+
+  rich <- function(code) list(rich = additive(as.function(c(alist(y = ), code))))
+  expect_warning(
+    benchmark(
+      predict(fit, world$census, rich(quote(y > 20))),
+      direct_of(rich(quote(y > 30)), area = ~1, weights = ~w)
+    ),
+    "different code"
+  )
+  survey$poor <- factor(survey$poor)
+  logistic <- predict(sae_glmm(poor ~ x, survey, ~area, binomial), world$census)
+  survey$poor <- relevel(survey$poor, "TRUE")
+  expect_refused(benchmark(logistic, quietly(sae_direct(~poor, survey, ~1, ~w))), "one coding")
+})
+
+test_that("stacked tables do not take the first one's identity", {
+  at <- function(line) predict(fit, people, "poverty_rate", line)
+  expect_equal(nrow(rbind(at(14), as.data.frame(predict(fit, world$census)))), 24)
+  need_peer("dplyr")
+  both <- dplyr::bind_rows(low = at(14), high = at(15), .id = "line")
+  high <- dplyr::filter(both, line == "high")
+  expect_length(heading_of(high), 0)
+  target <- direct_of(line = 15, area = ~1, weights = ~ w * members)
+  expect_close(benchmark(high, target)$estimate, benchmark(at(15), target)$estimate)
+  parts <- dplyr::bind_rows(at(14)[1:3, ], at(14)[4:12, ])
+  expect_match(heading_of(parts), "line: 14", all = FALSE)
+})
+
+test_that("an area-level model of rates over people is not multiplied by households", {
+  direct <- direct_of(weights = ~w, newdata = people)
+  areas <- smooth_variance(direct)
+  model <- quietly(sae_fh(estimate ~ 1, areas, ~mse, ~area))
+  for (newdata in list(area_means(areas, ~N), world$census)) {
+    expect_refused(predict(model, newdata, "total"), "N_weighted")
+  }
+  table <- predict(model, area_means(areas, ~N_weighted), c("mean", "total"))
+  expect_equal(limit_translation(table, 100)$estimate, table$estimate)
+  expect_equal(predict(model, people, c("mean", "total"))$estimate, table$estimate)
+  for (x in list(table, as.data.frame(table))) {
+    moved <- benchmark(x, c(total = 400))$estimate
+    expect_close(moved[c(FALSE, TRUE)], moved[c(TRUE, FALSE)] * direct$N_weighted)
+    expect_close(benchmark(x, c(poverty_rate = 400 / sum(direct$N_weighted)))$estimate, moved)
+  }
+})
+
 test_that("direct estimates must have the table's times", {
   fit <- sae_growth(hours ~ 1, hours_panel, ~region, ~person, ~year)
   expect_refused(
@@ -119,18 +179,29 @@ test_that("a model of direct estimates keeps their indicator, line and sample si
 })
 
 test_that("a model of direct totals or Gini coefficients is treated as that", {
-  rows <- transform(income_survey, region = NULL)
+  rows <- income_survey
   with_areas <- function(indicator) {
-    direct <- sae_direct(~income, rows, ~district, ~weight, indicators = indicator)
+    direct <- sae_direct(
+      ~income, rows, ~district, ~weight, newdata = income_census, indicators = indicator
+    )
     merge(smooth_variance(direct), income_districts, by.x = "area", by.y = "district")
   }
   totals <- with_areas("total")
   fit <- sae_fh(estimate ~ households, totals, ~mse, ~area)
   table <- predict(fit)
   expect_equal(unique(table$indicator), "total")
-  expect_close(sum(benchmark(table, "direct")$estimate), sum(totals$estimate))
+  sampled <- table$n > 0
+  direct <- totals$estimate[match(table$area, totals$area)][sampled]
+  expect_close(sum(benchmark(table, "direct")$estimate[sampled]), sum(direct))
+  renamed <- setNames(totals, sub("^estimate$", "y", names(totals)))
+  for (other in list(
+    sae_fh(y ~ households, renamed, ~mse, ~area),
+    sae_fh(I(estimate / 1e6) ~ households, totals, ~ mse / 1e12, ~area)
+  )) {
+    expect_close(sum(benchmark(predict(other), 600)$estimate), 600)
+  }
   expect_close(sum(benchmark(table, c(mean = 5e8), total = TRUE)$estimate), 5e8)
-  expect_close(limit_translation(table, 0)$estimate, totals$estimate[order(totals$area)])
+  expect_close(limit_translation(table, 0)$estimate[sampled], direct)
   expect_close(predict(fit, area_means(totals, ~households), "total")$estimate, table$estimate)
   expect_close(
     sum(predict(fit, area_means(totals, ~1), "total", by = ~region)$estimate), sum(table$estimate)
@@ -140,7 +211,10 @@ test_that("a model of direct totals or Gini coefficients is treated as that", {
   ginis <- with_areas("gini")
   table <- predict(quietly(sae_fh(estimate ~ 1, ginis, ~mse, ~area)))
   expect_equal(unique(table$indicator), "gini")
-  expect_close(limit_translation(table, 0)$estimate, ginis$estimate[order(ginis$area)])
+  expect_close(
+    limit_translation(table, 0)$estimate[sampled], ginis$estimate[order(ginis$area)][sampled]
+  )
+  expect_warning(benchmark(table, 0.3), class = "saekit_warning_estimand")
   whole <- sae_direct(~income, rows, ~1, ~weight, indicators = "gini")
   expect_refused(benchmark(table, whole), "does not average")
 })

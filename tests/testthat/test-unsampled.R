@@ -45,6 +45,10 @@ test_that("at a variance of zero, no area without sample has the smaller error",
     }
     expect_output(print(table), "variance is estimated at zero.*Widened.*area \"13\"")
   }
+  changes <- quietly(mse(update(fits$temporal, transform = "log"), change = c(1, 3), seed = 1))
+  expect_gt(changes$mse[13], max(changes$mse[1:12]))
+  cox <- mse(fits$fh, interval = "cox")
+  expect_gt(with(cox[13, ], upper - lower), 2 * qnorm(0.975) * sqrt(cox$mse[1]))
   table <- mse(fits$multinom, world$census, "total")
   expect_close(apply(vcov(table), 3, diag), table$mse)
 })

@@ -111,6 +111,18 @@ test_that("with sizes, the pseudo-EBLUP's error allows for the sample's share of
   }
 })
 
+test_that("that error is the actual one, to second order, in an area that is sampled in full", {
+  withr::local_seed(1)
+  units <- data.frame(area = rep(1:15, each = 10), w = 1)
+  means <- area_means(data.frame(area = 1:15, size = 10), ~size)
+  runs <- replicate(300, {
+    units$y <- rnorm(15, 0, 2)[units$area] + rnorm(150)
+    table <- mse(sae_ner(y ~ 1, units, ~area, weights = ~w), means)
+    c(mean(table$mse), mean((table$estimate - tapply(units$y, units$area, mean))^2))
+  })
+  expect_close(mean(runs[1, ]), mean(runs[2, ]), 0.05)
+})
+
 test_that("known unequal variances are fitted as by nlme, and used in the census", {
   world <- weighted_world()
   for (method in c("REML", "ML")) {
