@@ -141,11 +141,10 @@ target_table <- function(cells, target, columns) {
       if (length(target) != 1) stop_input("Several values of {.arg target} need names.")
       return(list(estimate = as.double(target)))
     }
-    fits <- vapply(
-      c("indicator", "category"), function(name) all(names(target) %in% c(
-        as.character(cells$table[[name]]), if (name == "indicator") cells$facts$alias
-      )), NA
-    )
+    fits <- vapply(c("indicator", "category"), function(name) {
+      known <- c(as.character(cells$table[[name]]), if (name == "indicator") cells$facts$alias)
+      all(names(target) %in% known)
+    }, NA)
     name <- if (length(columns) == 1) names(columns) else names(which(fits))[1]
     if (is.na(name)) {
       stop_input("The names of {.arg target} must be indicators or categories of {.arg x}.")

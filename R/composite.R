@@ -95,9 +95,7 @@ weight_error <- function(direct, synthetic, details) {
   variance <- replace(direct$.variance, !(direct$mse > 0) %in% TRUE, 0) / scale
   total <- variance + synthetic$mse / scale
   weight <- pmin(direct[["df"]] %||% 0, 10) * (variance > 0)
-  sums <- function(values) stats::ave(
-    values, facts$label, FUN = function(own) sum(own, na.rm = TRUE)
-  )
+  sums <- function(values) stats::ave(values, facts$label, FUN = function(v) sum(v, na.rm = TRUE))
   error <- 4 * sums((weight * total)^2) / sums(weight)^2 * variance^2 / total^3
   replace(pmin(error, variance) * scale, !is.finite(error), 0)
 }

@@ -68,20 +68,30 @@ absent_category <- function(fit, newdata, rows) {
   if (!inherits(newdata, "sae_census") || !is.null(newdata$stream) || length(rows) == 0) {
     return(NULL)
   }
-  some <- unique(round(seq(1, nrow(newdata$data), length.out = 500)))
-  folded <- function(values) fold_keys(trimws(iconv(as.character(values), to = "UTF-8", sub = "?")))
   for (name in intersect(names(fit$data), names(newdata$data))) {
-    ours <- fit$data[[name]]
-    if (!is.logical(ours) && !is.factor(ours) && !is.character(ours) || !is.null(dim(ours))) next
-    distinct <- distinct_rows(list(unclass(ours)), rows)
-    common <- ours[rows[distinct$first[tabulate(distinct$group) > max(0.05 * length(rows), 9)]]]
-    common <- common[!is.na(common)]
-    is_absent <- function(theirs) !folded(common) %in% folded(unique(theirs))
-    if (length(common) < 2 || !any(is_absent(newdata$data[[name]][some]))) next
-    theirs <- unique(newdata$data[[name]])
-    if (any(is_absent(theirs)) && all(folded(theirs) %in% folded(ours[rows[distinct$first]]))) {
-      return(paste(name, "=", common[is_absent(theirs)][1]))
+    absent <- absent_value(fit$data[[name]], rows, newdata$data[[name]])
+    if (!is.null(absent)) {
+      return(paste(name, "=", absent))
     }
+  }
+}
+
+absent_value <- function(ours, rows, theirs) {
+  if (!is.logical(ours) && !is.factor(ours) && !is.character(ours) || !is.null(dim(ours))) {
+    return(NULL)
+  }
+  folded <- function(values) fold_keys(trimws(iconv(as.character(values), to = "UTF-8", sub = "?")))
+  distinct <- distinct_rows(list(unclass(ours)), rows)
+  common <- ours[rows[distinct$first[tabulate(distinct$group) > max(0.05 * length(rows), 9)]]]
+  common <- common[!is.na(common)]
+  is_absent <- function(values) !folded(common) %in% folded(unique(values))
+  some <- unique(round(seq(1, NROW(theirs), length.out = 500)))
+  if (length(common) < 2 || !any(is_absent(theirs[some]))) {
+    return(NULL)
+  }
+  theirs <- unique(theirs)
+  if (any(is_absent(theirs)) && all(folded(theirs) %in% folded(ours[rows[distinct$first]]))) {
+    common[is_absent(theirs)][1]
   }
 }
 

@@ -49,7 +49,7 @@ rbind.sae_estimates <- function(..., deparse.level = 1) { # nolint: object_name_
 
 # dplyr::bind_rows() would describe all rows by the first table's details.
 #' @exportS3Method dplyr::dplyr_reconstruct
-dplyr_reconstruct.sae_estimates <- function(data, template) { # nolint: object_name_linter.
+dplyr_reconstruct.sae_estimates <- function(data, template) { # nolint: object_name, object_length.
   details <- table_details(template)
   if (nrow(data) > nrow(template) && is.numeric(data[["estimate"]])) {
     own <- tryCatch(silently(unchanged_rows(data, details)), saekit_error = function(error) NA)

@@ -116,7 +116,8 @@ composite_study <- function(runs, n = c(3, 5, 10), effect = 0.5, uneven = 0) {
       `mse, smoothed` = sae_composite(smooth_variance(direct), synthetic, "mse")
     )
     sapply(tables, function(table) {
-      with(table, c(mean(mse), mean((estimate - truth)^2), mean(lower <= truth & truth <= upper)))
+      covered <- table$lower <= truth & truth <= table$upper
+      c(mean(table$mse), mean((table$estimate - truth)^2), mean(covered))
     })
   })
   means <- apply(sums, 1:2, mean)

@@ -21,7 +21,7 @@ variant <- function(fit, value = function(rows) rows$y, units = TRUE, linear = F
 direct_rows <- function(rows, times = 1) {
   rows <- area_rows(rows, times)
   rows$p <- plogis(log(rows$y) - 1)
-  transform(rows, d = w * var(y) / 20, of_p = w * p * (1 - p) / 60)
+  cbind(rows, d = rows$w * var(rows$y) / 20, of_p = rows$w * rows$p * (1 - rows$p) / 60)
 }
 
 chain <- function(rows) {

@@ -71,7 +71,7 @@ test_that("what a user changed behind a label is noticed, and what was put right
     benchmark(predict(fit, world$census), sae_direct(~y, survey, ~1, ~ 4 * w * adjustment))
   )
 
-  rich <- function(code) list(rich = additive(as.function(c(alist(y = ), code))))
+  rich <- function(code) list(rich = additive(as.function(c(formals(function(y) NULL), code))))
   expect_warning(
     benchmark(
       predict(fit, world$census, rich(quote(y > 20))),

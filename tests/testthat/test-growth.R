@@ -201,9 +201,9 @@ test_that("the jackknife and the corrected bootstrap equal fitting again by hand
   census <- world$census[world$census$area < 9, ]
   is_sampled <- with(census, paste(unit, time)) %in% with(world$survey, paste(unit, time))
   rows <- rbind(world$survey[names(census)], census[!is_sampled, ])
-  means_at <- function(time) mean_weights(
-    ifelse(rows$time == time, paste(rows$area, rows$group), NA)
-  )
+  means_at <- function(time) {
+    mean_weights(ifelse(rows$time == time, paste(rows$area, rows$group), NA))
+  }
   covariance <- panel_covariance(rows)
   designs <- list(
     random = model.matrix(~ group * time + x + v, rows),

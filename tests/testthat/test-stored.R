@@ -49,9 +49,9 @@ test_that("a checkpoint goes on, and what was wrong in it is computed again", {
       folder <- withr::local_tempdir()
       files <- saved$checkpoints[[name]]
       Map(saveRDS, files, file.path(folder, names(files)))
-      run <- function(...) numbers_of(
-        stored_calls[[name]](saved$world$survey, saved$world$census, ...)
-      )
+      run <- function(...) {
+        numbers_of(stored_calls[[name]](saved$world$survey, saved$world$census, ...))
+      }
       expected <- run()
       for (again in 1:2) expect_equal(run(checkpoint = folder), expected, tolerance = 1e-7)
       if (name %in% c("linear", "growth")) {
