@@ -41,6 +41,7 @@ sanitize-quick:
 
 lint: package
 	@Rscript tools/install.R check
+	Rscript tools/rooms.R
 	$(RUN) tools/lint.R
 	@clang-format --dry-run --Werror $(C_FILES)
 	@echo $(filter %.c,$(C_FILES)) | xargs -n 4 -P 2 sh -c 'clang-tidy --quiet "$$@" -- -std=c11 $(R_HEADERS)' sh

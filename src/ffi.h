@@ -96,7 +96,7 @@ void ffi_open_session(SEXP control, ffi_session *session);
 void ffi_close_session(const ffi_session *session, sae_status status);
 /* Raises the error that `status` stands for, if any. */
 void ffi_check(sae_status status);
-/* Raises the error of `stop_core()` in R/conditions.R. */
+/* Raises the error of `stop_core()` in R/base-conditions.R. */
 _Noreturn void ffi_stop(const char *reason, const char *detail);
 
 #endif

@@ -1,4 +1,4 @@
-/* The entry point of the census pass. The lists are made in R/chunks.R and R/engine.R. */
+/* The entry point of the census pass, for the chunks of R/population-cells.R. */
 #include "ffi.h"
 
 #include <limits.h>

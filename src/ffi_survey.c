@@ -1,4 +1,4 @@
-/* Entry points that need only the survey. `spec` is made by core_spec() in R/fit.R. */
+/* Entry points that need only the survey. `spec` is made by core_spec() in R/fit-object.R. */
 #include "ffi.h"
 
 #include "engine/refit.h"

@@ -1,5 +1,5 @@
 /* Entry points for the linear targets of the general linear mixed model. `pieces` is made in
- * R/mixed-pieces.R. */
+ * R/model-mixed-pieces.R. */
 #include "ffi.h"
 
 #include "models/mixed_targets.h"

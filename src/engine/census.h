@@ -41,7 +41,7 @@ static inline sae_site sae_segment_site(const sae_census *census, size_t segment
   return sae_site_at(census->area_place, census->parent_place, segment);
 }
 
-/* In the order of `prediction_types` in R/target.R. */
+/* In the order of `prediction_types` in R/target-arguments.R. */
 typedef enum {
   SAE_BEST,     /* integrates over the area effect given the sample, and over the units */
   SAE_MARGINAL, /* sets the effect to its prediction, and integrates over the units */

@@ -10,7 +10,7 @@ enum { SAE_TILE = 512 };
 /* The most values in one response, and the size of a tile of them. */
 enum { SAE_MOST_WIDTH = 20, SAE_WIDE_TILE = SAE_MOST_WIDTH * SAE_TILE };
 
-/* In the order of `indicator_kinds` in R/indicators.R. */
+/* In the order of `indicator_kinds` in R/target-indicators.R. */
 typedef enum {
   /* Additive: a weighted sum of h(y) over the units. */
   SAE_MEAN,

@@ -40,7 +40,7 @@ test_that("the stated bias and variance of each estimator of A are those of its 
   for (method in c("REML", "ML", "FH", "PR", "ADM", "AML")) {
     fit <- sae_fh(y ~ x, areas, ~d, method = method)
     draws <- bootstrap(fit, B = 20000, seed = 1)$parameters[, "area"]
-    moments <- fh_variance_moments(fit)
+    moments <- variance_moments(fit)
     expect_lt(abs(mean(draws) - varcomp(fit) - moments$bias[1]), 3.5 * sd(draws) / sqrt(20000))
     expect_close(var(draws), moments$covariance[1, 1], 0.1)
   }
@@ -124,7 +124,7 @@ test_that("the nested-error moment estimators and their covariances are the quad
     covariance <- outer(
       1:2, 1:2, Vectorize(function(j, k) 2 * sum(diag(forms[[j]] %*% v %*% forms[[k]] %*% v)))
     )
-    expect_close(ner_variance_moments(fit)$covariance, covariance)
+    expect_close(variance_moments(fit)$covariance, covariance)
   }
   only_areas <- sae_ner(y ~ 1, survey, ~area, "Henderson")
   expect_close(sigma(only_areas), sigma(lm(y ~ factor(area), survey)))

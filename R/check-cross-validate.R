@@ -1,0 +1,110 @@
+#' Leave out each area in turn
+#'
+#' Fits the model without an area, and predicts the mean of that area's sampled rows, as it would
+#' for an area without sample. The comparison is on the scale of the response, so it can set models
+#' with different transformations or families against each other. The errors include the sample's
+#' noise, which is the same for all of them. With `neighbours` or `time` the variances stay as they
+#' are.
+#'
+#' @inheritParams test_area_effect
+#' @return A data frame with the columns `area`, `category` if the model has them, `n`, `observed`,
+#'   `predicted` and `error`, the last less the first. Its attribute `rmse` is the root mean squared
+#'   error, with the areas weighted by `n`. An area without which the fit fails has `NA`.
+#' @examples
+#' fit <- sae_ner(income ~ age + education + employed, income_survey, ~district, transform = "log")
+#' head(cross_validate(fit))
+#' attr(cross_validate(fit), "rmse")
+#' attr(cross_validate(update(fit, . ~ age)), "rmse")
+#' @export
+cross_validate <- function(fit, ..., threads = NULL, progress = NULL) {
+  check_dots(...)
+  survey <- as_fit(fit)$survey
+  if (has_fixed_curves(fit)) {
+    stop_input("A fixed curve cannot be predicted without its sample.", i = "Use random curves.")
+  }
+  control <- new_control(threads, progress)
+  predicted <- left_out_means(fit, control)
+  count <- unit_counts(survey, seq_along(survey$y))
+  values <- survey$shares[, fit$categories] %||% survey$direct %||% survey$y
+  observed <- as.matrix(model_averages(survey, values, count))
+  shown <- display_order(survey)
+  each <- function(values) rep(values[shown], each = ncol(observed))
+  table <- data.frame(area = each(survey$codes))
+  table$category <- if (!is.null(fit$categories)) factor(fit$categories, fit$categories)
+  table$n <- each(area_sizes(survey))
+  table$observed <- as.vector(t(observed[shown, , drop = FALSE]))
+  table$predicted <- as.vector(t(as.matrix(predicted)[shown, , drop = FALSE]))
+  table$error <- table$predicted - table$observed
+  if (anyNA(table$error)) {
+    warn("replicates", "The fit fails without {list_table_areas(table, is.na(table$error))}.")
+  }
+  structure(table, rmse = sqrt(stats::weighted.mean(table$error^2, table$n, na.rm = TRUE)))
+}
+
+# The parameters without each area, or NA.
+left_out_params <- function(fit, control) {
+  survey <- fit$survey
+  if (is.null(survey$core$keys)) {
+    core <- refit_resamples(fit, control$part(0, 0.9))
+    return(replace(core$params, rep(core$status != 0, each = nrow(core$params)), NA))
+  }
+  # The core would leave out one of an area's blocks. Refitted curves have a basis of their own.
+  area <- unit_areas(survey)
+  vapply(seq_along(survey$keys), function(left) {
+    data <- fit$data[survey$rows[area != left], , drop = FALSE]
+    other <- tryCatch(silently(refit(fit, data = data)), saekit_error = function(error) NULL)
+    if (!identical(names(coef(other)), names(coef(fit)))) {
+      return(fit$params * NA)
+    }
+    if (is.null(survey$curve)) {
+      return(other$params)
+    }
+    replace(other$params, seq_along(coef(fit)), solve(to_user_curves(survey), coef(other)))
+  }, fit$params)
+}
+
+# A matrix of areas by categories.
+#' @export
+left_out_means.default <- function(fit, control) {
+  survey <- fit$survey
+  params <- left_out_params(fit, control)
+  if (model_traits(fit)$linear && fit$transform$name == "none") {
+    return(rowSums(area_averages(survey, survey$x) * t(internal_coefficients(fit, params))))
+  }
+  target <- new_target(fit, type = "synthetic")
+  width <- max(length(fit$categories), 1)
+  means <- matrix(NA_real_, length(survey$keys), width)
+  fitted <- which(!is.na(params[1, ]))
+  for (areas in split(fitted, (seq_along(fitted) - 1) %/% 50)) {
+    population <- sample_as_population(fit, areas)
+    none <- numeric(length(areas))
+    set <- list(
+      params = params[, areas, drop = FALSE], beliefs = rep(fit$beliefs, length(areas)),
+      line = none, true_line = none
+    )
+    all <- walk_population(fit, population, target, list(set), NULL, control$part(1, 1))
+    own <- rep(seq_along(areas), each = width)
+    own <- all$sets[[1]]$predicted[cbind(seq_along(own), own)]
+    means[areas, ] <- matrix(own, ncol = width, byrow = TRUE)
+  }
+  means
+}
+
+# The sampled rows of some areas, as a population of one chunk.
+sample_as_population <- function(fit, areas) {
+  survey <- fit$survey
+  rows <- sequence(survey$n[areas], survey$start[areas] + 1L)
+  segments <- seq_along(areas)
+  keys <- survey$keys[areas]
+  layout <- list(keys = keys, domain = segments, area = areas, area_key = keys, units_key = keys)
+  cells <- list(
+    x = survey$x[rows, , drop = FALSE], count = unit_counts(survey, rows),
+    weight = rep(1, length(rows)), offset = survey$offset[rows],
+    scale = if (is.null(survey$count)) survey$scale[rows],
+    cell_start = c(0L, cumsum(survey$n[areas]))
+  )
+  list(
+    layout = layout, chunks = list(segments), shares = 1,
+    cells = with_totals(c(cells, chunk_observed(segments), chunk_segments(layout, segments)))
+  )
+}

@@ -1,0 +1,117 @@
+# All that shared code asks of a model. A method is named after the model's kind, as in
+# `working_model.glmm`. Those marked * have a default.
+
+# The kinds whose methods serve a fit, the most special first. It is derived and not stored, so a
+# saved fit follows the package.
+model_kind <- function(fit) {
+  kind <- fit$model
+  if (!is_string(kind)) stop_core("invalid", "model")
+  if (kind == "fh" && !is.null(fit$survey[["field"]])) kind <- "field"
+  if (kind == "ner" && !is.null(fit$survey[["nest"]])) kind <- "nested"
+  `class<-`(list(), c(kind, inherited_kinds[[kind]]))
+}
+
+inherited_kinds <- list(
+  fh = "normal", ner = "normal", nested = c("ner", "normal"), lmm = "mixed", growth = "mixed"
+)
+
+# The fit ------------------------------------------------------------------------------------------
+
+# Plain facts, from new_traits().
+model_traits <- function(fit) UseMethod("model_traits", model_kind(fit))
+
+new_traits <- function(
+  params = NULL, # the names of the parameters after the coefficients
+  variances = NULL, # those of them that varcomp() shows, if not all
+  units = TRUE, # whether its rows are units, and not areas
+  linear = TRUE,
+  range = NULL, # of the response, if the model fixes it
+  means_only = FALSE, # whether it predicts no other indicator
+  periods = FALSE, # whether it predicts for given times
+  resamples = TRUE, # whether its areas are independent draws, which a bootstrap can resample
+  full_likelihood = "ML", # the methods that maximise it
+  zero_advice = NULL, # for the warning that the area variance is zero
+  walks = FALSE, # whether predict_rows() takes the place of the census pass
+  outline = NULL # what a stream's outline must keep: "covariates", "cells" or "rows"
+) {
+  as.list(environment())
+}
+
+#' @export
+model_traits.default <- function(fit) stop_core("invalid", "model")
+
+# The `title` of a print, and optionally lines on its `structure` and its `sample`.
+model_heading <- function(fit) UseMethod("model_heading", model_kind(fit))
+
+# Completes the fit from the `details` that the core gave.
+finish_fit <- function(fit, details) UseMethod("finish_fit", model_kind(fit))
+
+# * The coefficients, and the named parameters after them, with a column for each of `params`.
+public_coefficients <- function(fit, params = fit$params) {
+  UseMethod("public_coefficients", model_kind(fit))
+}
+other_params <- function(fit, params = fit$params) UseMethod("other_params", model_kind(fit))
+
+# The effects of the subareas, as ranef() gives them, for a model that has any.
+subarea_effects <- function(fit) UseMethod("subarea_effects", model_kind(fit))
+
+# Predictions --------------------------------------------------------------------------------------
+
+# * The population, laid out for the target.
+model_population <- function(fit, newdata, target, control) {
+  UseMethod("model_population", model_kind(fit))
+}
+
+# The rows of the table under one set of fits, for a model that `walks`.
+predict_rows <- function(fit, population, target, set, control) {
+  UseMethod("predict_rows", model_kind(fit))
+}
+
+# * Looks at a job before its estimates are given out.
+check_predictions <- function(job) UseMethod("check_predictions", model_kind(job$fit))
+
+#' @export
+check_predictions.default <- function(job) NULL
+
+# Errors -------------------------------------------------------------------------------------------
+
+# The MSE estimators that serve a target, the default first. Each is a function of a job.
+error_methods <- function(fit, target) UseMethod("error_methods", model_kind(fit))
+
+# The asymptotic `covariance` of the variances, and for some models their `bias`.
+variance_moments <- function(fit) UseMethod("variance_moments", model_kind(fit))
+
+# What a row without sample lacks when the area variance is near zero: see verb-unsampled.R.
+area_shortfall <- function(job) UseMethod("area_shortfall", model_kind(job$fit))
+
+# For a linear model, a function of a set of fits, which gives g1 under each, plus g2 if they have a
+# covariance.
+leading_terms <- function(job) UseMethod("leading_terms", model_kind(job$fit))
+
+# * A linear model's MSE in a form that cannot be negative, given resampled `params`.
+linearised_mse <- function(job, params, weight) UseMethod("linearised_mse", model_kind(job$fit))
+
+#' @export
+linearised_mse.default <- function(job, params, weight) {
+  error_methods(job$fit, job$target)$analytic(job)$mse
+}
+
+# * NULL, unless the model has one random intercept. Then, for each sampled area, the mean design
+# `x_mean`, and the variance of its mean response given the effect, as `known + share * residual
+# variance`.
+area_summaries <- function(fit) UseMethod("area_summaries", model_kind(fit))
+
+#' @export
+area_summaries.default <- function(fit) NULL
+
+# Checks -------------------------------------------------------------------------------------------
+
+# The fit as a sparse linear mixed model: see model-working.R.
+working_model <- function(fit) UseMethod("working_model", model_kind(fit))
+
+# * The positions of the `params` that are zero without area effects, and a function that gives
+# their `size` for each column of a matrix of parameters.
+area_effect <- function(fit) UseMethod("area_effect", model_kind(fit))
+
+# * Each sampled area's mean, predicted from the other areas.
+left_out_means <- function(fit, control) UseMethod("left_out_means", model_kind(fit))

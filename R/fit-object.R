@@ -1,0 +1,136 @@
+# What all fitted models share. A fit is a plain list, so saveRDS() keeps it whole.
+
+# Raise this whenever a released fit or bootstrap changes its fields. Format 1 lacks only fields
+# that may be absent, and the estimand of a bootstrap's table, which table_details() supplies.
+format_version <- 2L
+
+# Bits of the core's `flags`.
+flag_zero_variance <- 1L
+flag_transform_at_bound <- 2L
+flag_separated <- 4L
+flag_singular_covariance <- 8L
+
+# Runs the core's fit. `model` is the model's name in the core, and the fit's class after "sae_".
+# `call` is from record_call(), and `...` are the model's own fields.
+new_fit <- function(model, call, data, survey, method, transform, ...) {
+  fit <- list(
+    format = format_version, model = model, call = call$call, arguments = call$arguments,
+    data = data, survey = survey, method = method, given_transform = transform, ...
+  )
+  class(fit) <- c(paste0("sae_", model), "sae_fit")
+  fit <- run_fit(fit)
+  warn_at_bounds(fit)
+  fit
+}
+
+run_fit <- function(fit) {
+  core <- .Call(ffi_fit, core_spec(fit))
+  fit$params <- as.vector(core$params)
+  fit$beliefs <- core$beliefs
+  fit$log_likelihood <- core$log_likelihood
+  fit$flags <- core$flags
+  fit$q_covariance <- core$covariance
+  fit$transform <- fit$given_transform
+  finish_fit(fit, core$details)
+}
+
+# The core takes the first field of each name, so `survey$core` can stand in for the others.
+core_spec <- function(fit) {
+  c(
+    fit$survey$core, fit$survey,
+    list(
+      model = fit$model, method = fit$refit_method %||% fit$method, transform = fit$given_transform
+    )
+  )
+}
+
+#' @export
+other_params.default <- function(fit, params = fit$params) {
+  names <- model_traits(fit)$params
+  is_other <- replace(logical(length(fit$params)), ncol(fit$survey$x) + seq_along(names), TRUE)
+  matrix(params[is_other], length(names), dimnames = list(names, NULL))
+}
+
+#' @export
+public_coefficients.default <- function(fit, params = fit$params) {
+  structure(internal_coefficients(fit, params), dimnames = list(colnames(fit$survey$x), NULL))
+}
+
+# Those of the columns of `survey$x`.
+internal_coefficients <- function(fit, params = fit$params) {
+  as.matrix(params)[seq_len(ncol(fit$survey$x)), , drop = FALSE]
+}
+
+# Everything that was estimated, as users know it: one row for each column of `params`.
+public_params <- function(fit, params = fit$params) {
+  shown <- c(names(varcomp(fit)), fit$estimated)
+  t(rbind(public_coefficients(fit, params), other_params(fit, params)[shown, , drop = FALSE]))
+}
+
+# R with vcov = R R'. Quadratic forms through it keep their digits when vcov is ill-conditioned.
+covariance_root <- function(fit, q_covariance = fit$q_covariance) {
+  if (length(q_covariance) == 0) diag(0) else tcrossprod(fit$survey$basis, chol(q_covariance))
+}
+
+warn_at_bounds <- function(fit) {
+  if (has_flag(fit$flags, flag_zero_variance)) {
+    levels <- sum(!grepl("^(rho|residual|shape)", names(varcomp(fit))))
+    warn(
+      "zero_variance",
+      paste(if (levels == 1) "The" else "A", "variance of the area effects is estimated at zero."),
+      x = "Estimates then ignore how areas differ, and their errors are likely to be understated.",
+      i = model_traits(fit)$zero_advice
+    )
+  }
+  if (has_flag(fit$flags, flag_transform_at_bound)) {
+    warn(
+      "transform",
+      "{.arg {fit$estimated}} is estimated at {signif(other_params(fit)[fit$estimated, ], 4)},
+       the end of its range.",
+      i = "This family of models may not suit the response. Check the residuals."
+    )
+  }
+}
+
+has_flag <- function(flags, flag) {
+  bitwAnd(flags, flag) > 0
+}
+
+as_fit <- function(fit) {
+  if (missing(fit) || !inherits(fit, "sae_fit")) stop_not_a_fit(fit)
+  check_fit(fit)
+}
+
+check_fit <- function(fit) {
+  if (!is.list(fit) || !isTRUE(fit$format %in% seq_len(format_version))) {
+    stop_input(
+      "This object was made by a newer version of saekit, or is damaged.",
+      i = "Update saekit, or create the object again."
+    )
+  }
+  # The glue checks the rest, but these size R's own allocations.
+  survey <- (fit[["fit"]] %||% fit)$survey
+  starts <- if (is.integer(survey$n) && isTRUE(sum(as.double(survey$n)) == length(survey$y))) {
+    c(0L, cumsum(survey$n))
+  }
+  inner <- survey$core[["start"]] %||% starts
+  if (is.null(starts) || !identical(survey$start, starts) || !isFALSE(is.unsorted(inner)) ||
+      !identical(inner[c(1, length(inner))], starts[c(1, length(starts))])) {
+    stop_core("invalid", "survey")
+  }
+  fit
+}
+
+# Under a log link, a unit's mean is in proportion to exp(offset).
+has_exposure <- function(fit) {
+  !is.null(fit$survey$offset) && identical(fit$family$link, "log")
+}
+
+stop_not_a_fit <- function(fit) {
+  if (missing(fit)) stop_input("{.arg fit} must be given.")
+  stop_input(
+    "{.arg fit} must be a model from a function such as {.fn sae_fh} or {.fn sae_ner}.",
+    x = "It is {describe(fit)}.",
+    i = if (is.data.frame(fit)) "For the errors of adjusted estimates, adjust a {.fn bootstrap}."
+  )
+}

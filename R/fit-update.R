@@ -1,0 +1,52 @@
+# Fitting again, from the call that input-call.R recorded.
+
+# The same model with other arguments, by default on the fit's own data.
+refit <- function(fit, ...) {
+  arguments <- c(list(...), list(data = fit$data), fit$arguments)
+  do.call(paste0("sae_", fit$model), arguments[!duplicated(names(arguments))], quote = TRUE)
+}
+
+# Arguments keep their values. The data are looked up again, and if they are gone, as when a fit was
+# made inside a function or read from a file, the fit's own copy serves.
+#' @export
+update.sae_fit <- function(object, ..., evaluate = TRUE) {
+  frame <- parent.frame()
+  request <- match.call(stats::update.default, expand.dots = TRUE, envir = frame)
+  changes <- as.list(request)[-1]
+  changes[c("object", "formula.", "evaluate")] <- NULL
+  if (!all(nzchar(names(changes)))) stop_input("Give the arguments to change by name.")
+  call <- check_fit(object)$call
+  call[[1]] <- call("::", quote(saekit), as.name(paste0("sae_", object$model)))
+  call[names(object$arguments)] <- object$arguments
+  if (!is.null(request$formula.)) {
+    call$formula <- updated_formula(object$arguments$formula, eval(request$formula., frame), object)
+  }
+  found <- tryCatch(eval(call$data, frame), error = function(error) NULL)
+  if (!is.data.frame(found) || !all(names(object$survey$covariates) %in% names(found))) {
+    call$data <- object$data
+  }
+  for (name in names(changes)) call[[name]] <- changes[[name]]
+  if (evaluate) eval(call, frame) else call
+}
+
+# A list of formulas changes as a whole. Constants come from the new formula's environment too.
+updated_formula <- function(old, change, fit) {
+  if (is.list(change)) {
+    return(change)
+  }
+  if (is.list(old)) {
+    return(lapply(old, updated_formula, change, fit))
+  }
+  if ("." %in% all.vars(old)) old[[3]] <- formula(fit)[[3]]
+  new <- stats::update.formula(old, change)
+  if (inherits(change, "formula")) {
+    environment(new) <- list2env(
+      as.list(trimmed_values(environment(old))), parent = environment(change) %||% globalenv()
+    )
+  }
+  new
+}
+
+trimmed_values <- function(env) {
+  if (!identical(env, topenv(env))) as.list(env, all.names = TRUE)
+}

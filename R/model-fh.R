@@ -1,0 +1,222 @@
+#' Fit the Fay-Herriot model to direct estimates
+#'
+#' The area-level model of Fay and Herriot (1979). The direct estimate of area \eqn{i} is
+#' \deqn{y_i = x_i'\beta + u_i + e_i, \qquad u_i \sim N(0, A), \quad e_i \sim N(0, D_i),}
+#' where the sampling variance \eqn{D_i} is known. The target is \eqn{x_i'\beta + u_i}.
+#'
+#' A row whose response is `NA` is an area without sample. It takes no part in the fit, and gets the
+#' synthetic estimate \eqn{x_i'\hat\beta} and its error. No covariate may be missing.
+#'
+#' A sampling variance of zero declares the direct estimate exact, and gives a warning.
+#' [smooth_variance()] replaces zero and missing ones.
+#'
+#' @section From a table of direct estimates:
+#' If `data` comes from [sae_direct()] and the response is its estimate, the results keep its
+#' indicator, variable, poverty line and sample sizes. `"mean"` still names that indicator in
+#' `indicators` and in the target of [benchmark()]. For a rate, `"total"` is the number of poor.
+#' Put that table first in `merge()`, or only the indicator's name is kept.
+#'
+#' The variances that [smooth_variance()] gives a proportion follow its estimate, so in an
+#' untransformed model the areas with few cases would count too much. Where that would move the
+#' estimates by over 2 %, the variances are taken at the proportions that the covariates predict,
+#' with a message.
+#'
+#' @section Methods:
+#' | `method` | estimates \eqn{A} by | can be zero |
+#' | --- | --- | --- |
+#' | `"REML"` | restricted maximum likelihood | yes |
+#' | `"ML"` | maximum likelihood | yes |
+#' | `"FH"` | the moment equation of Fay and Herriot (1979) | yes |
+#' | `"PR"` | the moments of Prasad and Rao (1990) | yes |
+#' | `"ADM"` | maximising \eqn{A} times the restricted likelihood (Morris 2006) | no |
+#' | `"AML"` | maximising \eqn{A} times the profile likelihood (Li and Lahiri 2010) | no |
+#'
+#' The searches find the global maximum. An estimate of zero gives a warning. Each method has its
+#' own analytic MSE. `logLik()` is the restricted likelihood for `"REML"` and `"ADM"` and the full
+#' one otherwise, at the estimate, without the factor \eqn{A}, and on the scale of the model.
+#'
+#' @section Transformations:
+#' Give estimates and variances on their own scale. The model is fitted to:
+#'
+#' | `transform` | response | its variance |
+#' | --- | --- | --- |
+#' | `"log"` | \eqn{\log y} | \eqn{D / y^2} |
+#' | `"logit"` | \eqn{\log(y / (1 - y))} | \eqn{D / (y (1 - y))^2} |
+#' | `"arcsine"` | \eqn{\arcsin \sqrt y} | `1 / (4 n_eff)`, or else \eqn{D / (4 y (1 - y))} |
+#'
+#' Only `"arcsine"` with `n_eff` takes proportions of exactly 0 or 1. Estimates come back on the
+#' original scale, as the expectation of the back-transformed value given the data, which removes
+#' the bias of transforming back. [mse()] explains their errors.
+#'
+#' The arcsine of a proportion is too small on average when it rests on a few events. The fit warns
+#' if that lowers the estimates by more than about 3 %. Model rare events by [sae_glmm()].
+#'
+#' @section Space and time:
+#' With `neighbours`, the effects are simultaneously autoregressive: \eqn{u = \rho W u + \epsilon},
+#' with \eqn{\epsilon_i \sim N(0, A)}. An area without sample then borrows from its neighbours, and
+#' an island has an effect of its own. Each row of \eqn{W} is scaled to add up to 1, unless all do
+#' already to within 0.05.
+#'
+#' With `time`, each area also has effects that are AR(1) in time: the model of Rao and Yu (1994),
+#' or with `neighbours` that of Marhuenda, Molina and Morales (2013). Sampling errors are
+#' independent over time. There is an estimate for each row, and for a missing pair of area and time
+#' too if the covariates are constant within areas. `times` and `change` of
+#' [predict()][predict.sae_fit()] pick among the data's times, so to forecast, add rows whose
+#' response is `NA`.
+#'
+#' [varcomp()] has `area` and `rho`, and `area_time` and `rho_time`: the innovations' variance and
+#' the correlation over the shortest gap. A correlation at the end of its range warns. These models
+#' take REML and ML. Their analytic MSE is that of Singh, Shukla and Kundu (2005), and they have the
+#' parametric bootstraps but no jackknife.
+#'
+#' @param formula The response and the fixed effects, as for [lm()].
+#' @param data A data frame with one row for each area, or each area and time.
+#' @param vardir The sampling variances of the direct estimates, as a formula such as `~se^2` or a
+#'   column's name.
+#' @param area The area codes, as a formula or a column's name. By default, the row numbers.
+#' @param method How to estimate \eqn{A}: see Methods.
+#' @param transform `"none"`, `"log"`, `"arcsine"` or `"logit"`.
+#' @param n_eff For `"arcsine"`: the effective sample sizes, as a formula or a column's name. With
+#'   them, `vardir` is not used.
+#' @param neighbours A square matrix or sparse Matrix of weights, an `nb` or `listw` of spdep, or an
+#'   sf layer, in which areas that touch are neighbours. It must have the areas of `data`. They are
+#'   matched by its names, its `region.id` or its column of the same name as `area`, and without
+#'   those by their order.
+#' @param time The times, numbers or dates, as a formula or a column's name. There must be 3.
+#' @param ... Must be empty.
+#' @param sample_size The areas' sample sizes, as a formula or a column's name. They only fill the
+#'   column `n` of the results, which otherwise is that of [sae_direct()] if `data` comes from it,
+#'   or `n_eff`, or else counts direct estimates: 1, or 0 without sample.
+#' @return An object of class `c("sae_fh", "sae_fit")`, for [predict()][predict.sae_fit()], [mse()],
+#'   [bootstrap()] and the [accessors][sae_fit].
+#' @references
+#' Fay, R. E. and Herriot, R. A. (1979). Estimates of income for small places. *Journal of the
+#' American Statistical Association* 74, 269-277.
+#' @examples
+#' fit <- sae_fh(
+#'   average ~ 1, batters,
+#'   area = ~player, method = "ADM", transform = "arcsine", n_eff = ~at_bats
+#' )
+#' fit
+#' mse(fit)
+#' @export
+sae_fh <- function(formula, data, vardir = NULL, area = NULL, method = "REML", transform = "none",
+                   n_eff = NULL, neighbours = NULL, time = NULL, ..., sample_size = NULL) {
+  check_dots(...)
+  check_present("formula", "data")
+  call <- record_call()
+  method <- check_choice(method, fh_methods)
+  transform <- check_choice(transform, c("none", "log", "arcsine", "logit"))
+  details <- table_details(data)
+  data <- check_table(data, "data")
+  input <- read_survey(formula, data, new_code_column(area, data, "data"))
+  source <- source_estimand(data, details, input)
+  if (!is.null(source)) { # for a refit
+    attr(data, "details") <- list(estimand = source, response = input$response$label)
+  }
+  time <- new_column(time, data, "data")
+  is_field <- !is.null(neighbours) || !is.null(time)
+  if (is_field) check_usable(method, fh_methods, c("REML", "ML"), "method")
+  if (!is.null(time) && is.null(input$area)) stop_input("{.arg time} needs {.arg area}.")
+  times <- if (!is.null(time)) read_times(time, data)
+  if (!is.null(time)) input$order <- list(times$number)
+  sampled <- check_area_rows(input, data, times)
+  survey <- new_survey(input, which(sampled))
+  vardir <- new_column(vardir, data, "data")
+  n_eff <- new_column(n_eff, data, "data")
+  survey <- transform_direct(survey, transform, vardir, n_eff, data)
+  has_n <- has_direct_columns(data) || !is.null(source) && "n" %in% names(data) &&
+    isTRUE(all(data[["n"]][survey$rows] > 0))
+  sample_size <- new_column(
+    force_column(sample_size, "sample_size") %||% if (has_n) "n", data, "data", "sample_size"
+  ) %||% n_eff
+  if (!is.null(sample_size)) {
+    survey$sample_size <- read_amounts(sample_size, data, "data", survey$rows, zero = FALSE)
+  }
+  unsampled <- unsampled_areas(input, which(!sampled), survey)
+  if (is_field) {
+    links <- if (!is.null(neighbours)) read_neighbours(neighbours, input$areas, input$area$label)
+    if (!is.null(links)) call$arguments$neighbours <- links
+    survey <- with_field(survey, input, links, times)
+    if (!is.null(unsampled)) {
+      period <- match(times$number[unsampled$rows], survey$clock$times)
+      unsampled$cell <- field_cells(survey$field, match(unsampled$keys, survey$field$keys), period)
+    }
+  }
+  fit <- new_fit(
+    "fh", call, data, survey, method, replace(no_transform, "name", transform),
+    unsampled = unsampled, source = source
+  )
+  if (transform == "arcsine") warn_if_rare(fit)
+  fit
+}
+
+# Each row is an area that expects an estimate, so none is dropped. Returns which have a response.
+check_area_rows <- function(input, data, times) {
+  missing <- missing_values(input, data)
+  for (name in names(missing)[names(missing) %in% c(names(input$covariates), input$area$label)]) {
+    refuse_rows(missing[[name]], "is missing", name, "data", "Fill it in, or remove those areas.")
+  }
+  if (is.null(times)) {
+    remedy <- "The model takes one direct estimate for each area, unless it has a {.arg time}."
+    check_one_row_each(input$areas, "data", remedy)
+  } else {
+    check_one_row_each_time(input$areas, times)
+  }
+  if (anyNA(input$y)) {
+    !Reduce(`|`, missing, is.na(input$y) & !is.nan(input$y))
+  } else {
+    rep(TRUE, nrow(data))
+  }
+}
+
+read_sampling_variances <- function(vardir, data, survey) {
+  if (is.null(vardir)) stop_input("{.arg vardir} must be given.")
+  variances <- check_numeric(read_column(vardir, data, "data"), vardir$label, "data")[survey$rows]
+  refuse_rows(
+    is.na(variances), "is missing", vardir$label, "data",
+    "`smooth_variance()` fills in the variances that a small sample cannot give.", survey$rows
+  )
+  variances <- check_amounts(variances, vardir, "data", survey$rows, TRUE)
+  exact <- is_exact(variances)
+  if (all(exact)) stop_input("{.var {vardir$label}} is zero in every row of {.arg data}.")
+  if (any(exact)) {
+    warn(
+      "zero_vardir",
+      "{.var {vardir$label}} is zero for {list_areas(survey$keys[exact])}.",
+      x = "Those direct estimates count as exact: they are not smoothed, and their error is zero.",
+      i = "If that comes from a sample of one, or of equal values, use {.fn smooth_variance}."
+    )
+  }
+  variances
+}
+
+# Zero, or what rounding leaves of it. A few huge variances must not set the scale.
+is_exact <- function(variances) {
+  if (min(variances) > 1e-20 * max(variances)) {
+    FALSE
+  } else {
+    variances <= 1e-20 * stats::quantile(variances, 0.9, type = 1, names = FALSE)
+  }
+}
+
+# The least that the core lets an area's total variance be.
+variance_floor <- function(variances) {
+  if (min(variances) > 1e-8 * max(variances)) {
+    0
+  } else {
+    1e-8 * stats::median(variances[!is_exact(variances)])
+  }
+}
+
+unsampled_areas <- function(input, rows, survey) {
+  if (length(rows) == 0) {
+    return(NULL)
+  }
+  check_row_wise(survey$design, survey$covariates, survey$x)
+  index <- input$areas$index[rows]
+  keys <- input$areas$keys[index]
+  covariates <- take_rows(input$covariates, rows)
+  x <- reviewed(design_matrix(survey$design, covariates, length(rows), "data", keys, rows))
+  list(rows = rows, keys = keys, codes = input$areas$codes[index], x = bare_matrix(x))
+}

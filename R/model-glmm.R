@@ -1,0 +1,308 @@
+#' Fit a generalised linear mixed model
+#'
+#' For proportions, counts and skewed positive amounts. Given its area's effect
+#' \eqn{u_i \sim N(0, \sigma^2)}, a unit's response follows the family, with
+#' \deqn{\mathrm{link}(E\,y_{ij}) = \mathrm{offset}_{ij} + x_{ij}'\beta + u_i.}
+#'
+#' @section Families:
+#' | `family` | links | response |
+#' | --- | --- | --- |
+#' | `binomial()` | logit, probit, cloglog | 0 and 1, logical, a factor, or `cbind(yes, no)` |
+#' | `poisson()` | log | counts, with any `offset()` in the formula |
+#' | `Gamma()` | inverse, log, identity | positive amounts |
+#'
+#' A factor's second level is the success. With `cbind()`, each trial is one unit, so a census gives
+#' its numbers of units as `size`, and only means and totals are predicted.
+#'
+#' With one row for each area, `newdata` can be left out. The target is then the area's true
+#' proportion, or the expected count of its row, offset included. For a relative risk, fit with
+#' `offset(log(expected))` and divide estimates and limits by `expected`.
+#'
+#' @section The gamma shape:
+#' A unit's variance is its squared mean over its shape. Following Hobza, Marhuenda and Morales
+#' (2020), the shape is:
+#' * with `shape = NULL`, the same for all units: their Model 1;
+#' * with `shape = ~a`, a common factor times known constants, which the census must have too: their
+#'   Model 2;
+#' * with `shape = shape_power()`, Model 2 with `a` a power of the mean that Model 1 predicts. The
+#'   power between 0.25 and 3 with the least raw residual sum of squares is used, to two decimals,
+#'   unless one is given. The bootstrap repeats all these steps.
+#'   Least squares favour a power near 2 whatever the true shape, so the fit warns if Model 1 has a
+#'   clearly higher likelihood.
+#'
+#' @section Links that need a positive predictor:
+#' Under the inverse and the identity link, a normal effect can make the linear predictor negative,
+#' and under the inverse link the mean then has no expectation. The likelihood counts such effects
+#' as impossible. Predictions keep the mean below 10 times the survey's largest value under the
+#' inverse link, and above a thousandth of its mean under the identity link. They warn if, in some
+#' area, more than one unit in 100,000 is expected at that bound. The log link has no such edge.
+#'
+#' @section Methods:
+#' * `"AGQ"`: maximum likelihood by adaptive Gauss-Hermite quadrature. Without `nodes` it moves from
+#'   9 points to 21, and then to a grid of 128, until more points no longer change the likelihood.
+#' * `"Laplace"`: the same with one point.
+#' * `"PQL"`: penalised quasi-likelihood (Breslow and Clayton 1993). Biased for small samples of
+#'   binary data. `logLik()` is the true likelihood at its estimates.
+#' * `"MCEM"`: Monte Carlo EM with a Metropolis-Hastings sampler (McCulloch 1997). The sample grows
+#'   until each parameter's simulation error is below 2 % of its standard error. It estimates what
+#'   `"AGQ"` computes, so its errors are those of `"AGQ"`.
+#'
+#' Whatever the method, the best predictor integrates over the exact distribution of each effect
+#' given the sample.
+#'
+#' @inheritParams sae_ner
+#' @param data A data frame with one row for each sampled unit, or each count.
+#' @param family `binomial()`, `poisson()` or `Gamma()`, with a link, or the name of one.
+#' @param method `"AGQ"`, `"Laplace"`, `"PQL"` or `"MCEM"`.
+#' @param nodes For `"AGQ"`: a fixed number of quadrature points, up to 100.
+#' @param shape For `Gamma()`: `NULL`, a column of constants, or `shape_power()`.
+#' @param seed For `"MCEM"`: a whole number. By default it is drawn from R's generator.
+#' @param power The exponent, or `NULL` to search for it.
+#' @return An object of class `c("sae_glmm", "sae_fit")`, for [predict()][predict.sae_fit()],
+#'   [mse()], [bootstrap()] and the [accessors][sae_fit]. Under `shape_power()` its element `power`
+#'   is the exponent. Under `"MCEM"` its element `trace` is a data frame with each step's
+#'   `iteration` and `draws`, and then the parameters.
+#' @references
+#' Hobza, T., Marhuenda, Y. and Morales, D. (2020). Small area estimation of additive parameters
+#' under unit-level generalized linear mixed models. *SORT* 44, 3-38.
+#' @examples
+#' poor <- sae_glmm(
+#'   income < 9000 ~ age + education + employed, income_survey, ~district, binomial()
+#' )
+#' summary(poor)
+#' predict(poor, income_census, by = ~region)
+#'
+#' amount <- sae_glmm(income ~ age + education + employed, income_survey, ~district, Gamma("log"))
+#' predict(amount, income_census, c("mean", "poverty_rate"), poverty_line = 9000, by = ~region)
+#'
+#' slow <- update(poor, method = "MCEM", seed = 1)
+#' plot(area ~ iteration, slow$trace, type = "b")
+#' @export
+sae_glmm <- function(formula, data, area, family, method = "AGQ", nodes = NULL, shape = NULL, ...,
+                     seed = NULL) {
+  check_dots(...)
+  check_present("formula", "data", "area", "family")
+  call <- record_call()
+  family <- check_family(family)
+  call$arguments$family <- structure(family, class = "family")
+  method <- check_choice(method, c("AGQ", "Laplace", "PQL", "MCEM"))
+  if (!is.null(nodes) && method != "AGQ") {
+    stop_input("{.arg nodes} serves only {.code method = \"AGQ\"}.")
+  }
+  nodes <- if (is.null(nodes)) 0L else check_count(nodes, 1, limits$nodes)
+  data <- check_table(data, "data")
+  area <- new_code_column(area, data, "data") %||% stop_input("{.arg area} must be given.")
+  shape <- check_shape(shape, family, data)
+
+  input <- read_survey(
+    formula, data, area, response_reader(family), offsets = TRUE, scale = shape$column
+  )
+  survey <- new_survey(input, rows_with_trials(input, complete_rows(input, data)))
+  check_family_response(survey, family)
+  survey$options <- list(
+    family = paste(family$family, family$link), nodes = nodes, power = shape$power,
+    seed = resolve_seed(seed, needed = method == "MCEM") %||% 0
+  )
+  if (method == "MCEM") call$arguments$seed <- survey$options$seed
+  survey$floor <- switch(
+    family$link, inverse = 0.1 / max(survey$y), identity = mean(survey$y) / 1000, 0
+  )
+  new_fit("glmm", call, data, survey, method, no_transform, family = family)
+}
+
+#' @rdname sae_glmm
+#' @export
+shape_power <- function(power = NULL) {
+  structure(
+    list(power = if (is.null(power)) NA_real_ else check_number(power)), class = "sae_shape_power"
+  )
+}
+
+check_shape <- function(shape, family, data) {
+  if (is.null(force_column(shape, "shape"))) {
+    return(list())
+  }
+  if (family$family != "Gamma") stop_input("{.arg shape} serves only the {.fn Gamma} family.")
+  if (inherits(shape, "sae_shape_power")) {
+    unclass(shape)
+  } else {
+    list(column = new_column(shape, data, "data"))
+  }
+}
+
+#' @export
+model_traits.glmm <- function(fit) {
+  family <- fit$family$family
+  new_traits(
+    c("area", "shape", "power"), c("area", if (family == "Gamma") "shape"), linear = FALSE,
+    range = c(0, if (family == "binomial") 1 else Inf),
+    full_likelihood = c("AGQ", "Laplace", "MCEM")
+  )
+}
+
+#' @export
+model_heading.glmm <- function(fit) {
+  family <- fit$family
+  list(title = paste0("Generalised mixed model (", family$family, ", ", family$link, " link)"))
+}
+
+# Takes over what the core has to tell besides the parameters: see configure() in glmm.c.
+#' @export
+finish_fit.glmm <- function(fit, details) {
+  survey <- fit$survey
+  if (has_flag(fit$flags, flag_separated)) stop_separated(fit)
+  count <- ncol(survey$x) + length(varcomp(fit))
+  fit$nodes <- details[1]
+  fit$theta_covariance <- matrix(details[1 + seq_len(count^2)], count)
+  fit$log_likelihood <- fit$log_likelihood + switch(fit$family$family,
+    binomial = if (is.null(survey$count)) {
+      0
+    } else {
+      sum(lchoose(survey$count, round(survey$count * survey$y)))
+    },
+    poisson = -sum(lfactorial(survey$y)),
+    0
+  )
+  if (!is.null(survey$options$power)) {
+    fit$power <- other_params(fit)[["power", 1]]
+    fit$estimated <- if (is.na(survey$options$power)) "power"
+    if (is.na(survey$options$power)) warn_if_pilot_fits_better(fit)
+  }
+  if (fit$method == "MCEM" && is.null(fit$refit_method)) {
+    fit$trace <- mcem_trace(fit, matrix(details[-seq_len(1 + count^2)], 2 * count + 1))
+    fit$refit_method <- "AGQ"
+  }
+  fit
+}
+
+# Least squares judge only the fitted means, and can pick a shape that the data reject.
+warn_if_pilot_fits_better <- function(fit) {
+  spec <- replace(core_spec(fit), "method", sub("MCEM", "AGQ", fit$method))
+  spec$options$power <- NULL
+  loss <- .Call(ffi_fit, spec)$log_likelihood - fit$log_likelihood
+  if (loss > 2) {
+    warn(
+      "shape",
+      "With the power {fit$power}, the log-likelihood is {round(loss, 1)} below that of a constant
+       shape.",
+      i = "Poverty figures depend on the shape. Compare fixed powers, such as
+           {.code shape_power(0.5)}, by {.fn AIC}."
+    )
+  }
+}
+
+mcem_trace <- function(fit, steps) {
+  steps <- steps[, !is.na(steps[1, ]), drop = FALSE]
+  p <- ncol(fit$survey$x)
+  values <- rbind(
+    fit$survey$basis %*% steps[1 + seq_len(p), , drop = FALSE], steps[p + 2, ]^2,
+    if (fit$family$family == "Gamma") exp(steps[p + 3, ])
+  )
+  rownames(values) <- c(colnames(fit$survey$x), names(varcomp(fit)))
+  data.frame(iteration = seq_len(ncol(steps)), draws = steps[1, ], t(values), check.names = FALSE)
+}
+
+# A coefficient on its way to infinity is large, and has a standard error to match.
+stop_separated <- function(fit) {
+  spread <- apply(fit$survey$x, 2, stats::sd)
+  error <- sqrt(rowSums((fit$survey$basis %*% fit$q_covariance) * fit$survey$basis)) * spread
+  size <- abs(coef(fit)) * spread * (error > max(error) / 100)
+  stop_separation(names(size)[size >= max(size) / 5], fit$survey$response$label)
+}
+
+stop_separation <- function(columns, response) {
+  stop_fit(
+    "Complete separation: in some rows, {.var {columns}} determine{?s/} {.var {response}} exactly.",
+    x = "The coefficients have no finite estimate.",
+    i = "Merge levels in which every response is the same, or remove those covariates."
+  )
+}
+
+# The derivatives of (coefficients, area variance, shape) in the core's theta.
+theta_jacobian <- function(fit) {
+  p <- ncol(fit$survey$x)
+  variances <- varcomp(fit)
+  jacobian <- diag(c(numeric(p), 2 * sqrt(variances[1]), variances[-1]))
+  jacobian[seq_len(p), seq_len(p)] <- fit$survey$basis
+  jacobian
+}
+
+#' @export
+variance_moments.glmm <- function(fit) {
+  rest <- -seq_len(ncol(fit$survey$x))
+  jacobian <- theta_jacobian(fit)[rest, rest, drop = FALSE]
+  covariance <- jacobian %*% fit$theta_covariance[rest, rest] %*% jacobian
+  if (has_flag(fit$flags, flag_zero_variance)) covariance[1, 1] <- NA
+  list(covariance = covariance)
+}
+
+#' @export
+check_predictions.glmm <- function(job) {
+  if (job$fit$survey$floor == 0) {
+    return(invisible())
+  }
+  target <- replace(job$target, "indicators", list(internal_indicators("at_floor", total = FALSE)))
+  if (target$type == "plugin") target$type <- "marginal"
+  sets <- list(observed_fits(job$fit, target))
+  chance <- walk_population(
+    job$fit, job$population, target, sets, NULL, job$control$part(1, 1)
+  )$sets[[1]]$predicted
+  if (any(chance > 1e-5)) {
+    warn(
+      "edge",
+      "The linear predictor can come near zero, which the {job$fit$family$link} link cannot take, in
+       {list_areas(job$population$layout$keys[chance > 1e-5])}.",
+      x = "The chance is up to {signif(max(chance), 2)}, so those figures depend on where the
+           mean is cut off: see {.code ?sae_glmm}.",
+      i = "{.code Gamma(\"log\")} has no such edge."
+    )
+  }
+}
+
+#' @importFrom stats family
+#' @export
+family.sae_glmm <- function(object, ...) {
+  getExportedValue("stats", object$family$family)(object$family$link)
+}
+
+glmm_means <- function(fit, level) {
+  eta <- fitted_predictor(fit, level)
+  family(fit)$linkinv(if (fit$survey$floor > 0) pmax(eta, fit$survey$floor) else eta)
+}
+
+#' @export
+fitted.sae_glmm <- function(object, level = 1, ...) {
+  check_dots(...)
+  in_data_order(object, glmm_means(object, level))
+}
+
+#' @rdname sae_fit
+#' @export
+residuals.sae_glmm <- function(object, level = 1, type = "deviance", ...) {
+  check_dots(...)
+  type <- check_choice(type, c("deviance", "pearson", "response", "quantile"))
+  survey <- object$survey
+  family <- family(object)
+  mean <- glmm_means(object, level)
+  weight <- glmm_weights(object)
+  raw <- survey$y - mean
+  in_data_order(object, switch(type,
+    response = raw, quantile = quantile_residuals(object),
+    pearson = raw * sqrt(weight / family$variance(mean)),
+    deviance = sign(raw) * sqrt(pmax(family$dev.resids(survey$y, mean, weight), 0))
+  ))
+}
+
+# Each row's trials, or its factor on the shape.
+glmm_weights <- function(fit) {
+  fit$survey$scale %||% if (is.null(fit$power)) 1 else pilot_means(fit)^fit$power
+}
+
+# The plug-in means of Model 1, whose coefficients and effects end the parameters.
+pilot_means <- function(fit) {
+  p <- ncol(fit$survey$x)
+  pilot <- fit$params[-seq_len(p + 3)]
+  fit$params[seq_len(p)] <- pilot[seq_len(p)]
+  fit$beliefs[1, ] <- pilot[-seq_len(p)]
+  glmm_means(fit, 1)
+}

@@ -1,0 +1,70 @@
+# The accessors whose answers have a column for each category.
+
+#' @export
+ranef.sae_multinom <- function(object, ...) {
+  check_dots(...)
+  shown <- display_order(object$survey)
+  beliefs <- area_beliefs(object, object$params, object$beliefs)
+  effects <- as.data.frame(
+    beliefs$mode[shown, , drop = FALSE], row.names = object$survey$keys[shown]
+  )
+  structure(
+    effects, names = logit_names(object), variance = aperm(batch_rows(beliefs$t, shown), c(2, 3, 1))
+  )
+}
+
+#' @export
+getVarCov.sae_multinom <- function(obj, ...) {
+  structure(effect_covariance(obj), dimnames = rep(list(logit_names(obj)), 2))
+}
+
+#' @export
+fitted.sae_multinom <- function(object, level = 1, ...) {
+  check_dots(...)
+  effects <- area_beliefs(
+    object, object$params, object$beliefs
+  )$mode[unit_areas(object$survey), , drop = FALSE]
+  in_users_order(
+    object,
+    category_chances(object, object$survey$x, object$params, check_effect_level(level) * effects)
+  )
+}
+
+#' @export
+residuals.sae_multinom <- function(object, level = 1, type = "response", ...) {
+  chances <- fitted(object, level, ...)
+  raw <- in_users_order(object, object$survey$shares) - chances
+  if (check_choice(type, c("response", "pearson")) == "response") {
+    return(raw)
+  }
+  raw * sqrt(in_data_order(object, unit_counts(object$survey, seq_len(nobs(object)))) / chances)
+}
+
+#' @export
+summary.sae_multinom <- function(object, ...) {
+  summary <- NextMethod()
+  design <- object$survey$design
+  category <- rep(logit_names(object), diff(object$survey$block))
+  term <- unlist(
+    lapply(
+      design$parts,
+      function(part) c("(Intercept)", attr(part$terms, "term.labels"))[part$assign + 1]
+    )
+  )
+  tested <- unique(data.frame(term, category)[term != "(Intercept)", ])
+  shared <- unique(tested$term[duplicated(tested$term)])
+  tested <- rbind(tested, data.frame(term = shared, category = rep("(all)", length(shared))))
+  tested <- tested[order(match(tested$term, term)), ]
+  chosen <- Map(
+    function(one, own) term == one & (category == own | own == "(all)"), tested$term,
+    tested$category
+  )
+  statistic <- wald_statistics(object, chosen)
+  df <- vapply(chosen, sum, 0L)
+  summary$tests <- data.frame(
+    tested, df, statistic, p_value = stats::pchisq(statistic, df, lower.tail = FALSE),
+    row.names = NULL
+  )
+  summary$correlation <- suppressWarnings(stats::cov2cor(getVarCov(object)))
+  summary
+}

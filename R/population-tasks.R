@@ -1,0 +1,14 @@
+# What workers need of a population.
+
+# Adds the `globals` that the user's own code needs on a worker. What a function holds in its own
+# environment goes with it.
+prepare_workers <- function(workers, fit, newdata, target) {
+  values <- list(
+    fit$arguments, target$by, target$indicators$fn, newdata$stream[c("read", "open")],
+    lapply(newdata[c("sizes", "weights", "id")], column_code)
+  )
+  workers$globals <- needed_globals(values, c(names(fit$data), names(newdata$data)))
+  if (!is.null(newdata$stream$connection)) {
+    check_seen_by_others(newdata$stream, newdata$plan$columns)
+  }
+}

@@ -1,0 +1,131 @@
+# What is to be predicted: the checked arguments that predict(), mse() and bootstrap() share.
+
+# In the order of sae_prediction_type in src/engine/census.h.
+prediction_types <- c("ebp", "marginal", "plugin", "synthetic")
+
+new_target <- function(fit, indicators = "mean", poverty_line = NULL, type = "ebp", by = NULL,
+                       L = 100, ..., times = NULL, change = NULL, by_group = TRUE) {
+  check_dots(
+    ...,
+    .known = c(
+      "method", "B", "C", "level", "interval", "seed", "threads", "progress", "distribute",
+      "checkpoint"
+    )
+  )
+  categories <- if (!is.null(fit$categories)) category_target(fit, indicators)
+  indicators <- categories$indicators %||% own_indicators(fit, indicators, force_column(by, "by"))
+  is_mean <- indicators$kind %in% c("mean", "category")
+  if (!all(is_mean)) check_has_distribution(fit, indicators$label[!is_mean])
+  periods <- period_target(fit, times, change)
+  if (isTRUE(periods$change)) indicators$label <- paste0(indicators$label, "_change")
+  target <- list(
+    periods = periods, by_group = check_flag(by_group),
+    indicators = indicators, rows = categories$rows, type = check_choice(type, prediction_types),
+    by = force_column(by, "by"), L = check_count(L, 1, limits$L),
+    linear = all(is_mean) && model_traits(fit)$linear && fit$transform$name == "none",
+    with_truth = FALSE
+  )
+  target$simulates <- !all(indicators$additive) && target$type != "plugin"
+  if (target$type == "plugin" && !all(is_mean)) {
+    warn(
+      "plugin",
+      "The plug-in ignores how units vary around their predictions, so it is badly biased for
+       {list_some(indicators$label[!is_mean])}.",
+      i = "Use the default, {.val ebp}."
+    )
+  }
+  if (target$type != "plugin" && !all(indicators$kind %in% c(poverty_kinds, "quantile"))) {
+    warn_if_capped(fit)
+  }
+  c(target, resolve_line(poverty_line, indicators))
+}
+
+check_has_distribution <- function(fit, labels) {
+  if (!model_traits(fit)$units) {
+    stop_input(
+      "An area-level model predicts only its own response, as the {.val mean} or {.val total}.",
+      x = "It cannot give {list_some(labels)}.",
+      i = "Fit it to direct estimates of that indicator, or fit {.fn sae_ner} to the units."
+    )
+  }
+  if (!is.null(fit$survey$count)) {
+    stop_input(
+      "Counts of successes give only the proportion, as the {.val mean}, and the {.val total}.",
+      x = "They cannot give {list_some(labels)}."
+    )
+  }
+  if (model_traits(fit)$means_only) {
+    stop_input(
+      "This model predicts only the {.val mean} and the {.val total}.",
+      x = "It cannot give {list_some(labels)}.",
+      i = "For those, use {.fn sae_ner} or {.fn sae_glmm}."
+    )
+  }
+}
+
+# The share of the median at which the European Union sets the risk of poverty.
+line_share <- 0.6
+
+# `line` is NULL if no indicator uses it, and until with_counting() if it comes from the survey.
+resolve_line <- function(poverty_line, indicators) {
+  if (!is.null(poverty_line)) poverty_line <- check_number(poverty_line)
+  if (!any(indicators$kind %in% poverty_kinds)) {
+    return(list(line = NULL, from_survey = FALSE))
+  }
+  if (isTRUE(poverty_line <= 0) && any(indicators$kind %in% poverty_kinds[-1])) {
+    stop_input(
+      "The poverty line must be positive.", x = "It is {poverty_line}.",
+      i = "Give a positive {.arg poverty_line}."
+    )
+  }
+  list(line = poverty_line, from_survey = is.null(poverty_line))
+}
+
+# The target once it is known whom the population counts.
+with_counting <- function(target, survey, counting) {
+  if (!is.null(counting$label)) target$counting <- counting
+  if (!target$from_survey) {
+    return(target)
+  }
+  check_counted(counting, "Or give {.arg poverty_line}.")
+  line <- line_share * weighted_quantiles(survey$y, line_weights(survey, target), 0.5)
+  if (line <= 0) {
+    stop_input(
+      "The poverty line must be positive.", x = "60 % of the survey's median is {line}.",
+      i = "Give a positive {.arg poverty_line}."
+    )
+  }
+  replace(target, "line", line)
+}
+
+line_weights <- function(survey, target) {
+  weight <- if (is.null(target$counting$weight)) survey$weight else settled(
+    target$counting$weight, survey
+  )
+  pmax(weight %||% rep(1, length(survey$y)), 0)
+}
+
+# The population's sizes and covariate means, as the design-based estimators and the checks ask.
+plain_target <- function() {
+  list(type = "synthetic", linear = TRUE, indicators = parse_indicators("mean"), with_truth = FALSE)
+}
+
+# Which periods a target is about: its `times`, or the two of a `change`. NULL for the default.
+period_target <- function(fit, times, change) {
+  given <- c(times = !is.null(times), change = !is.null(change))
+  if (!any(given)) {
+    return(NULL)
+  }
+  if (!model_traits(fit)$periods) {
+    stop_input("{.arg {names(which(given))[1]}} serves only models of repeated surveys.")
+  }
+  if (all(given)) stop_input("Give {.arg times} or {.arg change}, not both.")
+  periods <- argument_times(fit$survey$clock, times %||% change, names(which(given)))
+  if (given[["times"]]) {
+    return(c(take_rows(periods, order(periods$number)), change = FALSE))
+  }
+  if (length(change) != 2 || length(periods$number) != 2) {
+    stop_input("{.arg change} must hold two different times: from, and to.")
+  }
+  c(periods, change = TRUE)
+}

@@ -1,0 +1,119 @@
+#' Estimate indicators for small areas
+#'
+#' Predicts each indicator for each area of a population. [mse()] gives the same table with errors.
+#'
+#' The types of prediction differ in what they do with the area effect and with the units' own
+#' variation. For the mean of an untransformed response the first three are all the EBLUP.
+#'
+#' | `type` | area effect | units |
+#' | --- | --- | --- |
+#' | `"ebp"` | integrated over, given the sample | integrated over |
+#' | `"marginal"` | set to its prediction | integrated over |
+#' | `"plugin"` | set to its prediction | set to their predictions |
+#' | `"synthetic"` | integrated over, ignoring the sample | integrated over, sampled ones too |
+#'
+#' `"ebp"` is the empirical best predictor of Molina and Rao (2010), and the one to publish. The
+#' error of `"synthetic"` takes the population as apart from the sample, so it is too large where
+#' the sample is a large share of a group of many areas.
+#'
+#' @param object A fitted model.
+#' @param newdata The population, from [census()] or [area_means()]; a data frame means
+#'   `census(newdata)`. It can be left out when the covariates are constant within areas: the
+#'   targets are then the model's expectations for the fit's own areas.
+#' @param indicators Names such as `"mean"` and `"poverty_rate"`, or a list that may hold your own:
+#'   see [indicators].
+#' @param poverty_line A number on the scale of the response. By default, 60 % of the survey's
+#'   median, weighted by the survey's weights and by those of the [census()].
+#' @param type `"ebp"`, `"marginal"`, `"plugin"` or `"synthetic"`.
+#' @param by Another grouping of the population's rows to report for, such as `~region`. It may cut
+#'   across areas. Its codes fill the column `area`.
+#' @param L The number of simulated populations, for indicators that are not additive.
+#' @param ... Must be empty.
+#' @param times For a model with a `time`: the times to predict for. By default those of `newdata`,
+#'   or else of the survey.
+#' @param change In place of `times`: two times, from and to, for the change between them.
+#' @param by_group For [sae_growth()]: `FALSE` to report over all groups together.
+#' @param seed A whole number. By default it is drawn from R's generator, so [set.seed()] works.
+#' @param threads The number of threads, which does not change the results. See [saekit-package].
+#' @param progress Whether to show a progress bar. By default, in interactive use.
+#' @param distribute Whether to spread replicates and areas over the workers of the current
+#'   [future::plan()]. It does not change the results. See [saekit-large].
+#' @param checkpoint A folder that keeps each finished piece of the work. After a failure, the same
+#'   call goes on from there. See [saekit-large].
+#' @return A [table of estimates][sae_estimates].
+#' @references
+#' Molina, I. and Rao, J. N. K. (2010). Small area estimation of poverty indicators. *Canadian
+#' Journal of Statistics* 38, 369-385.
+#' @examples
+#' fit <- sae_ner(income ~ age + education + employed, income_survey, ~district, transform = "log")
+#' poverty <- predict(fit, income_census, c("mean", "poverty_rate"), poverty_line = 9000)
+#' head(poverty)
+#' predict(fit, income_census, "gini", by = ~region, seed = 1)
+#' @export
+predict.sae_fit <- function(object, newdata = NULL, indicators = "mean", poverty_line = NULL,
+                            type = "ebp", by = NULL, L = 100, ..., times = NULL, change = NULL,
+                            by_group = TRUE, seed = NULL, threads = NULL, progress = NULL,
+                            distribute = FALSE, checkpoint = NULL) {
+  check_dots(...)
+  fit <- check_fit(object)
+  target <- new_target(
+    fit, indicators, poverty_line, type, by, L, times = times, change = change, by_group = by_group
+  )
+  control <- new_control(threads, progress, distribute, checkpoint)
+  seed <- resolve_seed(seed, target$simulates, control$checkpoint)
+  with_estimates(new_job(fit, newdata, target, seed, control, list(verb = "predict")))$table
+}
+
+# A job is what the verbs work on: the `fit`, `target`, `population`, `seed` and `control`, and the
+# verb's own arguments in `call`. Without `predicts` it has no population.
+new_job <- function(fit, newdata, target, seed, control, call, predicts = TRUE) {
+  newdata <- open_population(fit, newdata, target)
+  target <- with_counting(target, fit$survey, new_counting(fit, newdata))
+  check_can_add_up(fit, newdata, target)
+  if (!is.null(control$checkpoint)) {
+    claim_checkpoint(control$checkpoint, fit, newdata, target, seed, c(call, predicts = predicts))
+  }
+  if (!is.null(control$workers)) {
+    prepare_workers(control$workers, fit, newdata, target)
+  }
+  population <- if (predicts) resolve_population(fit, newdata, target, control)
+  if (!is.null(target$counting$weight)) {
+    target$counting$weight <- settled(
+      target$counting$weight, fit$survey, population$layout$unit_domain
+    )
+  }
+  if (model_traits(fit)$units) {
+    rows <- fit$survey$rows[which(!is.na(population$layout$unit_domain))]
+    target$absent <- absent_category(fit, newdata, rows)
+  }
+  c(list(fit = fit, target = target, population = population, seed = seed, control = control), call)
+}
+
+# Adds the `table` of estimates, each domain's `mass`, and for errors the `allowance` of
+# verb-unsampled.R. With `replicates`, also adds `boot`, the job's bootstrap,
+# from the same walk over the population.
+with_estimates <- function(job, replicates = FALSE, checks = TRUE) {
+  sets <- list(observed = observed_fits(job$fit, job$target))
+  share <- 0 # of the progress bar, taken by the refits
+  if (replicates) {
+    check_stored(
+      2 * job$B * length(job$population$layout$domain) * length(job$target$indicators$label),
+      "The replicates", "Lower {.arg B}, or ask for fewer indicators at a time."
+    )
+    share <- if (is.null(job$population$cells)) 0.05 else 0.8
+    sets$replicates <- draw_replicates(job, job$control$part(0, share))
+  }
+  shortfall <- if (!identical(job$verb, "predict")) variance_shortfall(job)
+  sets$shifted <- shortfall$fits
+  walked <- reviewed(
+    walk_population(job$fit, job$population, job$target, sets, job$seed, job$control, share)
+  )
+  job$table <- new_estimates(job$fit, job$population, job$target, walked, job$seed)
+  job$mass <- walked$mass
+  job$allowance <- unsampled_allowance(job, shortfall, walked$sets$shifted$predicted)
+  job$products <- allowance_products(job, shortfall, walked$sets$shifted$shares)
+  job$shares <- walked$sets$observed$shares
+  if (checks) check_predictions(job)
+  if (replicates) job$boot <- new_bootstrap(job, sets$replicates, walked$sets$replicates)
+  job
+}
