@@ -2,8 +2,8 @@
 
 LIBRARY := $(CURDIR)/out/library
 RUN := R_LIBS="$(LIBRARY)$(if $(R_LIBS),:$(R_LIBS))" Rscript
-C_SOURCES := $(wildcard src/*.c src/*/*.c)
-C_FILES := $(C_SOURCES) $(wildcard src/*.h src/*/*.h bench/*.c)
+C_SOURCES := $(wildcard src/*.c src/*/*.c src/*/*/*.c)
+C_FILES := $(C_SOURCES) $(wildcard src/*/*.h src/*/*/*.h bench/*.c)
 R_HEADERS = $(patsubst -I%,-isystem %,$(shell R CMD config --cppflags))
 STRICT := -std=c11 -O2 -Wall -Wextra -Wpedantic -Wconversion -Wshadow -Wstrict-prototypes \
   -Wmissing-prototypes -Werror
@@ -67,4 +67,4 @@ validate: package
 	@for study in validation/*$(ONLY)*.R; do echo "== $$study"; $(RUN) $$study || exit 1; done
 
 clean:
-	rm -rf out src/*.o src/*/*.o src/*.so
+	rm -rf out src/*.o src/*/*.o src/*/*/*.o src/*.so

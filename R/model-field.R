@@ -1,4 +1,4 @@
-# The Fay-Herriot model over space and time: see src/models/field.h.
+# The Fay-Herriot model over space and time: see src/models/field/field.h.
 #
 # `survey$field` is what the core reads. Its areas, sampled or not, are in the order of the band. It
 # also has their `codes`, and the `links` as read_neighbours() gives them. `survey$clock` has all

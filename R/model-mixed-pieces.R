@@ -1,4 +1,4 @@
-# Linear targets of the general linear mixed model, in the form of src/models/mixed_targets.h.
+# Linear targets of the general linear mixed model, in the form of src/models/mixed/targets.h.
 #
 # An atom is a weighted sum of the response over units of one block. A population gives
 #   blocks    the `keys` of the blocks, and the index of each that is `sampled`, else NA;

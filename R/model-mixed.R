@@ -1,4 +1,4 @@
-# What sae_lmm() and sae_growth() share: the general linear mixed model of src/models/mixed.h.
+# What sae_lmm() and sae_growth() share: the general linear mixed model of src/models/mixed/mixed.h.
 #
 # `survey$mixed` is what the core reads, with
 #   basis, names   that take the core's effects to the user's, and name those;

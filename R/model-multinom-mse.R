@@ -1,9 +1,9 @@
 # The errors of a multinomial model.
 #
-# The notation is that of src/models/multinomial_blocks.h. A segment's totals move with its area's
+# The notation is that of src/models/multinomial/blocks.h. A segment's totals move with its area's
 # effect by D, and with the coefficients by G. Their cross-product error is
 #   g1 + (G - D T C) vcov (G - D T C)' + 2 D F' E[dPhi M dPhi] F D',
-# where g1, D and G come from src/models/multinomial_moments.c.
+# where g1, D and G come from src/models/multinomial/moments.c.
 
 #' @export
 error_methods.multinom <- function(fit, target) {

@@ -1,4 +1,4 @@
-# The two-fold nested-error model: see src/models/two_fold.h.
+# The two-fold nested-error model: see src/models/nested_error/two_fold.h.
 #
 # The core and the populations take the subareas as their areas. `survey$core` has their `keys`,
 # `start` and parents, and `survey$nest` the `column`, each one's `parent` and its `own` key.

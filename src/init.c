@@ -1,4 +1,4 @@
-#include "ffi.h"
+#include "glue/ffi.h"
 
 #include <R_ext/Rdynload.h>
 #include <R_ext/Visibility.h>

@@ -17,8 +17,8 @@ typedef struct {
 
 typedef struct {
   int *rows, *start, *kept;
-  double *y, *known_var, *weight, *offset, *scale, *z, *series, *time, *x, *old_q, *q, *step,
-      *basis, *state, *work;
+  double *y, *known_var, *weight, *offset, *scale, *x, *old_q, *q, *step, *basis, *state, *work;
+  double *extra[SAE_MOST_EXTRAS];
 } resample_scratch;
 
 static resample_scratch carve_scratch(const sae_model *widest, sae_workspace *space) {
@@ -33,9 +33,8 @@ static resample_scratch carve_scratch(const sae_model *widest, sae_workspace *sp
   s.weight = sae_carve(space, n);
   s.offset = sae_carve(space, n);
   s.scale = sae_carve(space, n);
-  s.z = sae_carve(space, n * widest->survey.k);
-  s.series = sae_carve(space, widest->survey.series ? n : 0);
-  s.time = sae_carve(space, widest->survey.time ? n : 0);
+  for (size_t k = 0; k < SAE_MOST_EXTRAS; k++)
+    s.extra[k] = sae_carve(space, n * widest->survey.extra[k].columns);
   s.x = sae_carve(space, n * p);
   s.old_q = sae_carve(space, n * p);
   s.q = sae_carve(space, n * p);
@@ -66,9 +65,7 @@ static size_t source_area(const resample_job *job, size_t index, size_t area) {
 
 static void choose_rows(const resample_job *job, size_t index, int *rows, int *start) {
   const int *old_start = job->model->survey.start;
-  /* Rows that follow each other in time stay together. */
-  const bool draws_rows = job->kind == SAE_DRAW_CASES && !job->model->survey.time &&
-                          job->model->settings.mixed.level == SAE_NO_LEVEL;
+  const bool draws_rows = job->kind == SAE_DRAW_CASES && !job->model->keeps_rows;
   start[0] = 0;
   for (size_t area = 0; area < areas_in(job); area++) {
     const size_t source = source_area(job, index, area);
@@ -99,9 +96,9 @@ static sae_status build_survey(const sae_survey *old, const resample_scratch *s,
   out->weight = gather(old->weight, old->n, 1, s->rows, n, s->weight);
   out->offset = gather(old->offset, old->n, 1, s->rows, n, s->offset);
   out->scale = gather(old->scale, old->n, 1, s->rows, n, s->scale);
-  out->z = gather(old->z, old->n, old->k, s->rows, n, s->z);
-  out->series = gather(old->series, old->n, 1, s->rows, n, s->series);
-  out->time = gather(old->time, old->n, 1, s->rows, n, s->time);
+  for (size_t k = 0; k < SAE_MOST_EXTRAS; k++)
+    out->extra[k].values =
+        gather(old->extra[k].values, old->n, old->extra[k].columns, s->rows, n, s->extra[k]);
   out->x = gather(old->x, old->n, p, s->rows, n, s->x);
   out->q = s->q;
   out->basis = s->basis;
@@ -148,7 +145,7 @@ sae_status sae_refit_resamples(const sae_model *model, const sae_host *host, sae
                                int *status, int *flags) {
   resample_job job = {model, kind, seed, first, *model, params, status, flags};
   const int *start = model->survey.start;
-  if (model->survey.field || model->survey.parents > 0) /* their areas are not independent */
+  if (model->dependent)
     return SAE_UNKNOWN_SETTING;
   for (size_t index = 0; index < count && kind == SAE_DRAW_CASES; index++) {
     size_t n = 0;

@@ -14,23 +14,16 @@
 #include "../numeric/random.h"
 #include "../numeric/smoothing.h"
 #include "../numeric/workspace.h"
-#include "family.h"
 #include "noise.h"
 #include "transform.h"
 
-/* The areas and periods of a model over space and time: see field.h. */
+/* Values of a family's own that go with the rows, into a resampled survey too. */
 typedef struct {
-  size_t areas, periods;
-  const uint64_t *place; /* areas */
-  const int *cell;       /* n: each row's cell */
-  const double *step;    /* periods: their times, at least 1 apart */
-  bool alternates;       /* those are whole numbers, so phi can be negative */
-  /* The rows of W, or NULL. */
-  const int *link_start, *neighbour;
-  const double *link_weight;
-  size_t width; /* of the band of Q */
-  double most_rho;
-} sae_field;
+  size_t columns;
+  const double *values; /* n x columns, or NULL */
+} sae_row_values;
+
+enum { SAE_MOST_EXTRAS = 3 };
 
 /* n rows in m areas, sorted by area. */
 typedef struct {
@@ -49,37 +42,18 @@ typedef struct {
   const double *x;         /* n x p */
   const double *q;     /* n x p: x %*% basis, orthonormal within each block. Fits work on this. */
   const double *basis; /* p x p, upper triangular */
-  /* For the general linear mixed model, whose blocks are the areas here: see mixed.h. */
-  size_t k;
-  const double *z;        /* n x k */
-  const double *series;   /* n, or NULL: changes where a series ends */
-  const double *time;     /* n, or NULL if the errors are independent */
-  const sae_field *field; /* or NULL */
-  /* Larger areas that share an effect, if there are any: see two_fold.h. */
+  sae_row_values extra[SAE_MOST_EXTRAS];
+  /* Larger areas that share an effect, if there are any. */
   size_t parents;
   const int *parent_start;      /* parents + 1: each one's first area */
   const uint64_t *parent_place; /* m */
 } sae_survey;
 
 typedef struct {
-  enum { SAE_UNSTRUCTURED, SAE_DIAGONAL, SAE_FIXED } effects;
-  enum { SAE_NO_LEVEL, SAE_OWN_LEVEL, SAE_COMPOUND } level; /* only the last can be negative */
-  bool alternates;                                          /* rho can be negative */
-  bool balanced;                                            /* the variances have a closed form */
-} sae_mixed_structure;
-
-typedef struct {
   const char *method;
   sae_transform transform; /* a parameter that is NaN is to be estimated */
   double floor;            /* of what must stay positive: a total variance, or a linear predictor */
-  const char *effects;     /* the structure of a covariance, or NULL */
-  sae_mixed_structure mixed;
-  /* For the generalised models. */
-  const sae_family *family;
-  size_t nodes; /* of the quadrature, or 0 to choose them */
-  bool has_power;
-  double power;
-  uint64_t seed;
+  const void *own;         /* what only the model's family can read: its other data and settings */
 } sae_settings;
 
 enum {
@@ -226,8 +200,7 @@ typedef struct {
 } sae_law;
 
 typedef struct {
-  const char *name;
-  /* Checks the survey and the settings, and sets `method` and the sizes. */
+  /* Checks the survey and the settings, and sets the fields of the model after those. */
   sae_status (*configure)(sae_model *model);
   /* Fills `state` with what does not depend on the response, and so serves every replicate. */
   void (*prepare)(sae_model *model);
@@ -247,6 +220,7 @@ typedef struct {
   void (*draw_survey)(const sae_model *model, const sae_world *world, double *scratch, double *y);
   const sae_law *law;
   bool law_needs_state;
+  bool needs_no_design; /* p may be 0 */
 } sae_model_type;
 
 struct sae_model {
@@ -254,6 +228,8 @@ struct sae_model {
   sae_survey survey;
   sae_settings settings;
   int method, structure;
+  bool dependent;  /* the areas are, so they cannot be resampled */
+  bool keeps_rows; /* the same of an area's rows */
   size_t n_params, effect_size, belief_size, state_size, work_size, details_size, draw_size;
   double *state;
 };
@@ -261,9 +237,6 @@ struct sae_model {
 /* The `draw_sample` of a model whose sampled units follow its law. */
 void sae_draw_sample_units(const sae_model *model, const sae_world *world, size_t area,
                            const double *effect, double *y, size_t stride);
-
-/* NULL if there is no model of that name. */
-const sae_model_type *sae_model_named(const char *name);
 
 /* The position of `name` in a list that ends with NULL, or -1. */
 int sae_choice(const char *name, const char *const *choices);

@@ -73,3 +73,10 @@ void sae_draw_sample_units(const sae_model *model, const sae_world *world, size_
       memcpy(y + k * stride + at, drawn + k * SAE_TILE, rows.n * sizeof(double));
   }
 }
+
+int sae_choice(const char *name, const char *const *choices) {
+  for (int i = 0; choices[i] != NULL; i++)
+    if (strcmp(name, choices[i]) == 0)
+      return i;
+  return -1;
+}

@@ -1,0 +1,136 @@
+/* The entry point of the census pass, for the chunks of R/population-cells.R. */
+#include "ffi.h"
+
+#include <limits.h>
+#include <math.h>
+
+/* The sort counts in 32 bits. */
+static const double MOST_SIMULATED_UNITS = 1e9;
+
+static void check_observed(const sae_census *census, const sae_survey *survey) {
+  for (size_t segment = 0; segment < census->segments; segment++) {
+    const int area = census->area[segment];
+    ffi_require(area >= -1 && area < (int)survey->m, "area");
+    ffi_require(!census->sibling || census->sibling[segment] < (int)survey->m, "sibling");
+    for (int i = census->observed_start[segment]; i < census->observed_start[segment + 1]; i++)
+      ffi_require(area >= 0 && census->observed_unit[i] >= survey->start[area] &&
+                      census->observed_unit[i] < survey->start[area + 1],
+                  "observed_unit");
+  }
+}
+
+sae_census ffi_read_census(SEXP chunk, const sae_survey *survey) {
+  sae_census c = {.cells = ffi_length(chunk, "count"),
+                  .segments = ffi_length(chunk, "area"),
+                  .domains = ffi_length(chunk, "domain_start") - 1,
+                  .infinite = ffi_flag(chunk, "infinite")};
+  const size_t observed = ffi_length(chunk, "observed_unit");
+  c.x = ffi_doubles(chunk, "x", c.cells * survey->p);
+  c.count = ffi_doubles(chunk, "count", c.cells);
+  c.weight = ffi_doubles(chunk, "weight", c.cells);
+  c.pooled = ffi_flag(chunk, "pooled");
+  c.ignores_observed = ffi_flag(chunk, "ignores_observed");
+  c.offset = ffi_doubles_or_null(chunk, "offset", c.cells);
+  c.scale = ffi_doubles_or_null(chunk, "scale", c.cells);
+  c.domain_start = ffi_offsets(chunk, "domain_start", c.domains, c.segments, 1);
+  c.cell_start = ffi_offsets(chunk, "cell_start", c.segments, c.cells, 0);
+  c.area = ffi_integers(chunk, "area", c.segments);
+  c.observed_start = ffi_offsets(chunk, "observed_start", c.segments, observed, 0);
+  c.observed_unit = ffi_integers(chunk, "observed_unit", observed);
+  c.observed_weight = ffi_doubles(chunk, "observed_weight", observed);
+  if (survey->parents > 0 && !Rf_isNull(ffi_element(chunk, "sibling")))
+    c.sibling = ffi_integers(chunk, "sibling", c.segments);
+  check_observed(&c, survey);
+  return c;
+}
+
+/* Units are drawn one by one, so their counts must be whole, and each domain's total within `most`.
+ */
+static void check_counts(const sae_census *census, double most) {
+  for (size_t domain = 0; domain < census->domains; domain++) {
+    double total = 0;
+    const int end = census->cell_start[census->domain_start[domain + 1]];
+    for (int cell = census->cell_start[census->domain_start[domain]]; cell < end; cell++) {
+      total += census->count[cell];
+      ffi_require(census->count[cell] >= 1 && census->count[cell] == floor(census->count[cell]) &&
+                      total <= most,
+                  "count");
+    }
+  }
+}
+
+static sae_fits read_fits(SEXP fits, const sae_model *model) {
+  sae_fits out = {.count = ffi_length(fits, "line")};
+  ffi_require(out.count > 0, "line");
+  out.params = ffi_doubles(fits, "params", model->n_params * out.count);
+  out.effects = ffi_doubles_or_null(fits, "effects", model->effect_size * out.count);
+  if (!out.effects)
+    out.beliefs = ffi_doubles(fits, "beliefs", model->belief_size * model->survey.m * out.count);
+  out.line = ffi_doubles(fits, "line", out.count);
+  out.true_line = ffi_doubles(fits, "true_line", out.count);
+  return out;
+}
+
+static sae_indicators read_indicators(SEXP target, size_t width, const sae_host *host) {
+  sae_indicators set = {.count = ffi_length(target, "kind"), .host = host};
+  ffi_require(set.count > 0, "kind");
+  set.kind = ffi_integers(target, "kind", set.count);
+  set.probability = ffi_doubles(target, "probability", set.count);
+  for (size_t k = 0; k < set.count; k++)
+    ffi_require(set.kind[k] >= 0 && set.kind[k] <= SAE_USER_FUNCTION &&
+                    (set.kind[k] < SAE_QUANTILE) == (set.kind[0] < SAE_QUANTILE),
+                "kind");
+  for (size_t k = 0; k < set.count; k++)
+    ffi_require(width == 1 ? set.kind[k] != SAE_CATEGORY
+                           : set.kind[k] == SAE_CATEGORY && set.probability[k] >= 0 &&
+                                 set.probability[k] < (double)width,
+                "kind");
+  return set;
+}
+
+/* The indicators of `target` are all additive or none is. Returns two matrices with a row for each
+ * segment, or else each domain, and a column for each indicator within each fit. */
+SEXP ffi_census_pass(SEXP spec, SEXP chunk, SEXP fits, SEXP target, SEXP control) {
+  sae_model model = ffi_read_model(spec);
+  ffi_require(model.type->law->describe != NULL, "model");
+  if (model.type->law_needs_state)
+    ffi_prepare_model(&model);
+  const char *names[] = {"predicted", "truth", ""};
+  SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
+  ffi_session session;
+  ffi_open_session(control, &session);
+  sae_pass pass = {
+      .model = &model,
+      .host = &session.host,
+      .census = ffi_read_census(chunk, &model.survey),
+      .fits = read_fits(fits, &model),
+      .indicators = read_indicators(target, model.survey.width, &session.host),
+      .type = (sae_prediction_type)ffi_whole(ffi_element(target, "type"), "type", SAE_SYNTHETIC),
+      .simulations = (size_t)ffi_whole(ffi_element(target, "simulations"), "L", INT_MAX),
+      .seed = ffi_seed(ffi_element(target, "seed"))};
+  const bool additive = pass.indicators.kind[0] < SAE_QUANTILE;
+  ffi_require(!pass.census.ignores_observed || (additive && model.survey.width == 1),
+              "ignores_observed");
+  const size_t rows = additive ? pass.census.segments : pass.census.domains;
+  const size_t columns = pass.indicators.count * pass.fits.count;
+  pass.predicted = ffi_new_doubles(out, 0, rows, columns);
+
+  sae_worlds worlds;
+  if (!Rf_isNull(ffi_element(fits, "worlds"))) {
+    worlds = ffi_read_worlds(ffi_element(fits, "worlds"), spec, &model);
+    ffi_require(worlds.count == pass.fits.count, "worlds");
+    pass.fits.worlds = &worlds;
+    pass.truth = ffi_new_doubles(out, 1, rows, columns);
+  }
+  if (!additive || pass.truth) {
+    pass.census.area_place = ffi_places(chunk, "area_key", pass.census.segments);
+    pass.census.units_place = ffi_places(chunk, "units_key", pass.census.segments);
+    if (model.survey.parents > 0)
+      pass.census.parent_place = ffi_places(chunk, "parent_key", pass.census.segments);
+  }
+  if (!additive || (pass.truth && !pass.census.infinite))
+    check_counts(&pass.census, additive ? 0x1p53 : MOST_SIMULATED_UNITS);
+  ffi_close_session(&session, additive ? sae_census_sums(&pass) : sae_census_simulate(&pass));
+  UNPROTECT(1);
+  return out;
+}

@@ -1,0 +1,121 @@
+/* Entry points of the model over space and time. The lists are made in R/model-field*.R. */
+#include "ffi.h"
+
+#include "../models/field/field.h"
+
+#include <limits.h>
+#include <stdlib.h>
+
+static const int *read_indices(SEXP list, const char *name, size_t length, size_t among) {
+  const int *index = ffi_integers(list, name, length);
+  for (size_t i = 0; i < length; i++)
+    ffi_require(index[i] >= 0 && (size_t)index[i] < among, name);
+  return index;
+}
+
+static void read_links(SEXP list, sae_field *field) {
+  const size_t links = ffi_length(list, "neighbour");
+  field->link_start = ffi_offsets(list, "link_start", field->areas, links, 0);
+  field->neighbour = read_indices(list, "neighbour", links, field->areas);
+  field->link_weight = ffi_doubles(list, "link_weight", links);
+  field->most_rho = *ffi_doubles(list, "most_rho", 1);
+  for (size_t area = 0; area < field->areas; area++) {
+    size_t low = area;
+    size_t high = area;
+    for (int i = field->link_start[area]; i < field->link_start[area + 1]; i++) {
+      const size_t other = (size_t)field->neighbour[i];
+      ffi_require(other != area, "neighbour");
+      low = other < low ? other : low;
+      high = other > high ? other : high;
+    }
+    field->width = high - low > field->width ? high - low : field->width;
+  }
+}
+
+void ffi_read_field(SEXP spec, sae_model *model) {
+  SEXP list = ffi_element(spec, "field");
+  sae_field *field = (sae_field *)R_alloc(1, sizeof(sae_field));
+  *field = (sae_field){.areas = ffi_length(list, "keys"),
+                       .periods = ffi_length(list, "step"),
+                       .alternates = ffi_flag(list, "alternates")};
+  ffi_require(sae_field_cells(field) > 0 && sae_field_cells(field) < INT_MAX, "step");
+  field->place = ffi_places(list, "keys", field->areas);
+  field->step = ffi_doubles(list, "step", field->periods);
+  field->cell = read_indices(list, "cell", model->survey.n, sae_field_cells(field));
+  if (!Rf_isNull(ffi_element(list, "neighbour")))
+    read_links(list, field);
+  model->settings.own = field;
+}
+
+static sae_model read_model(SEXP spec) {
+  sae_model model = ffi_read_model_of(spec, "field");
+  ffi_prepare_model(&model);
+  return model;
+}
+
+/* `fits` is list(params, [worlds], [with_variance]). */
+SEXP ffi_predict_field(SEXP spec, SEXP fits, SEXP control) {
+  sae_model model = read_model(spec);
+  const sae_field *field = sae_field_of(&model);
+  const size_t cells = sae_field_cells(field);
+  const size_t count = ffi_length(fits, "params") / model.n_params;
+  const double *params = ffi_doubles(fits, "params", count * model.n_params);
+  const char *names[] = {"mean", "truth", "variance", "area_mean", "area_variance", ""};
+  SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
+  sae_field_effects effects = {.mean = ffi_new_doubles(out, 0, cells, count)};
+  sae_worlds worlds;
+  if (!Rf_isNull(ffi_element(fits, "worlds"))) {
+    worlds = ffi_read_worlds(ffi_element(fits, "worlds"), spec, &model);
+    ffi_require(worlds.count == count, "worlds");
+    effects.truth = ffi_new_doubles(out, 1, cells, count);
+  }
+  if (ffi_flag(fits, "with_variance")) {
+    effects.variance = ffi_new_doubles(out, 2, cells, count);
+    effects.area_mean = ffi_new_doubles(out, 3, field->areas, count);
+    effects.area_variance = ffi_new_doubles(out, 4, field->areas, count);
+  }
+  ffi_session session;
+  ffi_open_session(control, &session);
+  ffi_close_session(&session, sae_predict_field(&model, &session.host, count, params,
+                                                effects.truth ? &worlds : NULL, &effects));
+  UNPROTECT(1);
+  return out;
+}
+
+/* `task` has `theta`, and one of
+ *   start, cell, weight, [covariance]   for the parts of those targets' errors;
+ *   z                                   for V^-1 z and each G_j z;
+ *   nothing                             for the traces. */
+SEXP ffi_field_errors(SEXP spec, SEXP task, SEXP control) {
+  const sae_model model = read_model(spec);
+  const size_t cells = sae_field_cells(sae_field_of(&model));
+  const size_t square = (size_t)SAE_FIELD_PARAMS * SAE_FIELD_PARAMS;
+  const double *theta = ffi_doubles(task, "theta", SAE_FIELD_PARAMS);
+  const char *names[] = {"parts", "divided", "slopes", "traces", ""};
+  SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
+  ffi_session session;
+  ffi_open_session(control, &session);
+  sae_status status = SAE_OK;
+  if (ffi_length(task, "start") > 0) {
+    const size_t entries = ffi_length(task, "cell");
+    sae_field_targets targets = {.count = ffi_length(task, "start") - 1};
+    targets.start = ffi_offsets(task, "start", targets.count, entries, 1);
+    targets.cell = read_indices(task, "cell", entries, cells);
+    targets.weight = ffi_doubles(task, "weight", entries);
+    const double *covariance = ffi_doubles_or_null(task, "covariance", square);
+    double *parts = ffi_new_doubles(out, 0, targets.count, SAE_BORROWED + model.survey.p);
+    status = sae_field_errors(&model, &session.host, theta, covariance, &targets, parts);
+  } else if (ffi_length(task, "z") > 0) {
+    const size_t count = ffi_length(task, "z") / cells;
+    const double *z = ffi_doubles(task, "z", cells * count);
+    double *divided = ffi_new_doubles(out, 1, cells, count);
+    double *slopes = ffi_new_doubles(out, 2, cells, count * SAE_FIELD_PARAMS);
+    status = sae_apply_field(&model, &session.host, theta, count, z, divided, slopes);
+  } else {
+    double *traces = ffi_new_doubles(out, 3, SAE_FIELD_PARAMS, SAE_FIELD_PARAMS);
+    status = sae_field_traces(&model, &session.host, theta, traces);
+  }
+  ffi_close_session(&session, status);
+  UNPROTECT(1);
+  return out;
+}

@@ -1,0 +1,64 @@
+/* Entry points for tall matrices, on which the reference BLAS is several times slower than the
+ * kernels. */
+#include "ffi.h"
+
+#include "../numeric/linalg.h"
+
+SEXP ffi_orthonormalise(SEXP x, SEXP has_intercept) {
+  ffi_require(TYPEOF(x) == REALSXP && Rf_isMatrix(x), "x");
+  const size_t n = (size_t)Rf_nrows(x);
+  const size_t p = (size_t)Rf_ncols(x);
+  const char *names[] = {"q", "basis", "kept", ""};
+  SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
+  double *q = ffi_new_doubles(out, 0, n, p);
+  double *basis = ffi_new_doubles(out, 1, p, p);
+  int *kept = ffi_new_integers(out, 2, p);
+  sae_orthonormalise(n, p, REAL_RO(x), Rf_asLogical(has_intercept) == TRUE, q, basis, kept);
+  UNPROTECT(1);
+  return out;
+}
+
+SEXP ffi_product(SEXP x, SEXP y) {
+  ffi_require(TYPEOF(x) == REALSXP && TYPEOF(y) == REALSXP && Rf_ncols(x) == Rf_nrows(y), "matrix");
+  const size_t n = (size_t)Rf_nrows(x);
+  const size_t p = (size_t)Rf_ncols(x);
+  const size_t columns = (size_t)Rf_ncols(y);
+  SEXP out = PROTECT(Rf_allocMatrix(REALSXP, (int)n, (int)columns));
+  for (size_t k = 0; k < columns; k++)
+    sae_vec->linear(n, p, REAL_RO(x), n, REAL_RO(y) + k * p, REAL(out) + k * n);
+  UNPROTECT(1);
+  return out;
+}
+
+/* The least and the greatest value of each column: 2 x columns. */
+SEXP ffi_column_ranges(SEXP x) {
+  ffi_require(TYPEOF(x) == REALSXP && Rf_isMatrix(x), "x");
+  const size_t n = (size_t)Rf_nrows(x);
+  SEXP out = PROTECT(Rf_allocMatrix(REALSXP, 2, Rf_ncols(x)));
+  for (size_t k = 0; k < (size_t)Rf_ncols(x); k++)
+    sae_vec->range(n, REAL_RO(x) + k * n, REAL(out) + 2 * k);
+  UNPROTECT(1);
+  return out;
+}
+
+/* The sum of squares of each row of x y, without forming it. */
+SEXP ffi_product_squares(SEXP x, SEXP y) {
+  ffi_require(TYPEOF(x) == REALSXP && TYPEOF(y) == REALSXP && Rf_ncols(x) == Rf_nrows(y), "matrix");
+  const size_t n = (size_t)Rf_nrows(x);
+  const size_t p = (size_t)Rf_ncols(x);
+  SEXP out = PROTECT(Rf_allocVector(REALSXP, (R_xlen_t)n));
+  for (size_t at = 0; at < n; at += SAE_TILE) {
+    const size_t length = sae_tile_length(at, n);
+    double *total = REAL(out) + at;
+    double term[SAE_TILE];
+    for (size_t i = 0; i < length; i++)
+      total[i] = 0;
+    for (size_t k = 0; k < (size_t)Rf_ncols(y); k++) {
+      sae_vec->linear(length, p, REAL_RO(x) + at, n, REAL_RO(y) + k * p, term);
+      sae_vec->multiply(length, term, term, term);
+      sae_vec->combine(length, 1, total, 1, term, 0, total);
+    }
+  }
+  UNPROTECT(1);
+  return out;
+}

@@ -1,0 +1,22 @@
+/* The models, by the names that R knows them by. */
+#include "ffi.h"
+
+#include <string.h>
+
+extern const sae_model_type sae_fay_herriot, sae_nested_error, sae_generalised, sae_multinomial,
+    sae_mixed, sae_field_model;
+
+const ffi_family *ffi_family_named(const char *name) {
+  static const ffi_family families[] = {
+      {"fh", &sae_fay_herriot, NULL},
+      {"field", &sae_field_model, ffi_read_field},
+      {"glmm", &sae_generalised, ffi_read_glmm},
+      {"mixed", &sae_mixed, ffi_read_mixed},
+      {"multinom", &sae_multinomial, ffi_read_multinomial},
+      {"ner", &sae_nested_error, ffi_read_nested_error},
+  };
+  for (size_t i = 0; i < sizeof families / sizeof *families; i++)
+    if (strcmp(name, families[i].name) == 0)
+      return families + i;
+  ffi_invalid("model");
+}

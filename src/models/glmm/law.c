@@ -1,0 +1,155 @@
+/* The population's side of the generalised models. */
+#include "glmm.h"
+
+#include "../../numeric/variates.h"
+
+#include <string.h>
+
+void sae_glmm_mean(const sae_model *model, size_t n, double *eta) {
+  if (sae_options_of(model)->family->positive)
+    sae_vec->clamp(n, eta, model->settings.floor, INFINITY, eta);
+  sae_options_of(model)->family->mean(n, eta);
+}
+
+/* A unit of an area without sample has the pilot's synthetic mean behind its shape. */
+static const double *describe(const sae_model *model, const double *params,
+                              const sae_covariates *rows, double *eta, double *scale) {
+  const size_t p = model->survey.p;
+  sae_linear_predictor(rows, p, params, eta);
+  if (!sae_options_of(model)->has_power)
+    return rows->scale;
+  const double *pilot = params + p + SAE_GLMM_PARAMS;
+  sae_linear_predictor(rows, p, pilot, scale);
+  sae_vec->affine(rows->n, 1, scale, rows->area < 0 ? 0 : pilot[p + (size_t)rows->area], scale);
+  sae_glmm_mean(model, rows->n, scale);
+  sae_vec->log(rows->n, scale, scale);
+  sae_vec->affine(rows->n, params[p + SAE_GLMM_POWER], scale, 0, scale);
+  sae_vec->exp(rows->n, scale, scale);
+  return scale;
+}
+
+static void point_mass(const sae_model *model, const double *effect, double *belief) {
+  (void)model;
+  memset(belief, 0, SAE_LOG_MASS * sizeof(double));
+  belief[SAE_MODE] = *effect;
+  belief[SAE_ROOM] = INFINITY;
+}
+
+/* Under a log link the grid reaches further up, where exp(u) puts the weight of the mean. */
+static void prior(const sae_model *model, const double *params, double *belief) {
+  const sae_family *family = sae_options_of(model)->family;
+  const double zero = 0;
+  const double variance = params[model->survey.p + SAE_GLMM_AREA_VAR];
+  const double sigma = sqrt(variance);
+  const double reach = 7.6;
+  const double extra =
+      family->distribution != SAE_BINOMIAL && !family->positive ? fmin(sigma, 5) : 0;
+  const double step = (2 * reach + extra) / (SAE_BELIEF_POINTS - 1);
+  const double constant = log(0.3989422804014327 * step);
+  point_mass(model, &zero, belief);
+  belief[SAE_VARIANCE] = variance;
+  belief[SAE_EVIDENCE] = NAN;
+  belief[SAE_FIRST] = -reach * sigma;
+  belief[SAE_STEP] = step * sigma;
+  for (int k = 0; k < SAE_BELIEF_POINTS; k++)
+    belief[SAE_LOG_MASS + k] = constant - (k * step - reach) * (k * step - reach) / 2;
+}
+
+static void mode(const sae_model *model, const double *belief, double *effect) {
+  (void)model;
+  *effect = belief[SAE_MODE];
+}
+
+/* A posterior is drawn from its grid, which has the same mean of every smooth function. */
+static void draw_effect(const sae_model *model, const double *belief, sae_noise noise,
+                        bool mirrored, double *effect) {
+  (void)model;
+  double z = 0;
+  sae_normals(noise.stream, 0, 1, &z);
+  z = mirrored ? -z : z;
+  if (belief[SAE_STEP] == 0 || isnan(belief[SAE_EVIDENCE])) {
+    *effect = belief[SAE_MODE] + sqrt(belief[SAE_VARIANCE]) * z;
+    return;
+  }
+  double mass[SAE_BELIEF_POINTS];
+  sae_vec->exp(SAE_BELIEF_POINTS, belief + SAE_LOG_MASS, mass);
+  sae_vec->normal_cdf(1, &z, &z);
+  int k = 0;
+  for (; k < SAE_BELIEF_POINTS - 1 && z > mass[k]; k++)
+    z -= mass[k];
+  *effect =
+      belief[SAE_MODE] + sae_unfold(belief[SAE_FIRST] + k * belief[SAE_STEP], belief[SAE_ROOM]);
+}
+
+static void plug_in(const sae_model *model, const double *params, const double *effect,
+                    const sae_tile *tile, double *y) {
+  (void)params;
+  sae_vec->affine(tile->n, 1, tile->eta, *effect, y);
+  sae_glmm_mean(model, tile->n, y);
+}
+
+/* Each family is closed under sums, so the mean of `count` alike units is one draw. So is the
+ * proportion of a binomial row of the survey, whose trials are its scale. */
+static void draw_units(const sae_model *model, const double *params, const double *effect,
+                       const sae_tile *tile, sae_noise noise, uint64_t first, double *y) {
+  const sae_distribution distribution = sae_options_of(model)->family->distribution;
+  const size_t n = tile->n;
+  double z[SAE_TILE];
+  double other[SAE_TILE];
+  plug_in(model, params, effect, tile, y);
+  sae_normals(noise.stream, first, n, z);
+  if (distribution == SAE_GAMMA) {
+    for (size_t i = 0; i < n; i++)
+      other[i] = params[model->survey.p + SAE_GLMM_SHAPE] * (tile->scale ? tile->scale[i] : 1) *
+                 (tile->count ? tile->count[i] : 1);
+    sae_gamma_variates(noise.stream, first, n, other, z);
+    sae_vec->multiply(n, y, z, y);
+    return;
+  }
+  const double *count = tile->count ? tile->count : tile->scale;
+  sae_vec->normal_cdf(n, z, other);
+  for (size_t i = 0; i < n; i++) {
+    const double size = count ? count[i] : 1;
+    if (distribution == SAE_BINOMIAL && size == 1)
+      y[i] = other[i] > 1 - y[i];
+    else
+      y[i] = sae_count_variate(z[i], other[i], size * y[i],
+                               distribution == SAE_BINOMIAL ? size : INFINITY) /
+             size;
+  }
+}
+
+static bool needs_table(const sae_model *model, const sae_predictor *predictor) {
+  (void)model;
+  return sae_has_kind(predictor->indicators, SAE_USER_ADDITIVE);
+}
+
+static void extend_reach(const sae_model *model, const double *belief, const sae_tile *tile,
+                         sae_reach *reach) {
+  (void)model;
+  const double last = belief[SAE_FIRST] + (SAE_BELIEF_POINTS - 1) * belief[SAE_STEP];
+  const double low = belief[SAE_MODE] + sae_unfold(belief[SAE_FIRST], belief[SAE_ROOM]);
+  const double high = belief[SAE_MODE] + sae_unfold(last, belief[SAE_ROOM]);
+  for (size_t i = 0; i < tile->n; i++) {
+    const double scale = tile->scale ? tile->scale[i] : 1;
+    reach->low = fmin(reach->low, tile->eta[i] + low);
+    reach->high = fmax(reach->high, tile->eta[i] + high);
+    reach->least_scale = fmin(reach->least_scale, scale);
+    reach->most_scale = fmax(reach->most_scale, scale);
+  }
+}
+
+const sae_law sae_glmm_law = {
+    .describe = describe,
+    .prior = prior,
+    .point_mass = point_mass,
+    .mode = mode,
+    .draw_effect = draw_effect,
+    .plug_in = plug_in,
+    .draw_units = draw_units,
+    .expect = sae_glmm_expect,
+    .needs_table = needs_table,
+    .extend_reach = extend_reach,
+    .plan_table = sae_glmm_plan_table,
+    .fill_table = sae_glmm_fill_table,
+};

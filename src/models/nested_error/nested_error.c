@@ -1,0 +1,318 @@
+/* The unit-level model of Battese, Harter and Fuller (1988), on a transformed scale:
+ * g(y_ij) = x_ij'beta + u_i + e_ij, with u_i ~ N(0, sigma_u^2) and e_ij ~ N(0, k_ij sigma_e^2).
+ * The known k is the square of a unit's scale, and its inverse is the unit's precision.
+ *
+ * The likelihood needs only the area means and the cross products within areas. Those of the
+ * covariates are computed once; a fit makes one pass over the units for those of the response. */
+#include "../normal/law.h"
+#include "moments.h"
+#include "profile.h"
+#include "two_fold.h"
+#include "weights.h"
+
+#include <math.h>
+#include <string.h>
+
+enum { REML, ML, HENDERSON, FULLER_HARTER };
+static const char *const methods[] = {"REML", "ML", "Henderson", "Fuller-Harter", NULL};
+
+typedef struct {
+  double *inverse_size; /* m: 1 / n_i, or one over the summed precisions */
+  double *q_mean;       /* m x p */
+  double *within;       /* (p + 1) x (p + 1), without the row of the response */
+  double *centred;      /* n: scratch of prepare() */
+  double *moments, *weights;
+  double *precision; /* n, or NULL */
+  /* For the beliefs, which follow survey weights if there are any. */
+  const double *weight; /* n, or NULL */
+  double *x_mean;       /* m x p */
+  double *share;        /* m */
+} ner_state;
+
+typedef struct {
+  double *t, *scratch; /* n */
+  double *t_mean;      /* m */
+  double *removed, *within, *search, *moments, *weights;
+} ner_work;
+
+static ner_state carve_state(const sae_survey *survey, sae_workspace *space) {
+  ner_state s;
+  s.inverse_size = sae_carve(space, survey->m);
+  s.q_mean = sae_carve(space, survey->m * survey->p);
+  s.x_mean = sae_carve(space, survey->m * survey->p);
+  s.within = sae_carve(space, (survey->p + 1) * (survey->p + 1));
+  s.centred = sae_carve(space, survey->n);
+  s.moments = sae_carve(space, sae_moments_state(survey));
+  s.weights = sae_carve(space, sae_weights_state(survey));
+  s.precision = survey->scale ? sae_carve(space, survey->n) : NULL;
+  s.weight = survey->weight ? survey->weight : s.precision;
+  s.share = sae_carve(space, survey->m);
+  return s;
+}
+
+static ner_state state_of(const sae_model *model) {
+  return carve_state(&model->survey, SAE_CARVING(model->state));
+}
+
+static ner_work carve_work(const sae_survey *survey, sae_workspace *space) {
+  ner_work w;
+  w.t = sae_carve(space, survey->n);
+  w.scratch = sae_carve(space, survey->n);
+  w.t_mean = sae_carve(space, survey->m);
+  w.removed = sae_carve(space, survey->p);
+  w.within = sae_carve(space, (survey->p + 1) * (survey->p + 1));
+  w.search = sae_carve(space, sae_two_level_work(survey->m, survey->p) + sae_two_fold_work(survey));
+  w.moments = sae_carve(space, sae_moments_work(survey));
+  w.weights = sae_carve(space, sae_weights_work(survey));
+  return w;
+}
+
+static sae_status configure(sae_model *model) {
+  sae_workspace state = {0};
+  sae_workspace work = {0};
+  carve_state(&model->survey, &state);
+  carve_work(&model->survey, &work);
+  sae_normal_sizes(model);
+  model->state_size = state.used;
+  model->work_size = work.used;
+  model->dependent = model->survey.parents > 0;
+  model->method = sae_choice(model->settings.method, methods);
+  if (model->method < 0 || sae_transform_is_bounded(model->settings.transform) ||
+      (model->survey.parents > 0 && (model->method > ML || model->survey.weight)))
+    return SAE_UNKNOWN_SETTING;
+  return model->survey.m >= 2 && model->survey.n > model->survey.p ? SAE_OK : SAE_TOO_FEW_AREAS;
+}
+
+/* Writes the area means of values[n], and the deviations from them times the precisions. */
+static void centre(const sae_survey *survey, const double *precision, const double *values,
+                   double *means, double *centred) {
+  sae_area_means(survey, precision, values, means);
+  for (size_t area = 0; area < survey->m; area++) {
+    const size_t first = (size_t)survey->start[area];
+    sae_vec->affine((size_t)survey->start[area + 1] - first, 1, values + first, -means[area],
+                    centred + first);
+  }
+  if (precision)
+    sae_vec->multiply(survey->n, centred, precision, centred);
+}
+
+/* A cross product within areas needs only one of its two factors centred. */
+static void prepare(sae_model *model) {
+  const sae_survey *survey = &model->survey;
+  const size_t n = survey->n;
+  const size_t p = survey->p;
+  const ner_state s = state_of(model);
+  for (size_t i = 0; i < n && survey->scale; i++)
+    s.precision[i] = 1 / (survey->scale[i] * survey->scale[i]);
+  sae_error_shares(survey, s.precision, s.precision, s.inverse_size);
+  sae_error_shares(survey, s.weight, s.precision, s.share);
+  if (survey->weight)
+    sae_prepare_weights(survey, s.precision, s.weights, s.centred);
+  memset(s.within, 0, (p + 1) * (p + 1) * sizeof(double));
+  for (size_t col = 0; col < p; col++) {
+    sae_area_means(survey, s.weight, survey->x + col * n, s.x_mean + col * survey->m);
+    centre(survey, s.precision, survey->q + col * n, s.q_mean + col * survey->m, s.centred);
+    for (size_t row = col; row < p; row++)
+      s.within[col * (p + 1) + row] = sae_vec->dot(n, s.centred, survey->q + row * n);
+  }
+  if (model->method >= HENDERSON)
+    sae_prepare_moments(survey, s.q_mean, s.moments);
+}
+
+typedef struct {
+  const sae_model *model;
+  const double *y;
+  ner_work work;
+  sae_worker *worker;
+  double *params;
+  sae_report *report;
+  enum { BY_LIKELIHOOD, BY_MOMENTS, AS_GIVEN } variances;
+  sae_status status;
+} fit_job;
+
+/* Reduces the transformed response to its area means and its cross products within areas. */
+static sae_status summarise(const fit_job *job) {
+  const sae_survey *survey = &job->model->survey;
+  const size_t n = survey->n;
+  const size_t p = survey->p;
+  const ner_work *w = &job->work;
+  const double before = sae_vec->dot(n, w->t, w->t);
+  if (!isfinite(before))
+    return SAE_NOT_FINITE;
+  sae_remove_regression(survey, w->t, w->removed, w->scratch);
+  const ner_state state = state_of(job->model);
+  memcpy(w->within, state.within, (p + 1) * (p + 1) * sizeof(double));
+  centre(survey, state.precision, w->t, w->t_mean, w->scratch);
+  for (size_t col = 0; col < p; col++)
+    w->within[col * (p + 1) + p] = sae_vec->dot(n, w->scratch, survey->q + col * n);
+  const double *deviation = w->scratch;
+  if (survey->scale) {
+    sae_vec->multiply(n, w->scratch, survey->scale, w->t);
+    deviation = w->t;
+  }
+  w->within[p * (p + 1) + p] = sae_vec->dot(n, deviation, deviation);
+  if (!sae_continue(job->worker, n * (p + 10)))
+    return SAE_STOPPED;
+  return w->within[p * (p + 1) + p] > 1e-27 * before ? SAE_OK : SAE_NO_RESIDUAL;
+}
+
+static sae_status find_nested_variances(const fit_job *job, const sae_two_level *problem,
+                                        sae_two_level_fit *best) {
+  const sae_survey *survey = &job->model->survey;
+  double *variances = job->params + survey->p;
+  const bool searches = job->variances == BY_LIKELIHOOD;
+  double ratios[2] = {0};
+  if (!searches) {
+    ratios[0] = variances[SAE_AREA_VAR] / variances[SAE_UNIT_VAR];
+    ratios[1] = variances[SAE_SUBAREA_VAR] / variances[SAE_UNIT_VAR];
+  }
+  const sae_status status =
+      sae_two_fold_solve(survey, problem, searches, ratios, job->work.search, job->worker, best);
+  if (status == SAE_OK && searches) {
+    variances[SAE_UNIT_VAR] = best->rss / problem->df;
+    variances[SAE_AREA_VAR] = ratios[0] * variances[SAE_UNIT_VAR];
+    variances[SAE_SUBAREA_VAR] = ratios[1] * variances[SAE_UNIT_VAR];
+  }
+  return status;
+}
+
+/* Finds the two variances, and the least-squares fit at their ratio. */
+static sae_status find_variances(const fit_job *job, const sae_two_level *problem,
+                                 sae_two_level_fit *best) {
+  const sae_model *model = job->model;
+  double *variances = job->params + model->survey.p + SAE_AREA_VAR;
+  sae_status status = SAE_OK;
+  if (job->variances == BY_LIKELIHOOD) {
+    status = sae_two_level_maximise(problem, job->work.search, job->worker, best);
+    if (status == SAE_OK) {
+      variances[1] = best->rss / problem->df;
+      variances[0] = best->theta * variances[1];
+    }
+    return status;
+  }
+  if (job->variances == BY_MOMENTS)
+    status = sae_moment_variances(&model->survey, state_of(model).moments,
+                                  (sae_residual_sums){job->work.t_mean, job->work.within},
+                                  model->method == HENDERSON, job->work.moments, variances);
+  if (status != SAE_OK)
+    return status;
+  variances[0] = fmax(variances[0], 0);
+  return sae_two_level_at(problem, variances[0] / variances[1], job->work.search, job->worker,
+                          best);
+}
+
+/* Fits under g, and returns the log-likelihood of y itself. Under REML the Jacobian has the weight
+ * (n - p) / n: the response is in effect scaled by the geometric mean of g' (Gurka and others
+ * 2006), without which the estimate of lambda would depend on the unit of y. */
+static double fit_transformed(sae_transform g, void *context) {
+  fit_job *job = context;
+  const sae_survey *survey = &job->model->survey;
+  const ner_state state = state_of(job->model);
+  const bool restricted = job->variances == BY_LIKELIHOOD && job->model->method != ML;
+  const double df = (double)(restricted ? survey->n - survey->p : survey->n);
+  const sae_two_level problem = {.m = survey->m,
+                                 .p = survey->p,
+                                 .z = state.q_mean,
+                                 .response = job->work.t_mean,
+                                 .known_var = state.inverse_size,
+                                 .within = job->work.within,
+                                 .df = df,
+                                 .restricted = restricted,
+                                 .highest = 1e10 / (double)survey->largest};
+  double log_slope = 0;
+  sae_transform_forward(g, survey->n, job->y, job->work.t, &log_slope);
+  sae_two_level_fit best;
+  job->status = summarise(job);
+  if (job->status == SAE_OK)
+    job->status =
+        (survey->parents > 0 ? find_nested_variances : find_variances)(job, &problem, &best);
+  if (job->status != SAE_OK)
+    return -INFINITY;
+
+  double *rest = job->params + survey->p;
+  const double unit_var = rest[SAE_UNIT_VAR];
+  const double change_of_basis =
+      sae_two_level_report(survey, &best, job->work.removed, unit_var, job->params, job->report);
+  rest[SAE_LAMBDA] = g.lambda;
+  rest[SAE_SHIFT] = g.shift;
+  job->report->flags = best.theta == 0 ? SAE_ZERO_VARIANCE : 0;
+  sae_vec->log(survey->m, state.inverse_size, job->work.scratch);
+  double log_det = best.volume + sae_vec->sum(survey->m, job->work.scratch);
+  if (state.precision) {
+    sae_vec->log(survey->n, state.precision, job->work.scratch);
+    log_det += sae_vec->sum(survey->n, job->work.scratch);
+  }
+  return (log_det - df * (SAE_LOG_2PI + log(unit_var)) - best.rss / unit_var) / 2 +
+         (restricted ? change_of_basis : 0) + log_slope * df / (double)survey->n;
+}
+
+/* Survey weights change only the coefficients. */
+static sae_status apply_weights(const fit_job *job) {
+  const sae_survey *survey = &job->model->survey;
+  const ner_state state = state_of(job->model);
+  if (job->status != SAE_OK || !survey->weight)
+    return job->status;
+  sae_transform_forward(sae_normal_transform(job->model, job->params), survey->n, job->y,
+                        job->work.t, NULL);
+  return sae_weigh_coefficients(survey, state.share, state.weights, job->work.t, job->work.scratch,
+                                job->work.weights, job->params, job->report);
+}
+
+/* Under the moment methods, a transformation's parameter is that of REML. */
+static sae_status fit(const sae_model *model, const double *y, double *work, sae_worker *worker,
+                      double *params, sae_report *report) {
+  fit_job job = {model,         y,      carve_work(&model->survey, SAE_CARVING(work)),
+                 worker,        params, report,
+                 BY_LIKELIHOOD, SAE_OK};
+  sae_transform g = model->settings.transform;
+  const bool at_bound = sae_estimate_transform(&g, model->survey.n, y, fit_transformed, &job);
+  job.variances = model->method >= HENDERSON ? BY_MOMENTS : BY_LIKELIHOOD;
+  report->log_likelihood = fit_transformed(g, &job);
+  report->flags |= at_bound ? SAE_TRANSFORM_AT_BOUND : 0;
+  return apply_weights(&job);
+}
+
+static sae_status regress(const sae_model *model, const double *y, double *work, sae_worker *worker,
+                          double *params, sae_report *report) {
+  fit_job job = {model,    y,      carve_work(&model->survey, SAE_CARVING(work)),
+                 worker,   params, report,
+                 AS_GIVEN, SAE_OK};
+  report->log_likelihood = fit_transformed(sae_normal_transform(model, params), &job);
+  return apply_weights(&job);
+}
+
+static void condition(const sae_model *model, const double *params, const double *y, double *work,
+                      double *beliefs) {
+  const sae_survey *survey = &model->survey;
+  const ner_state state = state_of(model);
+  const ner_work w = carve_work(survey, SAE_CARVING(work));
+  const double *rest = params + survey->p;
+  sae_transform_forward(sae_normal_transform(model, params), survey->n, y, w.t, NULL);
+  sae_area_means(survey, state.weight, w.t, w.t_mean);
+  sae_vec->linear(survey->m, survey->p, state.x_mean, survey->m, params, w.scratch);
+  double *residual = w.t_mean;
+  sae_vec->combine(survey->m, 1, w.t_mean, -1, w.scratch, 0, residual);
+  if (survey->parents > 0) {
+    sae_two_fold_beliefs(survey, rest, residual, state.share, beliefs);
+    return;
+  }
+  for (size_t area = 0; area < survey->m; area++)
+    sae_normal_belief(rest[SAE_AREA_VAR], residual[area], rest[SAE_UNIT_VAR] * state.share[area],
+                      beliefs + area * SAE_NORMAL_BELIEF);
+  if (model->method == FULLER_HARTER && survey->m > 5) {
+    sae_unbiased_shrinkage(survey, state.moments, sae_within_df(survey, state.within, w.moments),
+                           rest[SAE_AREA_VAR], rest[SAE_UNIT_VAR], w.scratch);
+    for (size_t area = 0; area < survey->m; area++)
+      beliefs[area * SAE_NORMAL_BELIEF + SAE_EFFECT_MEAN] = w.scratch[area] * residual[area];
+  }
+}
+
+const sae_model_type sae_nested_error = {
+    .configure = configure,
+    .prepare = prepare,
+    .fit = fit,
+    .regress = regress,
+    .condition = condition,
+    .draw_sample = sae_draw_sample_units,
+    .law = &sae_normal_law,
+};

@@ -1,0 +1,339 @@
+#include "law.h"
+
+#include <math.h>
+
+_Static_assert((int)SAE_TILE <= (int)SAE_MOST_POINTS, "a tile can be condensed");
+
+void sae_normal_sizes(sae_model *model) {
+  model->n_params = model->survey.p + SAE_NORMAL_PARAMS + (model->survey.parents > 0);
+  model->effect_size = 1;
+  model->belief_size = model->survey.parents > 0 ? SAE_NESTED_BELIEF : SAE_NORMAL_BELIEF;
+}
+
+sae_transform sae_normal_transform(const sae_model *model, const double *params) {
+  sae_transform g = model->settings.transform;
+  g.lambda = params[model->survey.p + SAE_LAMBDA];
+  g.shift = params[model->survey.p + SAE_SHIFT];
+  return g;
+}
+
+void sae_normal_belief(double area_var, double residual, double noise_var, double *belief) {
+  const double shrinkage = noise_var > 0 ? area_var / (area_var + noise_var) : 1; /* gamma */
+  belief[SAE_EFFECT_MEAN] = shrinkage * residual;
+  belief[SAE_EFFECT_VAR] = shrinkage * noise_var; /* g1 */
+}
+
+static double unit_var(const sae_model *model, const double *params) {
+  return params[model->survey.p + SAE_UNIT_VAR];
+}
+
+static const double *describe(const sae_model *model, const double *params,
+                              const sae_covariates *rows, double *eta, double *scale) {
+  (void)scale;
+  sae_linear_predictor(rows, model->survey.p, params, eta);
+  return rows->scale;
+}
+
+static void borrow(const sae_model *model, const double *params, const double *sibling,
+                   double *belief) {
+  belief[SAE_EFFECT_MEAN] = belief[SAE_PARENT_MEAN] = sibling[SAE_PARENT_MEAN];
+  belief[SAE_SHARED_VAR] = belief[SAE_PARENT_VAR] = sibling[SAE_PARENT_VAR];
+  belief[SAE_EFFECT_VAR] = sibling[SAE_PARENT_VAR] + params[model->survey.p + SAE_SUBAREA_VAR];
+}
+
+static void prior(const sae_model *model, const double *params, double *belief) {
+  belief[SAE_EFFECT_MEAN] = 0;
+  belief[SAE_EFFECT_VAR] = params[model->survey.p + SAE_AREA_VAR];
+  if (model->survey.parents > 0) {
+    const double unsampled[SAE_NESTED_BELIEF] = {[SAE_PARENT_VAR] = belief[SAE_EFFECT_VAR]};
+    borrow(model, params, unsampled, belief);
+  }
+}
+
+static void point_mass(const sae_model *model, const double *effect, double *belief) {
+  belief[SAE_EFFECT_MEAN] = *effect;
+  for (size_t k = SAE_EFFECT_VAR; k < model->belief_size; k++)
+    belief[k] = 0;
+}
+
+static void mode(const sae_model *model, const double *belief, double *effect) {
+  (void)model;
+  *effect = belief[SAE_EFFECT_MEAN];
+}
+
+static void draw_effect(const sae_model *model, const double *belief, sae_noise noise,
+                        bool mirrored, double *effect) {
+  const double shared = model->survey.parents > 0 ? belief[SAE_SHARED_VAR] : 0;
+  double own = 0;
+  double parents = 0;
+  sae_draw_noise(noise, 0, 1, NULL, &own);
+  if (shared > 0)
+    sae_normals(noise.parent, 0, 1, &parents);
+  const double change = sqrt(belief[SAE_EFFECT_VAR] - shared) * own + sqrt(shared) * parents;
+  *effect = belief[SAE_EFFECT_MEAN] + (mirrored ? -change : change);
+}
+
+static void plug_in(const sae_model *model, const double *params, const double *effect,
+                    const sae_tile *tile, double *y) {
+  sae_vec->affine(tile->n, 1, tile->eta, *effect, y);
+  sae_transform_back(sae_normal_transform(model, params), tile->n, y);
+}
+
+static void draw_units(const sae_model *model, const double *params, const double *effect,
+                       const sae_tile *tile, sae_noise noise, uint64_t first, double *y) {
+  if (tile->scale) { /* a mean of many errors is normal, whatever they are */
+    sae_normals(noise.stream, first, tile->n, y);
+    sae_vec->multiply(tile->n, y, tile->scale, y);
+  } else {
+    sae_draw_noise(noise, first, tile->n, tile->eta, y);
+  }
+  sae_vec->combine(tile->n, sqrt(unit_var(model, params)), y, 1, tile->eta, *effect, y);
+  sae_transform_back(sae_normal_transform(model, params), tile->n, y);
+}
+
+static bool has_closed_form(sae_transform g, int kind) {
+  return kind == SAE_POVERTY_RATE || (kind == SAE_MEAN && sae_transform_is_bounded(g)) ||
+         (kind < SAE_USER_ADDITIVE && (g.kind == SAE_IDENTITY || sae_transform_is_log(g)));
+}
+
+static bool needs_table(const sae_model *model, const sae_predictor *predictor) {
+  const sae_transform g = sae_normal_transform(model, predictor->params);
+  for (size_t k = 0; k < predictor->indicators->count; k++)
+    if (!has_closed_form(g, predictor->indicators->kind[k]))
+      return true;
+  return false;
+}
+
+static void extend_reach(const sae_model *model, const double *belief, const sae_tile *tile,
+                         sae_reach *reach) {
+  (void)model;
+  double low = reach->low;
+  double high = reach->high;
+  for (size_t i = 0; i < tile->n; i++) {
+    const double mean = tile->eta[i] + belief[SAE_EFFECT_MEAN];
+    low = mean < low ? mean : low;
+    high = mean > high ? mean : high;
+  }
+  for (size_t i = 0; i < (tile->scale ? tile->n : 1); i++) {
+    reach->least_scale = fmin(reach->least_scale, tile->scale ? tile->scale[i] : 1);
+    reach->most_scale = fmax(reach->most_scale, tile->scale ? tile->scale[i] : 1);
+  }
+  reach->low = low;
+  reach->high = high;
+  reach->variance = fmax(reach->variance, belief[SAE_EFFECT_VAR]);
+}
+
+static sae_status plan_table(const sae_model *model, sae_reach reach, sae_predictor *predictor) {
+  const double variance = unit_var(model, predictor->params);
+  return sae_plan_grid(reach.low, reach.high, sqrt(variance) * reach.least_scale,
+                       sqrt(variance * reach.most_scale * reach.most_scale + reach.variance),
+                       &predictor->grid);
+}
+
+typedef struct {
+  const sae_predictor *predictor;
+  sae_transform g;
+  size_t indicator;
+} latent_term;
+
+static bool evaluate_latent_term(size_t n, double *t, void *context) {
+  const latent_term *term = context;
+  sae_transform_back(term->g, n, t);
+  return sae_additive_terms(term->predictor->indicators, term->indicator, term->predictor->line, n,
+                            t);
+}
+
+static sae_status fill_table(const sae_model *model, const sae_predictor *predictor) {
+  const sae_transform g = sae_normal_transform(model, predictor->params);
+  sae_status status = SAE_OK;
+  for (size_t k = 0; k < predictor->indicators->count && status == SAE_OK; k++) {
+    const int kind = predictor->indicators->kind[k];
+    latent_term term = {predictor, g, k};
+    if (!has_closed_form(g, kind))
+      status = sae_smooth(&predictor->grid, evaluate_latent_term, &term, kind == SAE_USER_ADDITIVE,
+                          predictor->table + k * predictor->grid.nodes);
+  }
+  return status;
+}
+
+/* The units of a tile on the normal scale, and what is asked of them. */
+typedef struct {
+  const sae_tile *tile;
+  double offset, sd; /* a unit's t is N(eta + offset, sd^2) */
+  sae_transform g;
+  double line;
+  bool wants_mean;
+  int depth; /* the highest power of the poverty gap that is wanted, or -1 */
+} moments;
+
+/* Writes z = (g(line) - E t) / sd, and Phi(z), and returns the sum of w Phi(z). */
+static double sum_poor(const moments *m, double *z, double *below) {
+  const double threshold = sae_transform_threshold(m->g, m->line);
+  sae_vec->affine(m->tile->n, -1 / m->sd, m->tile->eta, (threshold - m->offset) / m->sd, z);
+  sae_vec->normal_cdf(m->tile->n, z, below);
+  return sae_vec->dot(m->tile->n, m->tile->weight, below);
+}
+
+/* E (line - y)+ = sd (z Phi + phi), and E (line - y)+^2 = sd^2 (z (z Phi + phi) + Phi). */
+static void normal_sums(const moments *m, double *sums) {
+  const size_t n = m->tile->n;
+  const double *weight = m->tile->weight;
+  SAE_ALIGNED double z[SAE_TILE];
+  SAE_ALIGNED double term[SAE_TILE];
+  double density[SAE_TILE];
+  if (m->wants_mean) {
+    sae_vec->affine(n, 1, m->tile->eta, m->offset, term);
+    sums[SAE_MEAN] = sae_vec->dot(n, weight, term);
+  }
+  if (m->depth >= 0)
+    sums[SAE_POVERTY_RATE] = sum_poor(m, z, term);
+  if (m->depth < 1)
+    return;
+  const double ratio = m->sd / m->line;
+  sae_vec->normal_density(n, z, density);
+  sae_vec->multiply(n, z, term, term);
+  sae_vec->combine(n, 1, term, 1, density, 0, term);
+  sums[SAE_POVERTY_GAP] = ratio * sae_vec->dot(n, weight, term);
+  sae_vec->multiply(n, z, term, term);
+  sums[SAE_POVERTY_SEVERITY] =
+      ratio * ratio * (sae_vec->dot(n, weight, term) + sums[SAE_POVERTY_RATE]);
+}
+
+/* With v = y + shift lognormal, E v^k [y < line] = exp(k E t + k^2 sd^2 / 2) Phi(z - k sd). */
+static void lognormal_sums(const moments *m, double *sums) {
+  const size_t n = m->tile->n;
+  const double *weight = m->tile->weight;
+  SAE_ALIGNED double z[SAE_TILE];
+  SAE_ALIGNED double term[SAE_TILE];
+  SAE_ALIGNED double mean[SAE_TILE];
+  if (m->wants_mean || m->depth >= 1) {
+    sae_vec->affine(n, 1, m->tile->eta, m->offset + m->sd * m->sd / 2, mean);
+    sae_vec->exp(n, mean, mean);
+    sums[SAE_MEAN] = sae_vec->dot(n, weight, mean);
+    if (m->g.shift != 0)
+      sums[SAE_MEAN] -= m->g.shift * sae_vec->sum(n, weight);
+  }
+  if (m->depth < 0)
+    return;
+  double partial[3] = {sum_poor(m, z, term), 0, 0};
+  for (int power = 1; power <= m->depth; power++) {
+    sae_vec->affine(n, 1, z, -power * m->sd, term);
+    sae_vec->normal_cdf(n, term, term);
+    for (int k = 0; k < power; k++)
+      sae_vec->multiply(n, term, mean, term);
+    partial[power] = sae_vec->dot(n, weight, term) * (power == 2 ? exp(m->sd * m->sd) : 1);
+  }
+  const double top = m->line + m->g.shift;
+  sums[SAE_POVERTY_RATE] = partial[0];
+  sums[SAE_POVERTY_GAP] = (top * partial[0] - partial[1]) / m->line;
+  sums[SAE_POVERTY_SEVERITY] =
+      (top * (top * partial[0] - 2 * partial[1]) + partial[2]) / (m->line * m->line);
+}
+
+/* An expectation is a smooth function of eta, so a few nodes can stand for many cells. With k nodes
+ * and cells within h spreads of their centre, the error for Phi is below (h / 2)^k / sqrt(k k!) of
+ * the cells' weight. That is to be 1e-12, which is not enough where the sum itself is tiny or the
+ * indicator has no bound on its growth. Returns k, or 0 to keep the cells. */
+static size_t condensed(const moments *m, const sae_indicators *set, double *eta, double *weight) {
+  static const double widest[] = {0.14, 1.01, 2.11, 3.18, 4.15, 5.03, 5.84, 6.59};
+  if (m->tile->n < 64 || sae_has_kind(set, SAE_USER_ADDITIVE) || sae_transform_is_bounded(m->g) ||
+      (m->g.kind == SAE_BOX_COX && m->g.lambda < 0) ||
+      (m->depth < 0 && has_closed_form(m->g, SAE_MEAN)))
+    return 0;
+  double range[2];
+  sae_vec->range(m->tile->n, m->tile->eta, range);
+  const double centre = (range[0] + range[1]) / 2;
+  const double half = (range[1] - range[0]) / 2;
+  for (size_t k = 0; k < set->count; k++)
+    if (set->kind[k] != SAE_MEAN &&
+        !(fabs(sae_transform_threshold(m->g, m->line) - m->offset - centre) < half + 2.5 * m->sd))
+      return 0;
+  for (size_t k = 8; k <= SAE_MOST_CHEBYSHEV && 4 * k <= m->tile->n && half > 1e-6 * m->sd; k += 8)
+    if (half <= widest[k / 8 - 1] * m->sd && (m->g.kind == SAE_IDENTITY || m->sd < 1.5)) {
+      sae_vec->condense(m->tile->n, m->tile->eta, m->tile->weight, centre, half, k, eta, weight);
+      return k;
+    }
+  return 0;
+}
+
+/* For units that share one scale. */
+static void expect_alike(const sae_model *model, const sae_predictor *predictor,
+                         const double *belief, const sae_tile *tile, double scale, double *masses,
+                         double *sums) {
+  const sae_indicators *set = predictor->indicators;
+  moments m = {
+      .tile = tile,
+      .offset = belief[SAE_EFFECT_MEAN],
+      .sd = sqrt(unit_var(model, predictor->params) * scale * scale + belief[SAE_EFFECT_VAR]),
+      .g = sae_normal_transform(model, predictor->params),
+      .line = predictor->line,
+      .depth = -1};
+  for (size_t k = 0; k < set->count; k++) {
+    const int depth = set->kind[k] - SAE_POVERTY_RATE;
+    if (has_closed_form(m.g, set->kind[k])) {
+      m.wants_mean |= set->kind[k] == SAE_MEAN;
+      m.depth = depth > m.depth ? depth : m.depth;
+    }
+  }
+  double nodes[SAE_MOST_CHEBYSHEV];
+  double weights[SAE_MOST_CHEBYSHEV];
+  const sae_tile few = {.n = condensed(&m, set, nodes, weights), .eta = nodes, .weight = weights};
+  if (few.n > 0)
+    m.tile = tile = &few;
+  /* Under the other transformations only the poverty rate is asked for, which both give alike. */
+  double closed[SAE_USER_ADDITIVE] = {0};
+  (sae_transform_is_log(m.g) ? lognormal_sums : normal_sums)(&m, closed);
+  if (m.wants_mean && sae_transform_is_bounded(m.g)) {
+    closed[SAE_MEAN] = 0;
+    for (size_t i = 0; i < tile->n; i++)
+      closed[SAE_MEAN] +=
+          tile->weight[i] * sae_back_moments(m.g, tile->eta[i] + m.offset, m.sd).mean;
+  }
+
+  sae_node_range range = {0, 0};
+  if (predictor->table) {
+    SAE_ALIGNED double mean[SAE_TILE];
+    sae_vec->affine(tile->n, 1, tile->eta, m.offset, mean);
+    range = sae_grid_masses(&predictor->grid, tile->n, mean, tile->weight, m.sd, masses);
+  }
+  for (size_t k = 0; k < set->count; k++)
+    sums[k] += has_closed_form(m.g, set->kind[k])
+                   ? closed[set->kind[k]]
+                   : sae_vec->dot(range.count, masses + range.first,
+                                  predictor->table + k * predictor->grid.nodes + range.first);
+}
+
+static void expect(const sae_model *model, const sae_predictor *predictor, const double *belief,
+                   const sae_tile *tile, double *masses, double *sums) {
+  const sae_indicators *set = predictor->indicators;
+  if (tile->n == 1 && set->count == 1 && set->kind[0] == SAE_MEAN &&
+      model->settings.transform.kind == SAE_IDENTITY) { /* an EBLUP, for one of many areas */
+    *sums += *tile->weight * (*tile->eta + belief[SAE_EFFECT_MEAN]);
+    return;
+  }
+  for (size_t at = 0; at < tile->n;) {
+    sae_tile run = {
+        .n = tile->scale ? 1 : tile->n, .eta = tile->eta + at, .weight = tile->weight + at};
+    while (tile->scale && at + run.n < tile->n && tile->scale[at + run.n] == tile->scale[at])
+      run.n++;
+    expect_alike(model, predictor, belief, &run, tile->scale ? tile->scale[at] : 1, masses, sums);
+    at += run.n;
+  }
+}
+
+const sae_law sae_normal_law = {
+    .describe = describe,
+    .is_plain = true,
+    .prior = prior,
+    .borrow = borrow,
+    .point_mass = point_mass,
+    .mode = mode,
+    .draw_effect = draw_effect,
+    .plug_in = plug_in,
+    .draw_units = draw_units,
+    .expect = expect,
+    .needs_table = needs_table,
+    .extend_reach = extend_reach,
+    .plan_table = plan_table,
+    .fill_table = fill_table,
+};
