@@ -120,3 +120,16 @@ sorted_sums <- function(x, group, groups) {
 take_rows <- function(columns, rows) {
   lapply(columns, pick, rows)
 }
+
+# Positions as the core takes them: from 0, and -1 for NA.
+from_zero <- function(index) {
+  replace(as.integer(index) - 1L, is.na(index), -1L)
+}
+
+# a a' for each matrix of a rows x columns x count array: flat, in a column each.
+self_products <- function(a) {
+  rows <- seq_len(nrow(a))
+  terms <- a[rep(rows, length(rows)), , , drop = FALSE] *
+    a[rep(rows, each = length(rows)), , , drop = FALSE]
+  colSums(aperm(terms, c(2, 1, 3)))
+}

@@ -42,8 +42,9 @@ conditional_mse <- function(job) {
   py <- w * mean_residuals(fit)
   diagonal <- w - rowSums((weighted %*% fit$q_covariance) * weighted)
   slope <- -known * diagonal + known * project(py) * variance_gradient(fit, w, py, project)
-  mse <- of_effects(problem, known + 2 * known * slope + (known * py)^2, others = -1)
-  mse[rowSums(problem$cells$x != matrix_rows(problem$x_mean, problem$area)) > 0] <- -1
+  area <- job$population$layout$area
+  mse <- problem$weight^2 * (known + 2 * known * slope + (known * py)^2)[area]
+  mse[is.na(area) | rowSums(problem$x != problem$x_mean[area, , drop = FALSE]) > 0] <- -1
   with_fallback(
     as_rows(problem, mse), analytic_mse(job)$mse, "the analytic MSE",
     problem = "negative, or undefined for lack of a direct estimate at those covariates"

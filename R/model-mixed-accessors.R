@@ -9,9 +9,9 @@ block_effects <- function(fit) {
 block_covariances <- function(fit) {
   mixed <- fit$survey$mixed
   k <- ncol(mixed$z)
-  roots <- batch(t(fit$beliefs[-seq_len(k), , drop = FALSE]), k, k)
-  roots <- batch_product(batch_of(mixed$basis, dim(roots)[1]), roots)
-  aperm(batch_product(roots, batch_turn(roots)), c(2, 3, 1))
+  roots <- mixed$basis %*% matrix(fit$beliefs[-seq_len(k), ], k)
+  size <- c(k, k, ncol(fit$beliefs))
+  array(self_products(array(roots, size)), size)
 }
 
 # `shown` orders the blocks.

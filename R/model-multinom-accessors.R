@@ -9,7 +9,7 @@ ranef.sae_multinom <- function(object, ...) {
     beliefs$mode[shown, , drop = FALSE], row.names = object$survey$keys[shown]
   )
   structure(
-    effects, names = logit_names(object), variance = aperm(batch_rows(beliefs$t, shown), c(2, 3, 1))
+    effects, names = logit_names(object), variance = beliefs$variance[, , shown, drop = FALSE]
   )
 }
 
@@ -67,4 +67,23 @@ summary.sae_multinom <- function(object, ...) {
   )
   summary$correlation <- suppressWarnings(stats::cov2cor(getVarCov(object)))
   summary
+}
+
+# Rows of x, each with its own effects: their probabilities, the reference last.
+category_chances <- function(fit, x, params, effects) {
+  beta <- vapply(seq_len(ncol(effects)), function(j) {
+    params[seq_len(ncol(x))] * seq_len(ncol(x)) %in% block_columns(fit$survey, j)
+  }, numeric(ncol(x)))
+  odds <- cbind(exp(pmin(product(x, matrix(beta, ncol(x))) + effects, 600)), rep(1, nrow(x)))
+  odds / rowSums(odds)
+}
+
+# The sampled areas' modes, and the `variance` around each, from the core's beliefs.
+area_beliefs <- function(fit, params, beliefs) {
+  count <- length(logit_names(fit))
+  beliefs <- matrix(beliefs, nrow(fit$beliefs))
+  list(
+    mode = t(beliefs[seq_len(count), , drop = FALSE]),
+    variance = array(beliefs[count + seq_len(count^2), ], c(count, count, ncol(beliefs)))
+  )
 }

@@ -1,9 +1,4 @@
-# The errors of a multinomial model.
-#
-# The notation is that of src/models/multinomial/blocks.h. A segment's totals move with its area's
-# effect by D, and with the coefficients by G. Their cross-product error is
-#   g1 + (G - D T C) vcov (G - D T C)' + 2 D F' E[dPhi M dPhi] F D',
-# where g1, D and G come from src/models/multinomial/moments.c.
+# The errors of a multinomial model: see src/models/multinomial/errors.h.
 
 #' @export
 error_methods.multinom <- function(fit, target) {
@@ -16,75 +11,6 @@ error_methods.multinom <- function(fit, target) {
       naive = function(job) multinom_mse(job, corrected = FALSE), jackknife = multinom_jackknife_mse
     ),
     simulated_methods()
-  )
-}
-
-# Rows of x, each with its own effects: their probabilities, the reference last.
-category_chances <- function(fit, x, params, effects) {
-  beta <- vapply(seq_len(ncol(effects)), function(j) {
-    params[seq_len(ncol(x))] * seq_len(ncol(x)) %in% block_columns(fit$survey, j)
-  }, numeric(ncol(x)))
-  odds <- cbind(exp(pmin(product(x, matrix(beta, ncol(x))) + effects, 600)), rep(1, nrow(x)))
-  odds / rowSums(odds)
-}
-
-# Each row's multinomial covariance, flat: category k with l in column k + K (l - 1).
-unit_covariances <- function(chances) {
-  k <- rep(seq_len(ncol(chances)), ncol(chances))
-  l <- rep(seq_len(ncol(chances)), each = ncol(chances))
-  chances[, k, drop = FALSE] * (rep(k == l, each = nrow(chances)) - chances[, l, drop = FALSE])
-}
-
-# For groups of weighted rows: D and G. The derivative of the probabilities in
-# the log odds is their covariance.
-sensitivities <- function(fit, x, covariances, weight, group, groups) {
-  count <- length(fit$categories)
-  slopes <- weight * covariances[, seq_len(count * (count - 1)), drop = FALSE]
-  logit <- rep(seq_len(count - 1), diff(fit$survey$block))
-  by_column <- function(column) {
-    group_sums(
-      slopes[, (logit[column] - 1) * count + seq_len(count), drop = FALSE] * x[, column], group,
-      groups
-    )
-  }
-  list(
-    d = group_sums(slopes, group, groups),
-    g = do.call(cbind, lapply(seq_len(ncol(x)), by_column))
-  )
-}
-
-# The sampled areas' modes and T, from the core's beliefs. An area without sample comes last.
-area_beliefs <- function(fit, params, beliefs) {
-  count <- length(logit_names(fit))
-  beliefs <- matrix(beliefs, nrow(fit$beliefs))
-  list(
-    mode = rbind(t(beliefs[seq_len(count), , drop = FALSE]), 0),
-    t = batch(
-      rbind(
-        t(beliefs[count + seq_len(count^2), , drop = FALSE]),
-        as.vector(effect_covariance(fit, params))
-      ),
-      count, count
-    )
-  )
-}
-
-# T, C, F, M and N for each sampled area, and last for one without sample.
-area_blocks <- function(fit) {
-  survey <- fit$survey
-  logits <- seq_along(logit_names(fit))
-  areas <- length(survey$keys) + 1
-  beliefs <- area_beliefs(fit, fit$params, fit$beliefs)
-  area <- unit_areas(survey)
-  chances <- category_chances(fit, survey$x, fit$params, beliefs$mode[area, , drop = FALSE])
-  sums <- sensitivities(
-    fit, survey$x, unit_covariances(chances), unit_counts(survey, seq_along(area)), area, areas
-  )
-  w <- batch(sums$d, length(logits) + 1, length(logits))[, logits, , drop = FALSE]
-  cross <- batch(sums$g, length(logits) + 1, ncol(survey$x))[, logits, , drop = FALSE]
-  pull <- batch_of(diag(length(logits)), areas) - batch_product(w, beliefs$t)
-  list(
-    t = beliefs$t, c = cross, f = pull, m = batch_product(pull, w), n = batch_product(pull, cross)
   )
 }
 
@@ -101,31 +27,11 @@ covariance_patterns <- function(fit) {
   )
 }
 
-# The `covariance` of those elements, which is (9) of Saei and Taylor (2012): the inverse of
-# tr(P E P E) / 2, with P the projection under REML and the precision otherwise. And their `bias`.
-covariance_moments <- function(fit, blocks) {
-  patterns <- covariance_patterns(fit)
-  count <- length(logit_names(fit))
-  paired <- function(a, b) { # the sum over areas of tr(a E b E), for each two patterns
-    products <- aperm(array(crossprod(flatten(a), flatten(b)), rep(count, 4)), c(2, 3, 1, 4))
-    crossprod(patterns, matrix(products, count^2) %*% patterns)
-  }
-  root <- covariance_root(fit)
-  leverage <- batch_form(blocks$n, root)
-  information <- paired(blocks$m, blocks$m)
-  if (fit$method == "REML") {
-    half <- batch(matrix(blocks$n, ncol = nrow(root)) %*% root, count, ncol(root))
-    moved <- apply(patterns, 2, function(pattern) {
-      pushed <- batch_product(batch_of(matrix(pattern, count), dim(half)[1]), half)
-      crossprod(matrix(half, ncol = ncol(root)), matrix(pushed, ncol = ncol(root)))
-    })
-    information <- information - 2 * paired(blocks$m, leverage) +
-      crossprod(matrix(moved, ncol = ncol(patterns)))
-  }
-  covariance <- 2 * chol2inv(chol(information))
-  lost <- crossprod(patterns, colSums(flatten(leverage)))
+category_fit <- function(fit) {
   list(
-    covariance = covariance, bias = if (fit$method == "REML") 0 * lost else -covariance %*% lost / 2
+    params = fit$params, beliefs = fit$beliefs, root = covariance_root(fit),
+    count = as.double(unit_counts(fit$survey, seq_len(nobs(fit)))),
+    patterns = covariance_patterns(fit), restricted = fit$method == "REML"
   )
 }
 
@@ -146,7 +52,7 @@ variance_moments.multinom <- function(fit) {
     covariance <- fit$root_covariance
   } else {
     patterns <- covariance_patterns(fit)
-    covariance <- covariance_moments(fit, area_blocks(fit))$covariance
+    covariance <- .Call(ffi_covariance_moments, core_spec(fit), category_fit(fit))$covariance
   }
   variances <- varcomp(fit)
   pairs <- correlated_pairs(fit)
@@ -185,18 +91,10 @@ segment_sensitivities <- function(job, fits, with_design) {
     population, job$control$part(1, 1), "sensitivities", chunk_sensitivities,
     list(spec = core_spec(fit), fits = fits), since = 2L
   )
-  area <- replace(
-    population$layout$area, is.na(population$layout$area), length(fit$survey$keys) + 1L
-  )
-  count <- length(fit$categories)
   lapply(seq_len(ncol(fits$params)), function(k) {
-    joined <- function(name) {
+    lapply(stats::setNames(nm = names(parts[[1]][[k]])), function(name) {
       stack_segments(population, lapply(parts, function(part) part[[k]][[name]]))
-    }
-    list(
-      area = area, d = batch(joined("d"), count, count - 1), leading = joined("leading"),
-      g = if (with_design) batch(joined("g"), count, ncol(fit$survey$x))
-    )
+    })
   })
 }
 
@@ -222,34 +120,24 @@ multinom_mse <- function(job, corrected) {
   fit <- job$fit
   layout <- job$population$layout
   count <- length(fit$categories)
-  blocks <- area_blocks(fit)
   own <- segment_sensitivities(job, observed_fits(fit, job$target), with_design = TRUE)[[1]]
-  borrowed <- batch_product(own$d, batch_rows(batch_product(blocks$t, blocks$c), own$area))
-  gap <- batch(domain_sums(layout, flatten(own$g - borrowed)), count, ncol(fit$survey$x))
-  crossed <- domain_sums(layout, own$leading) + flatten(batch_form(gap, covariance_root(fit)))
+  parts <- .Call(ffi_category_errors, core_spec(fit), category_fit(fit), c(lapply(own, t), list(
+    domain = from_zero(layout$domain), area = from_zero(layout$area), mass = job$mass,
+    corrected = corrected
+  )))
+  parts <- lapply(Filter(length, parts), matrix, ncol = count^2, byrow = TRUE)
   to_rows <- delta_method(job)
+  crossed <- parts$naive
   result <- list(mse = to_rows(crossed))
   if (corrected) {
-    moments <- covariance_moments(fit, blocks)
-    patterns <- covariance_patterns(fit)
-    through <- batch_product(own$d, batch_turn(batch_rows(blocks$f, own$area)))
-    of_effects <- function(flat) {
-      domain_sums(layout, flatten(batch_sandwich(through, batch(flat, count - 1, count - 1))))
-    }
-    spread <- aperm(
-      array(patterns %*% moments$covariance %*% t(patterns), rep(count - 1, 4)), c(2, 3, 1, 4)
-    )
-    crossed <- crossed + 2 * of_effects(
-      flatten(batch_rows(blocks$m, own$area)) %*% matrix(spread, nrow(patterns))
-    )
-    bias <- of_effects(rep(patterns %*% moments$bias, each = length(own$area)))
+    crossed <- crossed + 2 * parts$g3
     result <- with_fallback(
-      to_rows(crossed - bias), to_rows(crossed), "the same without its bias term"
+      to_rows(crossed - parts$bias), to_rows(crossed), "the same without its bias term"
     )
-    crossed <- crossed - bias + (job$products %||% 0)
+    crossed <- crossed - parts$bias + (job$products %||% 0)
   }
   shown <- match(fit$categories, job$target$rows$columns)
-  result$covariance <- aperm(batch(crossed, count, count), c(2, 3, 1))[shown, shown, , drop = FALSE]
+  result$covariance <- array(t(crossed), c(count, count, nrow(crossed)))[shown, shown, , drop = FALSE]
   dimnames(result$covariance) <- list(fit$categories, fit$categories, layout$keys)
   result
 }

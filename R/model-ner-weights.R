@@ -66,10 +66,3 @@ weighted_covariances <- function(fit, moments = NULL) {
     }
   )
 }
-
-# Twice the covariance of each domain's sum of W x'beta_hat with its sum of W times something of
-# its areas, given the `covariances` of beta_hat with that.
-cross_term <- function(problem, x, covariances) {
-  weighted <- function(values) domain_sums(problem$layout, values * problem$cells$weight)
-  2 * rowSums(weighted(x) * weighted(problem$sampled * covariances[problem$area, , drop = FALSE]))
-}

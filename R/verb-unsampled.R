@@ -80,8 +80,8 @@ allowance_products <- function(job, short, shares) {
   count <- length(job$fit$categories)
   slope <- effect_slopes(short, shares)
   root <- sqrt(short$weight %*% short$variance)[rep(seq_along(job$mass), each = count), ] * slope
-  root <- aperm(array(root, c(count, length(job$mass), ncol(slope))), c(2, 1, 3)) * job$mass
-  flatten(batch_product(root, batch_turn(root)))
+  root <- aperm(array(root, c(count, length(job$mass), ncol(slope))), c(1, 3, 2))
+  t(self_products(root)) * job$mass^2
 }
 
 # One over the number of distinct `units`, such as areas, in a domain where none is `sampled`; else

@@ -10,6 +10,7 @@
 #include <Rinternals.h>
 
 #include "../engine/census.h"
+#include "../models/normal/errors.h"
 
 /* Entry points. */
 SEXP ffi_fit(SEXP spec);
@@ -27,13 +28,16 @@ SEXP ffi_checksum(SEXP columns);
 SEXP ffi_group_sums(SEXP x, SEXP group, SEXP groups);
 SEXP ffi_orthonormalise(SEXP x, SEXP has_intercept);
 SEXP ffi_column_ranges(SEXP x);
-SEXP ffi_product_squares(SEXP x, SEXP y);
 SEXP ffi_product(SEXP x, SEXP y);
 SEXP ffi_resample(SEXP spec, SEXP plan, SEXP control);
 SEXP ffi_condition(SEXP spec, SEXP params, SEXP regress, SEXP control);
 SEXP ffi_back_moments(SEXP transform, SEXP mean, SEXP variance);
 SEXP ffi_curve_moments(SEXP spec, SEXP fits, SEXP curves, SEXP control);
 SEXP ffi_category_moments(SEXP spec, SEXP chunk, SEXP fits, SEXP control);
+SEXP ffi_category_errors(SEXP spec, SEXP fit, SEXP segments);
+SEXP ffi_covariance_moments(SEXP spec, SEXP fit);
+SEXP ffi_intercept_errors(SEXP list, SEXP at);
+SEXP ffi_two_fold_errors(SEXP list, SEXP at);
 SEXP ffi_predict_targets(SEXP spec, SEXP pieces, SEXP fits, SEXP control);
 SEXP ffi_target_errors(SEXP spec, SEXP pieces, SEXP fits, SEXP control);
 SEXP ffi_predict_field(SEXP spec, SEXP fits, SEXP control);
@@ -55,6 +59,8 @@ size_t ffi_length(SEXP list, const char *name);
 const double *ffi_doubles(SEXP list, const char *name, size_t length);
 const double *ffi_doubles_or_null(SEXP list, const char *name, size_t length);
 const int *ffi_integers(SEXP list, const char *name, size_t length);
+/* Each is at least `least`, and below `among`. */
+const int *ffi_indices(SEXP list, const char *name, size_t length, int least, size_t among);
 /* count + 1 offsets that rise from 0 to `total`, each by at least `least`. */
 const int *ffi_offsets(SEXP list, const char *name, size_t count, size_t total, int least);
 const uint64_t *ffi_places(SEXP list, const char *name, size_t length);
@@ -66,6 +72,7 @@ uint64_t ffi_seed(SEXP value);
 /* Sets element `index` of a protected list to a new matrix, filled with NA, and returns its data.
  */
 double *ffi_new_doubles(SEXP list, R_xlen_t index, size_t rows, size_t columns);
+double *ffi_new_zeros(SEXP list, R_xlen_t index, size_t length);
 int *ffi_new_integers(SEXP list, R_xlen_t index, size_t length);
 
 /* model.c: the core's structs from their R forms. */
@@ -79,6 +86,9 @@ sae_worlds ffi_read_worlds(SEXP worlds, SEXP spec, sae_model *model);
 
 /* census.c */
 sae_census ffi_read_census(SEXP chunk, const sae_survey *survey);
+
+/* normal.c */
+sae_segments ffi_read_segments(SEXP problem, size_t areas);
 
 /* registry.c. `read` gives a model what is its family's own, before it is configured. */
 typedef void ffi_family_reader(SEXP spec, sae_model *model);

@@ -6,17 +6,10 @@
 #include <limits.h>
 #include <stdlib.h>
 
-static const int *read_indices(SEXP list, const char *name, size_t length, size_t among) {
-  const int *index = ffi_integers(list, name, length);
-  for (size_t i = 0; i < length; i++)
-    ffi_require(index[i] >= 0 && (size_t)index[i] < among, name);
-  return index;
-}
-
 static void read_links(SEXP list, sae_field *field) {
   const size_t links = ffi_length(list, "neighbour");
   field->link_start = ffi_offsets(list, "link_start", field->areas, links, 0);
-  field->neighbour = read_indices(list, "neighbour", links, field->areas);
+  field->neighbour = ffi_indices(list, "neighbour", links, 0, field->areas);
   field->link_weight = ffi_doubles(list, "link_weight", links);
   field->most_rho = *ffi_doubles(list, "most_rho", 1);
   for (size_t area = 0; area < field->areas; area++) {
@@ -41,7 +34,7 @@ void ffi_read_field(SEXP spec, sae_model *model) {
   ffi_require(sae_field_cells(field) > 0 && sae_field_cells(field) < INT_MAX, "step");
   field->place = ffi_places(list, "keys", field->areas);
   field->step = ffi_doubles(list, "step", field->periods);
-  field->cell = read_indices(list, "cell", model->survey.n, sae_field_cells(field));
+  field->cell = ffi_indices(list, "cell", model->survey.n, 0, sae_field_cells(field));
   if (!Rf_isNull(ffi_element(list, "neighbour")))
     read_links(list, field);
   model->settings.own = field;
@@ -100,7 +93,7 @@ SEXP ffi_field_errors(SEXP spec, SEXP task, SEXP control) {
     const size_t entries = ffi_length(task, "cell");
     sae_field_targets targets = {.count = ffi_length(task, "start") - 1};
     targets.start = ffi_offsets(task, "start", targets.count, entries, 1);
-    targets.cell = read_indices(task, "cell", entries, cells);
+    targets.cell = ffi_indices(task, "cell", entries, 0, cells);
     targets.weight = ffi_doubles(task, "weight", entries);
     const double *covariance = ffi_doubles_or_null(task, "covariance", square);
     double *parts = ffi_new_doubles(out, 0, targets.count, SAE_BORROWED + model.survey.p);

@@ -53,9 +53,7 @@ SEXP ffi_curve_moments(SEXP spec, SEXP fits, SEXP curves, SEXP control) {
   curve_job job = {
       .model = &model, .rows = ffi_length(curves, "area"), .points = ffi_length(curves, "grid")};
   ffi_require(job.points >= SAE_STENCIL, "curves");
-  job.area = ffi_integers(curves, "area", job.rows);
-  for (size_t row = 0; row < job.rows; row++)
-    ffi_require(job.area[row] >= -1 && job.area[row] < (int)model.survey.m, "area");
+  job.area = ffi_indices(curves, "area", job.rows, -1, model.survey.m);
   job.params = ffi_doubles(fits, "params", model.n_params * count);
   job.beliefs = ffi_doubles(fits, "beliefs", model.belief_size * model.survey.m * count);
   job.grid = ffi_doubles(curves, "grid", job.points);

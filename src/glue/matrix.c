@@ -40,25 +40,3 @@ SEXP ffi_column_ranges(SEXP x) {
   UNPROTECT(1);
   return out;
 }
-
-/* The sum of squares of each row of x y, without forming it. */
-SEXP ffi_product_squares(SEXP x, SEXP y) {
-  ffi_require(TYPEOF(x) == REALSXP && TYPEOF(y) == REALSXP && Rf_ncols(x) == Rf_nrows(y), "matrix");
-  const size_t n = (size_t)Rf_nrows(x);
-  const size_t p = (size_t)Rf_ncols(x);
-  SEXP out = PROTECT(Rf_allocVector(REALSXP, (R_xlen_t)n));
-  for (size_t at = 0; at < n; at += SAE_TILE) {
-    const size_t length = sae_tile_length(at, n);
-    double *total = REAL(out) + at;
-    double term[SAE_TILE];
-    for (size_t i = 0; i < length; i++)
-      total[i] = 0;
-    for (size_t k = 0; k < (size_t)Rf_ncols(y); k++) {
-      sae_vec->linear(length, p, REAL_RO(x) + at, n, REAL_RO(y) + k * p, term);
-      sae_vec->multiply(length, term, term, term);
-      sae_vec->combine(length, 1, total, 1, term, 0, total);
-    }
-  }
-  UNPROTECT(1);
-  return out;
-}

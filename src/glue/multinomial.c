@@ -1,7 +1,7 @@
 /* The multinomial model's own input, and the entry points behind its analytic errors. */
 #include "ffi.h"
 
-#include "../models/multinomial/multinomial.h"
+#include "../models/multinomial/errors.h"
 
 /* The response is in `shares`, and has a block of columns for each category but one. */
 void ffi_read_multinomial(SEXP spec, sae_model *model) {
@@ -82,6 +82,67 @@ SEXP ffi_category_moments(SEXP spec, SEXP chunk, SEXP fits, SEXP control) {
                          .count = tasks,
                          .scratch_size = model.belief_size + sae_category_work(&model)};
   ffi_close_session(&session, sae_run(&session.host, run));
+  UNPROTECT(1);
+  return out;
+}
+
+static sae_category_fit read_fit(SEXP spec, SEXP list, sae_model *model) {
+  *model = ffi_read_model_of(spec, "multinom");
+  ffi_prepare_model(model);
+  const size_t square = model->effect_size * model->effect_size;
+  const size_t free = ffi_length(list, "patterns") / square;
+  ffi_require(free > 0 && free <= square, "patterns");
+  return (sae_category_fit){.model = model,
+                            .params = ffi_doubles(list, "params", model->n_params),
+                            .beliefs =
+                                ffi_doubles(list, "beliefs", model->belief_size * model->survey.m),
+                            .count = ffi_doubles(list, "count", model->survey.n),
+                            .root = ffi_doubles(list, "root", model->survey.p * model->survey.p),
+                            .free = free,
+                            .patterns = ffi_doubles(list, "patterns", square * free),
+                            .restricted = ffi_flag(list, "restricted")};
+}
+
+/* `fit` is a sae_category_fit. */
+SEXP ffi_covariance_moments(SEXP spec, SEXP fit) {
+  sae_model model;
+  const sae_category_fit read = read_fit(spec, fit, &model);
+  const char *names[] = {"covariance", "bias", ""};
+  SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
+  double *covariance = ffi_new_doubles(out, 0, read.free, read.free);
+  double *bias = ffi_new_zeros(out, 1, read.free);
+  ffi_session session;
+  ffi_open_session(R_NilValue, &session);
+  ffi_close_session(&session, sae_covariance_moments(&read, &session.host, covariance, bias));
+  UNPROTECT(1);
+  return out;
+}
+
+/* Returns the sae_category_errors; only the first, unless `segments` is to be `corrected`. */
+SEXP ffi_category_errors(SEXP spec, SEXP fit, SEXP segments) {
+  sae_model model;
+  const sae_category_fit read = read_fit(spec, fit, &model);
+  const size_t width = model.survey.width;
+  const size_t count = ffi_length(segments, "area");
+  const size_t domains = ffi_length(segments, "mass");
+  const sae_category_segments own = {
+      .count = count,
+      .domains = domains,
+      .domain = ffi_indices(segments, "domain", count, 0, domains),
+      .area = ffi_indices(segments, "area", count, -1, model.survey.m),
+      .d = ffi_doubles(segments, "d", width * (width - 1) * count),
+      .g = ffi_doubles(segments, "g", width * model.survey.p * count),
+      .leading = ffi_doubles(segments, "leading", width * width * count)};
+  const char *names[] = {"naive", "g3", "bias", ""};
+  SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
+  sae_category_errors errors = {.naive = ffi_new_zeros(out, 0, width * width * domains)};
+  if (ffi_flag(segments, "corrected")) {
+    errors.g3 = ffi_new_zeros(out, 1, width * width * domains);
+    errors.bias = ffi_new_zeros(out, 2, width * width * domains);
+  }
+  ffi_session session;
+  ffi_open_session(R_NilValue, &session);
+  ffi_close_session(&session, sae_add_category_errors(&read, &session.host, &own, errors));
   UNPROTECT(1);
   return out;
 }

@@ -39,6 +39,13 @@ const int *ffi_integers(SEXP list, const char *name, size_t length) {
   return INTEGER_RO(typed_element(list, name, INTSXP, length));
 }
 
+const int *ffi_indices(SEXP list, const char *name, size_t length, int least, size_t among) {
+  const int *index = ffi_integers(list, name, length);
+  for (size_t i = 0; i < length; i++)
+    ffi_require(index[i] >= least && index[i] < (int64_t)among, name);
+  return index;
+}
+
 const int *ffi_offsets(SEXP list, const char *name, size_t count, size_t total, int least) {
   ffi_require(count < INT_MAX, name);
   const int *offsets = ffi_integers(list, name, count + 1);
@@ -83,6 +90,13 @@ double *ffi_new_doubles(SEXP list, R_xlen_t index, size_t rows, size_t columns) 
       REAL(SET_VECTOR_ELT(list, index, Rf_allocMatrix(REALSXP, (int)rows, (int)columns)));
   for (size_t i = 0; i < rows * columns; i++)
     values[i] = NA_REAL;
+  return values;
+}
+
+double *ffi_new_zeros(SEXP list, R_xlen_t index, size_t length) {
+  double *values = REAL(SET_VECTOR_ELT(list, index, Rf_allocVector(REALSXP, (R_xlen_t)length)));
+  for (size_t i = 0; i < length; i++)
+    values[i] = 0;
   return values;
 }
 
