@@ -11,6 +11,9 @@ against_direct <- function(fit, newdata, direct, seed, threads) {
     return(NULL)
   }
   regress <- function(against, name) {
+    if (anyNA(against$mse[known])) {
+      return(NULL)
+    }
     model <- against$estimate[known]
     weight <- 1 / (own$mse + against$mse)[known]
     fitted <- stats::lm.wfit(cbind(1, model), own$estimate[known] - model, weight)

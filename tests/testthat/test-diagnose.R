@@ -104,3 +104,9 @@ test_that("each check fires on data that break its assumption", {
   expect_equal(checks$areas$area[checks$areas$outlier], 7)
   expect_output(print(checks), "LOOK  The model does not expect the values of area \"7\"")
 })
+
+test_that("synthetic estimates without a finite error are left out of the comparison", {
+  fit <- quietly(variants$spatial_log$fit(crossed_world()$survey))
+  expect_true(anyNA(quietly(mse(fit, type = "synthetic", B = 100, seed = 1))$mse))
+  expect_identical(quietly(diagnose(fit, seed = 1))$direct$regression$estimates, "model")
+})
