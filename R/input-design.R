@@ -49,7 +49,7 @@ evaluate_terms <- function(terms, columns, n, where, ...) {
 new_design <- function(terms, covariates, rows) {
   if (is_plain(terms, covariates)) {
     check_design_size(length(rows), length(covariates))
-    x <- plain_matrix(terms, covariates, length(rows), "data", rows)
+    x <- plain_matrix(terms, covariates, "data", rows)
     design <- list(
       terms = terms, plain = TRUE, assign = seq_len(ncol(x)) - attr(terms, "intercept"),
       columns = seq_len(ncol(x)), anchors = take_rows(covariates, integer()),
@@ -86,12 +86,11 @@ is_plain <- function(terms, covariates) {
     all(vapply(covariates, is.numeric, NA))
 }
 
-plain_matrix <- function(terms, covariates, n, where, rows) {
-  intercept <- if (attr(terms, "intercept") == 1) list(`(Intercept)` = rep(1, n))
-  x <- as.double(unlist(c(intercept, covariates), use.names = FALSE))
-  names <- c(names(intercept), names(covariates))
-  attributes(x) <- list(dim = c(n, length(names)), dimnames = list(NULL, names))
-  check_finite_design(x, covariates, where, rows)
+plain_matrix <- function(terms, covariates, where, rows, take = NULL, control = NULL) {
+  take <- take %||% seq_along(covariates[[1]])
+  x <- .Call(ffi_gather_rows, covariates, take, attr(terms, "intercept"), control)
+  dimnames(x) <- list(NULL, c(if (attr(terms, "intercept") == 1) "(Intercept)", names(covariates)))
+  check_finite_design(x, take_rows(covariates, take), where, rows)
   x
 }
 
@@ -130,13 +129,15 @@ check_finite_design <- function(x, frame, where, rows = seq_len(nrow(x))) {
   stop_input("The covariates in {.arg {where}} are too large to compute with.", i = "Rescale them.")
 }
 
-# The design matrix of `n` rows of conformed covariates. `area`, if given, is each row's key.
-design_matrix <- function(design, columns, n, where, area = NULL, rows = seq_len(n)) {
+# The design matrix of `n` rows of conformed covariates. `area`, if given, is each row's key. A plain
+# design can `take` its rows from longer columns.
+design_matrix <- function(design, columns, n, where, area = NULL, rows = seq_len(n), take = NULL,
+                          control = NULL) {
   if (!is.null(design$parts)) {
     return(joined_matrix(design, columns, n, where, area, rows))
   }
   x <- if (design$plain) {
-    plain_matrix(design$terms, columns[names(design$anchors)], n, where, rows)
+    plain_matrix(design$terms, columns[names(design$anchors)], where, rows, take, control)
   } else {
     general_matrix(design, columns, n, where, area, rows)
   }

@@ -120,26 +120,12 @@ sorted_cells <- function(survey, cells, control) {
   }
   design <- survey$design
   constants <- unlist(lapply(c(design$offsets, list(design$scale)), `[[`, "columns"))
-  if (isTRUE(design$plain) && length(constants) == 0) {
-    chunk$x <- gathered_design(design, cells$covariates, rows, control)
-  }
-  covariates <- if (is.null(chunk$x)) gather_rows(cells$covariates, rows, control) else list()
-  chunk$x <- chunk$x %||% design_matrix(design, covariates, n, "newdata")
-  c(chunk, design_constants(design, covariates, n, "newdata"))
-}
-
-# design_matrix() of a plain design in one step, or NULL if it has something to complain of.
-gathered_design <- function(design, covariates, rows, control) {
-  x <- .Call(
-    ffi_gather_rows, covariates[names(design$anchors)], rows, attr(design$terms, "intercept"),
-    control
+  in_one_step <- isTRUE(design$plain) && length(constants) == 0
+  covariates <- if (in_one_step) cells$covariates else gather_rows(cells$covariates, rows, control)
+  chunk$x <- design_matrix(
+    design, covariates, n, "newdata", take = if (in_one_step) rows, control = control
   )
-  if (is.finite(sum(segment_sums(x, c(0L, length(rows)))))) {
-    report_outside(
-      x, design$range, c(if (ncol(x) > length(design$anchors)) "", names(design$anchors))
-    )
-    if (ncol(x) > length(design$columns)) x[, design$columns, drop = FALSE] else x
-  }
+  c(chunk, design_constants(design, covariates, n, "newdata"))
 }
 
 check_held_rows <- function(source) {

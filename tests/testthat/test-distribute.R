@@ -126,7 +126,8 @@ test_that("a call goes on after its process is killed", {
 
 test_that("a call goes on after a worker is lost, under another plan", {
   folder <- withr::local_tempdir()
-  stream <- frail(kill)
+  # The pause lets the other worker finish what it began, on a busy machine too.
+  stream <- frail(call("{", quote(Sys.sleep(3)), kill))
   local({
     local_workers()
     expect_refused(
