@@ -40,7 +40,8 @@ replicate_clusters <- function(factors) {
 # Replicates do not name their strata, which show in the rank of their clusters' factors.
 stratum_counts <- function(area, rows, first) {
   if (is.null(rows$factors)) {
-    return(tabulate(area[distinct_rows(list(area, rows$stratum %||% area))$first], max(area)))
+    strata <- if (!is.null(rows$stratum)) area[distinct_rows(list(area, rows$stratum))$first]
+    return(tabulate(strata %||% seq_len(max(area))))
   }
   vapply(unname(split(first, area[first])), function(own) {
     length(own) + 1 - qr(rows$factors[own, , drop = FALSE], tol = 1e-5)$rank
@@ -74,8 +75,12 @@ stage_clusters <- function(design, rows) {
 area_clusters <- function(survey, rows) {
   area <- unit_areas(survey)
   m <- length(survey$n)
-  parts <- distinct_rows(list(area, rows$cluster))
-  clusters <- list(rows = rows["cluster"], group = parts$group, area = area[parts$first])
+  parts <- if (is_identity(rows$cluster, length(area))) {
+    list(group = rows$cluster, first = rows$cluster)
+  } else {
+    distinct_rows(list(area, rows$cluster))
+  }
+  clusters <- list(rows = rows["cluster"], group = parts$group, area = pick(area, parts$first))
   clusters$weight <- group_sums(survey$weight, parts$group, length(parts$first)) /
     area_totals(survey, 1)[clusters$area]
   clusters$count <- tabulate(clusters$area, m)

@@ -155,7 +155,7 @@ spread_terms <- function(sample, u) {
 }
 
 area_totals <- function(survey, values) {
-  group_sums(values * survey$weight, unit_areas(survey), length(survey$n))
+  segment_sums(values * survey$weight, c(0L, cumsum(survey$n)))
 }
 
 # For each area, the variance of the weighted sum of u over its own rows. With `shared`, the sum

@@ -238,21 +238,23 @@ direct_part <- function(job, k) {
   } else {
     area_variances(sample, u)
   }
-  alike <- group_sums(abs(u), unit_areas(survey), length(survey$n)) == 0
-  squares <- group_sums((u * survey$weight)^2, unit_areas(survey), length(alike))
+  alike <- segment_sums(abs(u), survey$start) == 0
+  squares <- segment_sums((u * survey$weight)^2, survey$start)
   variance[alike | variance < 1e-24 * squares] <- 0
   clusters <- job$clusters
   known <- (clusters$count > 1 | clusters$whole) & is.finite(part$estimate) & is.finite(variance)
   unit <- if (indicators$total[k]) job$size %||% area_totals(survey, 1) else 1
   n_eff <- effective_sizes(sample, clusters, u, replace(unit, is.na(unit), 1), variance, known)
   variance <- variance + line_variance(job, k, u, part$factor) * !alike
-  area <- unit_areas(survey)
-  varies <- group_sums(abs(survey$y - survey$y[survey$start[-1]][area]), area, length(alike)) > 0
+  varies <- !indicators$additive[k] && any(alike)
+  if (varies) {
+    last <- rep.int(survey$y[survey$start[-1]], survey$n)
+    varies <- segment_sums(abs(survey$y - last), survey$start) > 0
+  }
   reason <- rep(NA_character_, length(variance))
   reason[variance %in% 0] <- "zero by chance"
-  reason[alike] <- ifelse(
-    varies & !indicators$additive[k], "tied values", "all values equal"
-  )[alike]
+  reason[alike] <- "all values equal"
+  reason[alike & varies] <- "tied values"
   reason[clusters$count == 1] <- "one cluster"
   reason[survey$n == 1] <- "one unit"
   reason[clusters$whole] <- NA

@@ -43,6 +43,9 @@ intercept_terms <- function(problem, variances = problem$variances, ...) {
 second_order_mse <- function(terms) {
   naive <- pmax(terms$naive, 0)
   uncorrected <- naive + 2 * terms$g3
+  if (is.null(terms$bias)) {
+    return(list(mse = uncorrected))
+  }
   with_fallback(uncorrected - terms$bias, uncorrected, "the same without its bias term", naive)
 }
 
@@ -65,9 +68,11 @@ naive_mse <- function(job) {
 
 analytic_mse <- function(job, area_specific = FALSE) {
   moments <- variance_moments(job$fit)
+  problem <- linear_problem(job, moments)
   second_order_mse(intercept_terms(
-    linear_problem(job, moments), root = covariance_root(job$fit), bias = moments$bias,
-    covariance = moments$covariance, spread = if (area_specific) mean_residuals(job$fit)^2
+    problem, root = covariance_root(job$fit), covariance = moments$covariance,
+    spread = if (area_specific) mean_residuals(job$fit)^2,
+    bias = if (any(moments$bias != 0) || !is.null(problem$with_gamma)) moments$bias
   ))
 }
 
