@@ -129,8 +129,8 @@ check_finite_design <- function(x, frame, where, rows = seq_len(nrow(x))) {
   stop_input("The covariates in {.arg {where}} are too large to compute with.", i = "Rescale them.")
 }
 
-# The design matrix of `n` rows of conformed covariates. `area`, if given, is each row's key. A plain
-# design can `take` its rows from longer columns.
+# The design matrix of `n` rows of conformed covariates. `area`, if given, is each row's key. A
+# plain design can `take` its rows from longer columns.
 design_matrix <- function(design, columns, n, where, area = NULL, rows = seq_len(n), take = NULL,
                           control = NULL) {
   if (!is.null(design$parts)) {

@@ -137,7 +137,8 @@ multinom_mse <- function(job, corrected) {
     crossed <- crossed - parts$bias + (job$products %||% 0)
   }
   shown <- match(fit$categories, job$target$rows$columns)
-  result$covariance <- array(t(crossed), c(count, count, nrow(crossed)))[shown, shown, , drop = FALSE]
+  crossed <- array(t(crossed), c(count, count, nrow(crossed)))
+  result$covariance <- crossed[shown, shown, , drop = FALSE]
   dimnames(result$covariance) <- list(fit$categories, fit$categories, layout$keys)
   result
 }

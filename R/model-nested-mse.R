@@ -1,5 +1,5 @@
-# The MSE of linear predictions in the two-fold model: see
-# src/models/nested_error/two_fold_errors.h.
+# The MSE of linear predictions in the two-fold model. Its terms are described in
+# the header src/models/nested_error/two_fold_errors.h.
 
 #' @export
 error_methods.nested <- function(fit, target) {

@@ -1,5 +1,5 @@
-# The MSE of linear predictions, for any model with a random intercept: see
-# src/models/normal/errors.h.
+# The MSE of linear predictions, for any model with a random intercept. Its terms are described
+# in src/models/normal/errors.h.
 
 # The job's population as the core's sae_segments, and what as_rows() needs.
 linear_segments <- function(job, cells = job$population$cells) {

@@ -16,6 +16,14 @@ for (file in grep("^(tests/testthat/helper|bench/|validation/)", files, value = 
 }
 
 lints <- unlist(parallel::mclapply(files, lintr::lint, mc.cores = 2), recursive = FALSE)
+
+# lintr knows a method's name only if its generic is in the same file.
+generics <- sub(" <- .*", "", grep("^\\w+ <- function", readLines("R/fit-generics.R"), value = TRUE))
+is_method <- function(lint) {
+  lint$linter == "object_name_linter" &&
+    grepl(paste0("^(", paste(generics, collapse = "|"), ")[.][a-z_]+ <- function"), lint$line)
+}
+lints <- Filter(Negate(is_method), lints)
 for (lint in lints) {
   cat(lint$filename, ":", lint$line_number, ": [", lint$linter, "] ", lint$message, "\n", sep = "")
 }
