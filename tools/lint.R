@@ -18,7 +18,8 @@ for (file in grep("^(tests/testthat/helper|bench/|validation/)", files, value = 
 lints <- unlist(parallel::mclapply(files, lintr::lint, mc.cores = 2), recursive = FALSE)
 
 # lintr knows a method's name only if its generic is in the same file.
-generics <- sub(" <- .*", "", grep("^\\w+ <- function", readLines("R/fit-generics.R"), value = TRUE))
+generics <- grep("^\\w+ <- function", readLines("R/fit-generics.R"), value = TRUE)
+generics <- sub(" <- .*", "", generics)
 is_method <- function(lint) {
   lint$linter == "object_name_linter" &&
     grepl(paste0("^(", paste(generics, collapse = "|"), ")[.][a-z_]+ <- function"), lint$line)
