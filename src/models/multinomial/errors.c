@@ -70,18 +70,21 @@ static bool find_blocks(const sae_category_fit *fit, const sae_host *host, area_
 
 /* After this, vec(E)' pairs vec(E*) has gained tr(a E b E*). */
 static void add_pairs(size_t j, const double *a, const double *b, double *pairs) {
-  for (size_t left = 0; left < j * j; left++)
-    for (size_t right = 0; right < j * j; right++)
-      pairs[right * j * j + left] += a[left % j * j + right / j] * b[right % j * j + left / j];
+  for (size_t i = 0; i < j; i++)
+    for (size_t l = 0; l < j; l++)
+      for (size_t k = 0; k < j; k++)
+        for (size_t c = 0; c < j; c++)
+          *pairs++ += a[c * j + i] * b[l * j + k];
 }
 
 /* moved[p x p] += half' pattern half */
 static void add_moved(size_t j, size_t p, const double *pattern, const double *half,
                       double *moved) {
-  for (size_t at = 0; at < j * j; at++)
-    for (size_t col = 0; col < p && pattern[at] != 0; col++)
-      for (size_t row = 0; row < p; row++)
-        moved[col * p + row] += pattern[at] * half[row * j + at % j] * half[col * j + at / j];
+  for (size_t l = 0; l < j; l++)
+    for (size_t k = 0; k < j; k++)
+      for (size_t col = 0; col < p && pattern[l * j + k] != 0; col++)
+        for (size_t row = 0; row < p; row++)
+          moved[col * p + row] += pattern[l * j + k] * half[row * j + k] * half[col * j + l];
 }
 
 /* The information is tr(P E P E) / 2, with P the projection under REML and else the precision. */
@@ -96,7 +99,7 @@ static sae_status find_moments(const sae_category_fit *fit, const sae_host *host
   for (size_t area = 0; area < fit->model->survey.m; area++) {
     const double *m = blocks->m + area * j * j;
     const double *half = blocks->half + area * j * p;
-    double leverage[SAE_SQUARE];
+    double leverage[SAE_SQUARE] = {0};
     sae_small_product(j, p, j, half, false, half, true, leverage);
     for (size_t r = 0; r < free; r++) {
       if (fit->restricted)
@@ -112,10 +115,12 @@ static sae_status find_moments(const sae_category_fit *fit, const sae_host *host
   double *through = sae_doubles(host, j * j * free);
   sae_small_product(j * j, j * j, free, pairs, false, fit->patterns, false, through);
   sae_small_product(free, j * j, free, fit->patterns, true, through, false, covariance);
-  for (size_t at = 0; at < free * free; at++)
-    covariance[at] = (covariance[at] +
-                      sae_vec->dot(p * p, moved + at % free * p * p, moved + at / free * p * p)) /
-                     2;
+  for (size_t col = 0; col < free; col++) {
+    for (size_t row = 0; row < free; row++) {
+      covariance[col * free + row] += sae_vec->dot(p * p, moved + row * p * p, moved + col * p * p);
+      covariance[col * free + row] /= 2;
+    }
+  }
   if (!sae_cholesky(free, covariance, free))
     return SAE_SINGULAR;
   sae_cholesky_invert(free, covariance, free);
@@ -133,7 +138,7 @@ sae_status sae_covariance_moments(const sae_category_fit *fit, const sae_host *h
 
 /* out[rows x rows] += a b a', for a[rows x j]. */
 static void add_sandwich(size_t rows, size_t j, const double *a, const double *b, double *out) {
-  double half[SAE_MOST_WIDTH * SAE_MOST_LOGITS];
+  double half[SAE_MOST_WIDTH * SAE_MOST_LOGITS] = {0};
   double whole[SAE_MOST_WIDTH * SAE_MOST_WIDTH];
   sae_small_product(rows, j, j, a, false, b, false, half);
   sae_small_product(rows, j, rows, half, false, a, true, whole);
@@ -172,9 +177,11 @@ static sae_status add_naive(const sae_category_fit *fit, const sae_host *host,
 /* out = E[dPhi M dPhi], where spread[J^2 x J^2] is the covariance of vec(dPhi). */
 static void expect_sandwich(size_t j, const double *spread, const double *m, double *out) {
   memset(out, 0, j * j * sizeof(double));
-  for (size_t right = 0; right < j * j; right++)
-    for (size_t left = 0; left < j * j; left++)
-      out[right / j * j + left % j] += spread[right * j * j + left] * m[right % j * j + left / j];
+  for (size_t col = 0; col < j; col++)
+    for (size_t l = 0; l < j; l++)
+      for (size_t k = 0; k < j; k++)
+        for (size_t row = 0; row < j; row++)
+          out[col * j + row] += *spread++ * m[l * j + k];
 }
 
 static sae_status add_second_order(const sae_category_fit *fit, const sae_host *host,
@@ -189,7 +196,7 @@ static sae_status add_second_order(const sae_category_fit *fit, const sae_host *
     return status;
   double *half = sae_doubles(host, j * j * fit->free);
   double *spread = sae_doubles(host, j * j * j * j);
-  double shift[SAE_SQUARE];
+  double shift[SAE_SQUARE] = {0};
   sae_small_product(j * j, fit->free, fit->free, fit->patterns, false, covariance, false, half);
   sae_small_product(j * j, fit->free, j * j, half, false, fit->patterns, true, spread);
   sae_small_product(j * j, fit->free, 1, fit->patterns, false, bias, false, shift);
