@@ -281,7 +281,7 @@ check_agree <- function(a, b, names, what, unit = 1) {
   }
 }
 
-# Each world's true figure, with the error that the target is said to have.
+# Each replicate's true figure, with the error that the target is said to have.
 replicate_targets <- function(cells, margin, mse, number) {
   boot <- cells$boot
   if (is.null(boot)) {

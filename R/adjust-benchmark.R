@@ -31,7 +31,7 @@
 #'
 #' @section Errors:
 #' A table loses its errors, since they no longer hold. For new ones, benchmark a [bootstrap()] and
-#' call [mse()]. Each replicate is adjusted to the target of its own world: under `"direct"`, that
+#' call [mse()]. Each replicate is adjusted to a target of its own: under `"direct"`, that
 #' of its sample; for a given figure, its true value. If a table of targets has the column `mse`,
 #' that true value gets an independent error of this variance.
 #'

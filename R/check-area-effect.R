@@ -18,12 +18,12 @@
 test_area_effect <- function(fit, B = 999, ..., seed = NULL, threads = NULL, progress = NULL) {
   check_dots(...)
   effect <- area_effect(as_fit(fit))
-  worlds <- list(
+  replicates <- list(
     seed = resolve_seed(seed), number = seq_len(check_count(B, 19, limits$B)),
     params = replace(fit$params, effect$params, 0)
   )
   control <- new_control(threads, progress)
-  null <- effect$size(refit_worlds(fit, list(), worlds, control)$params)
+  null <- effect$size(refit_replicates(fit, list(), replicates, control)$params)
   observed <- effect$size(cbind(fit$params))
   structure(class = "htest", list(
     statistic = c(variance = observed), parameter = c(B = length(null)),

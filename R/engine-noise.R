@@ -1,6 +1,6 @@
 # The residuals that the residual and the wild bootstrap draw from, as src/models/noise.h has them.
 
-# The fields that they add to a run of worlds.
+# The fields that they add to a run of replicates.
 bootstrap_noise <- function(fit, type) {
   if (type == "parametric") {
     return(list())
@@ -22,7 +22,7 @@ unit_residuals <- function(fit, at) {
   residuals / sqrt(1 - at$gamma / fit$survey$n)[area]
 }
 
-# Mean 0 and variance 1, so that a world has the fit's variances (Carpenter and others 2003).
+# Mean 0 and variance 1, so that a replicate has the fit's variances (Carpenter and others 2003).
 standardise <- function(values) {
   values <- values - mean(values)
   if (all(values == 0)) values else values / sqrt(mean(values^2))

@@ -7,37 +7,37 @@ observed_fits <- function(fit, target) {
   list(params = fit$params, beliefs = fit$beliefs, line = line, true_line = line)
 }
 
-# Draws a survey in each world and refits it. Failed refits are left out of the set, and counted.
-refit_worlds <- function(fit, target, worlds, control) {
-  count <- as.double(length(worlds$number))
+# Draws a survey in each replicate and refits it. Failed refits are left out of the set, and counted.
+refit_replicates <- function(fit, target, replicates, control) {
+  count <- as.double(length(replicates$number))
   check_stored(count * (length(fit$beliefs) + length(fit$params)), "The refits", "Lower {.arg B}.")
   from_survey <- isTRUE(target$from_survey)
-  shared <- list(spec = core_spec(fit), worlds = worlds)
+  shared <- list(spec = core_spec(fit), replicates = replicates)
   shared$medians <- list(weight = if (from_survey) line_weights(fit$survey, target))
   core <- in_refit_blocks(control, "refits", count, refit_block, shared)
   kept <- which(core$status == 0)
   check_failures(length(kept), count)
-  worlds <- some_worlds(worlds, kept)
+  replicates <- some_replicates(replicates, kept)
   line <- function(medians) {
     if (from_survey) line_share * medians[kept] else rep(target[["line"]] %||% 0, length(kept))
   }
   list(
     params = core$params[, kept, drop = FALSE],
     beliefs = if (length(kept) == count) core$beliefs else core$beliefs[, kept, drop = FALSE],
-    line = line(core$sample_median), true_line = line(core$true_median), worlds = worlds,
+    line = line(core$sample_median), true_line = line(core$true_median), replicates = replicates,
     flags = core$flags[kept]
   )
 }
 
 refit_block <- function(shared, block, control, ...) {
-  worlds <- some_worlds(shared$worlds, block)
-  .Call(ffi_refit, shared$spec, worlds, shared$medians, control$stage(0, 1))
+  replicates <- some_replicates(shared$replicates, block)
+  .Call(ffi_refit, shared$spec, replicates, shared$medians, control$stage(0, 1))
 }
 
-some_worlds <- function(worlds, chosen) {
-  worlds$number <- worlds$number[chosen]
-  if (is.matrix(worlds$params)) worlds$params <- worlds$params[, chosen, drop = FALSE]
-  worlds
+some_replicates <- function(replicates, chosen) {
+  replicates$number <- replicates$number[chosen]
+  if (is.matrix(replicates$params)) replicates$params <- replicates$params[, chosen, drop = FALSE]
+  replicates
 }
 
 some_fits <- function(set, chosen) {
@@ -51,7 +51,7 @@ some_fits <- function(set, chosen) {
       set[[name]][(chosen[1] - 1) * each + seq_len(each * length(chosen))], each, length(chosen)
     )
   }
-  if (!is.null(set$worlds)) set$worlds <- some_worlds(set$worlds, chosen)
+  if (!is.null(set$replicates)) set$replicates <- some_replicates(set$replicates, chosen)
   set
 }
 

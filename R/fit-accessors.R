@@ -193,13 +193,13 @@ simulate.sae_fit <- function(object, nsim = 1, seed = NULL, ...) {
   check_dots(...)
   nsim <- check_count(nsim, 1, limits$B)
   check_stored(as.double(nsim) * nobs(object), "The simulations", "Lower {.arg nsim}.")
-  worlds <- list(seed = resolve_seed(seed), number = seq_len(nsim), params = object$params)
-  draws <- .Call(ffi_draw_survey, core_spec(check_fit(object)), worlds)
+  replicates <- list(seed = resolve_seed(seed), number = seq_len(nsim), params = object$params)
+  draws <- .Call(ffi_draw_survey, core_spec(check_fit(object)), replicates)
   rows <- in_data_order(object, seq_len(nobs(object)))
   columns <- lapply(matrix_columns(draws), function(values) as_response(object, values, rows))
   structure(
-    columns, names = paste0("sim_", worlds$number), row.names = names(rows), class = "data.frame",
-    seed = worlds$seed
+    columns, names = paste0("sim_", replicates$number), row.names = names(rows), class = "data.frame",
+    seed = replicates$seed
   )
 }
 

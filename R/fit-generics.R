@@ -12,7 +12,8 @@ model_kind <- function(fit) {
 }
 
 inherited_kinds <- list(
-  fh = "normal", ner = "normal", nested = c("ner", "normal"), lmm = "mixed", growth = "mixed"
+  fh = c("area_level", "normal"), field = "area_level", ner = "normal",
+  nested = c("ner", "normal"), lmm = "mixed", growth = "mixed"
 )
 
 # The fit ------------------------------------------------------------------------------------------
@@ -32,7 +33,7 @@ new_traits <- function(
   full_likelihood = "ML", # the methods that maximise it
   zero_advice = NULL, # for the warning that the area variance is zero
   walks = FALSE, # whether predict_rows() takes the place of the census pass
-  outline = NULL # what a stream's outline must keep: "covariates", "cells" or "rows"
+  outline = NULL # what a stream's outline must keep: "covariates" or "rows"
 ) {
   as.list(environment())
 }
@@ -43,8 +44,11 @@ model_traits.default <- function(fit) stop_core("invalid", "model")
 # The `title` of a print, and optionally lines on its `structure` and its `sample`.
 model_heading <- function(fit) UseMethod("model_heading", model_kind(fit))
 
-# Completes the fit from the `details` that the core gave.
+# * Completes the fit from the `details` that the core gave.
 finish_fit <- function(fit, details) UseMethod("finish_fit", model_kind(fit))
+
+#' @export
+finish_fit.default <- function(fit, details) with_fitted_transform(fit)
 
 # * The coefficients, and the named parameters after them, with a column for each of `params`.
 public_coefficients <- function(fit, params = fit$params) {
@@ -75,26 +79,25 @@ check_predictions.default <- function(job) NULL
 
 # Errors -------------------------------------------------------------------------------------------
 
-# The MSE estimators that serve a target, the default first. Each is a function of a job.
+# * The MSE estimators that serve a target, the default first. Each is a function of a job.
 error_methods <- function(fit, target) UseMethod("error_methods", model_kind(fit))
 
-# The asymptotic `covariance` of the variances, and for some models their `bias`.
-variance_moments <- function(fit) UseMethod("variance_moments", model_kind(fit))
+# * The asymptotic `covariance` of the variances; from the core also its `root`, and their `bias`.
+# If those are not the variances that varcomp() shows, `errors` are the standard errors of these.
+variance_moments <- function(fit, control = NULL) UseMethod("variance_moments", model_kind(fit))
+
+#' @export
+variance_moments.default <- function(fit, control = NULL) {
+  moments <- .Call(ffi_variance_moments, core_spec(fit), fit, control)
+  c(moments, list(covariance = tcrossprod(moments$root)))
+}
 
 # What a row without sample lacks when the area variance is near zero: see verb-unsampled.R.
 area_shortfall <- function(job) UseMethod("area_shortfall", model_kind(job$fit))
 
-# For a linear model, a function of a set of fits, which gives g1 under each, plus g2 if they have a
-# covariance.
-leading_terms <- function(job) UseMethod("leading_terms", model_kind(job$fit))
-
-# * A linear model's MSE in a form that cannot be negative, given resampled `params`.
-linearised_mse <- function(job, params, weight) UseMethod("linearised_mse", model_kind(job$fit))
-
-#' @export
-linearised_mse.default <- function(job, params, weight) {
-  error_methods(job$fit, job$target)$analytic(job)$mse
-}
+# For a linear model, a function of `params`, their `q_covariance` and `moments`, which gives the
+# rows' terms as src/models/terms.h has them: see verb-mse-analytic.R.
+linear_terms <- function(job) UseMethod("linear_terms", model_kind(job$fit))
 
 # * NULL, unless the model has one random intercept. Then, for each sampled area, the mean design
 # `x_mean`, and the variance of its mean response given the effect, as `known + share * residual

@@ -137,29 +137,9 @@ effective_sizes <- function(sample, clusters, u, unit, variance, known) {
 
 # The correlation of two values in one cluster of an area, by moments.
 cluster_correlation <- function(survey, clusters, values) {
-  area <- unit_areas(survey)
-  m <- length(survey$n)
-  by_cluster <- function(x) group_sums(x, clusters$group, length(clusters$area))
-  by_area <- function(x) group_sums(x, clusters$area, m)
-  means <- by_cluster(values) / tabulate(clusters$group)
-  within <- group_sums((values - means[clusters$group])^2, area, m) / (survey$n - clusters$count)
-  relative <- survey$weight / area_totals(survey, 1)[area]
-  values <- values - group_sums(relative * values, area, m)[area]
-  # The expected squares of the clusters' weighted sums, for a unit of each variance.
-  share <- clusters$weight
-  squares <- by_cluster(relative^2)
-  of_units <- by_area(squares * (1 - 2 * share) + share^2 * by_area(squares)[clusters$area])
-  of_clusters <- by_area(share^2 * (1 - 2 * share + clusters$share[clusters$area]))
-  excess <- by_area(by_cluster(relative * values)^2) - within * of_units
-  used <- which(clusters$count > 1 & clusters$count < survey$n & of_clusters > 0)
-  if (length(used) == 0) {
-    return(1)
-  }
-  rho <- 0.1
-  for (step in 1:5) { # An area counts by its precision, which depends on the result.
-    weight <- clusters$df / (rho + (1 - rho) * of_units / of_clusters)^2
-    between <- sum((weight * excess / of_clusters)[used])
-    rho <- if (between > 0) between / (between + sum((weight * within)[used])) else 0
-  }
-  rho
+  .Call(
+    ffi_cluster_correlation,
+    list(y = values, weight = survey$weight, start = c(0L, cumsum(survey$n))),
+    list(of_row = clusters$group - 1L, area = clusters$area - 1L, df = as.double(clusters$df))
+  )
 }

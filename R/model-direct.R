@@ -283,8 +283,8 @@ line_variance <- function(job, k, u, factor) {
   }
   survey <- job$fit$survey
   weight <- pmax(survey$weight, 0)
-  shared <- line_share * linearised_quantile(survey$y, weight, 0.5)$u
-  shared <- shared - sum(weight * shared) / sum(weight)
+  whole <- list(y = survey$y, weight = weight, start = c(0L, length(weight)))
+  shared <- line_share * linearised_by_area(whole, parse_indicators("median"), 1)$u
   slope <- area_totals(survey, line_slopes(kind, survey$y, weight, job$target[["line"]])) * factor
   with_line <- function(slope) area_variances(job$fit, u, shared, slope)
   with_line(replace(slope, is.na(slope), 0)) - with_line(numeric(length(slope)))

@@ -101,12 +101,12 @@ warn_if_rare <- function(fit) {
 }
 
 #' @export
-check_predictions.fh <- function(job) {
+check_predictions.area_level <- function(job) {
   warn_if_outside(job)
   cells <- job$population$cells
   area <- cells[["cell"]] %||% cells$area_key
   if (job$fit$transform$name != "none" && !is.null(job$target$by) &&
-      any(cells$x != cells$x[match(area, area), ])) {
+      any(differs(cells$x, cells$x[match(area, area), ]))) {
     warn(
       "split",
       "{.arg by} cuts areas into parts with different covariates, which an area-level model knows
@@ -114,6 +114,11 @@ check_predictions.fh <- function(job) {
       x = "After the transformation, the parts do not add up to their areas."
     )
   }
+}
+
+# By more than a mean of equal values can.
+differs <- function(x, y) {
+  abs(x - y) > 1e-13 * abs(y)
 }
 
 # An untransformed model knows nothing of its indicator's range.

@@ -7,7 +7,7 @@
 model_population.field <- function(fit, newdata, target, control) {
   survey <- fit$survey
   field <- survey$field
-  atoms <- if (is.null(newdata)) own_atoms(fit, target) else census_atoms(fit, newdata, target)
+  atoms <- if (is.null(newdata)) own_atoms(fit) else census_atoms(fit, newdata, target, control)
   if (atoms$sizeless && (any(target$indicators$total) || !is.null(target$by))) stop_without_sizes()
   periods <- length(field$step)
   period <- (atoms$cell - 1L) %% periods + 1L
@@ -85,7 +85,7 @@ clock_periods <- function(clock, number) {
 }
 
 # The rows of the data. A cell without a row joins them if its covariates are beyond doubt.
-own_atoms <- function(fit, target) {
+own_atoms <- function(fit) {
   survey <- fit$survey
   field <- survey$field
   periods <- length(field$step)
@@ -133,7 +133,7 @@ own_atoms <- function(fit, target) {
   )
 }
 
-census_atoms <- function(fit, newdata, target) {
+census_atoms <- function(fit, newdata, target, control) {
   survey <- fit$survey
   field <- survey$field
   data <- newdata$data
@@ -162,19 +162,15 @@ census_atoms <- function(fit, newdata, target) {
   refuse_rows(
     is_means & duplicated(cell), "repeats", survey$area$label, "newdata", remedy, panel$row
   )
-  size <- (newdata$size %||% newdata$rows)[panel$row] %||% rep(1, length(cell))
-  mass <- newdata$mass[panel$row] %||% (size * (newdata$weight[panel$row] %||% 1))
-  x <- panel_design(survey, data, panel, is_means)
   domain <- domains$index[panel$row]
-  # An area-level model speaks of a cell's mean covariates, whatever its units' are.
   atom <- distinct_rows(list(cell, domain))
-  first <- x[atom$first, , drop = FALSE]
-  sums <- sorted_sums(cbind(size, mass, x * mass), atom$group, length(atom$first))
-  varies <- group_sums(abs(x - first[atom$group, ]), atom$group, length(atom$first)) > 0
+  panel$atom <- atom$group
+  panel$x <- if (is_means) panel_design(survey, data, panel, mean_design)
+  sums <- panel_sums(survey, newdata, panel, length(atom$first), control)
+  # An area-level model speaks of a cell's mean covariates, whatever its units' are.
   list(
-    cell = cell[atom$first], x = ifelse(varies, sums[, -(1:2)] / sums[, 2], first),
-    size = sums[, 1], weight = sums[, 2],
-    sizeless = is.null(newdata$size) && anyDuplicated(cell) == 0 && all(size == 1),
+    cell = cell[atom$first], x = sums$x / sums$mass, size = sums$size, weight = sums$mass,
+    sizeless = is.null(newdata$size) && anyDuplicated(cell) == 0 && all(sums$size == 1),
     domains = domains,
     domain = domain[atom$first],
     columns = take_rows(
@@ -222,10 +218,10 @@ predict_rows.field <- function(fit, population, target, set, control) {
   } else {
     predicted <- to_response_scale(fit$transform, predicted)
   }
-  truth <- if (!is.null(set$worlds)) {
+  truth <- if (!is.null(set$replicates)) {
     to_response_scale(
       fit$transform,
-      core$truth[cells$cell, , drop = FALSE] + as.vector(regression(set$worlds$params))
+      core$truth[cells$cell, , drop = FALSE] + as.vector(regression(set$replicates$params))
     )
   }
   list(

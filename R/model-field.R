@@ -78,13 +78,8 @@ model_traits.field <- function(fit) {
   new_traits(
     c("area", "rho", "area_time", "rho_time"),
     c("area", if (timed) "area_time", if (spatial) "rho", if (timed) "rho_time"),
-    units = FALSE, periods = timed, resamples = FALSE, walks = TRUE, outline = "cells"
+    units = FALSE, periods = timed, resamples = FALSE, walks = TRUE, outline = "covariates"
   )
-}
-
-#' @export
-check_predictions.field <- function(job) {
-  check_predictions.fh(job)
 }
 
 #' @export
@@ -124,7 +119,7 @@ finish_fit.field <- function(fit, details) {
   )
   fit$row_effects <- core$mean[field$cell + 1]
   fit$area_effects <- cbind(core$area_mean, core$area_variance)
-  for (name in names(which(correlations_at_bound(fit)))) {
+  for (name in c("rho", "rho_time")[details == 1]) {
     warn(
       "correlation",
       "{.var {name}} is estimated at {round(other_params(fit)[name, ], 3)}, the end of its range.",
@@ -132,16 +127,6 @@ finish_fit.field <- function(fit, details) {
     )
   }
   fit
-}
-
-correlations_at_bound <- function(fit) {
-  field <- fit$survey$field
-  theta <- field_theta(fit)
-  c(
-    rho = abs(theta[2]) > (field$most_rho %||% 1) - 1e-5,
-    rho_time = abs(theta[4]) > 0.999 - 1e-5 ||
-      (theta[3] > 0 && !field$alternates && theta[4] < 1e-5)
-  )
 }
 
 #' @export
@@ -173,7 +158,9 @@ working_model.field <- function(fit) {
   )
   marginal <- theta[3] / (1 - theta[4]^2)
   spread <- sqrt(pmax(survey$known_var, survey$floor))
-  one_in_each_area <- list(start = 0:m, cell = (seq_len(m) - 1L) * periods, weight = rep(1, m))
+  one_in_each_area <- list(
+    start = 0:m, cell = (seq_len(m) - 1L) * periods, weight = rep(1, m), synthetic = TRUE
+  )
   list(
     x = survey$q, whiten = diagonal(1 / spread), response = survey$y / spread,
     z = cbind(
@@ -182,7 +169,9 @@ working_model.field <- function(fit) {
     ),
     prior = Matrix::bdiag(Matrix::crossprod(spatial), Matrix::crossprod(serial)),
     levels = list(area = area_level(survey)), variances = ncol(survey$x) + 1:4, dependent = TRUE,
-    effect_variance = function() mean(field_call(fit, one_in_each_area)$parts[, 1])
+    effect_variance = function() {
+      mean(.Call(ffi_field_errors, core_spec(fit), one_in_each_area, fit["params"], NULL)$naive)
+    }
   )
 }
 

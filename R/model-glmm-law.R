@@ -6,7 +6,7 @@ response_law <- function(fit) {
   survey <- fit$survey
   count <- unit_counts(survey, seq_along(survey$y))
   if (!is.null(survey$shares)) {
-    effects <- area_beliefs(fit, fit$params, fit$beliefs)$mode[unit_areas(survey), , drop = FALSE]
+    effects <- area_posteriors(fit, fit$params, fit$beliefs)$mode[unit_areas(survey), , drop = FALSE]
     chances <- category_chances(fit, survey$x, fit$params, effects)
     counts <- round(survey$shares * count)
     later <- lower.tri(diag(ncol(counts)), TRUE)[, -ncol(counts), drop = FALSE]

@@ -1,9 +1,4 @@
-# MSE estimators for the generalised models that need no bootstrap (Jiang and Lahiri 2006, section
-# 4.4, and Rao's discussion).
-#
-# They rest on v, the variance of the target given the sample, and on b, its mean over all samples.
-# Given the area effect, a segment's sum has a mean and a variance. The engine tabulates both as
-# curves over the effect, which then serve for every sample.
+# MSE estimators for the generalised models that need no bootstrap: see src/models/glmm/errors.h.
 
 #' @export
 error_methods.glmm <- function(fit, target) {
@@ -31,7 +26,7 @@ without_simulation_error <- function(job) {
   }
 }
 
-# A grid of effects that spans every belief, and is fine against the bends of the curves.
+# A grid of effects that spans every posterior, and is fine against the bends of the curves.
 effect_grid <- function(fit, params, line) {
   variance <- max(other_params(fit, params)["area", ])
   reach <- 9 * sqrt(variance) + variance * (fit$family$link == "log") + max(abs(fit$beliefs[1, ]))
@@ -68,9 +63,9 @@ effect_curves <- function(job, params) {
   }
   kinds <- job$target$indicators$kind
   sums <- tabulate_curves(kinds, 1)
-  area <- job$population$layout$area
   list(
-    grid = grid, area = rep(replace(area, is.na(area), 0L) - 1L, each = length(kinds)), sum = sums,
+    params = params, grid = grid, sum = sums,
+    area = rep(from_zero(job$population$layout$area), each = length(kinds)),
     spread = if (isTRUE(job$population$cells$infinite)) {
       0 * sums
     } else {
@@ -86,62 +81,53 @@ by_segment <- function(population, power) {
   replace(population, c("power", "sizeless"), list(power, FALSE))
 }
 
+# The table's `row` of each indicator within each segment, and the `divisor` of each row's sum.
+rows_of_segments <- function(job) {
+  count <- length(job$target$indicators$kind)
+  list(
+    row = rep((job$population$layout$domain - 1L) * count, each = count) + seq_len(count) - 1L,
+    divisor = rep(job$mass, each = count) / row_multipliers(job$target$indicators, job$mass)
+  )
+}
+
 # From sums for each segment and indicator to the table's rows, in units of the estimate to a power.
 segment_rows <- function(job, values, power) {
-  layout <- job$population$layout
-  count <- length(job$target$indicators$kind)
-  row <- rep((layout$domain - 1L) * count, each = count) + seq_len(count)
-  divisor <- rep(job$mass, each = count) / row_multipliers(job$target$indicators, job$mass)
-  group_sums(as.matrix(values), row, length(divisor)) / divisor^power
+  rows <- rows_of_segments(job)
+  group_sums(as.matrix(values), rows$row + 1L, length(rows$divisor)) / rows$divisor^power
 }
 
 curve_moments <- function(job, fits, curves) {
-  .Call(ffi_curve_moments, core_spec(job$fit), fits, curves, job$control$stage(0, 0))
+  .Call(ffi_curve_moments, core_spec(job$fit), fits, curves)
 }
 
-# b under each column of `params`, of which the first must be the fit's, and its relative simulation
-# error as `noise`. Areas are independent, so each has its own weight on each of the samples.
-#
-# For each sample, `visit` gets the sums' predictions, each area's log-likelihood ratios and the
-# sample. It returns a matrix for those `rows` and one for the `areas`, whose means are returned.
-expected_variances <- function(job, params, visit = NULL) {
+difference_step <- 0.05
+
+# The core's sae_mean_terms, and `facts` for the details. Differences are taken along the columns of
+# `directions`, each about a standard error long, and a step inside the boundary if the area
+# variance is near zero. A jackknife has a `weight`, and the `left_out` fits of some areas.
+averaged_terms <- function(job, directions = NULL, weight = NULL, left_out = NULL) {
+  fit <- job$fit
+  params <- cbind(fit$params)
+  if (!is.null(directions)) {
+    directions <- rbind(directions, matrix(0, nrow(params) - nrow(directions), ncol(directions)))
+    steps <- difference_step * directions
+    variance <- ncol(fit$survey$x) + 1
+    centre <- replace(fit$params, variance, max(params[variance], 1.01 * abs(steps[variance, ])))
+    params <- unname(cbind(params, centre, centre + steps, centre - steps, left_out))
+  }
   check_stored(
     200 * ncol(params) * length(job$population$layout$area), "The curves", "Use the bootstrap."
   )
   curves <- effect_curves(job, params)
-  fit <- job$fit
-  samples <- possible_samples(job, params)
-  of_rows <- function(weight) rbind(1, weight)[curves$area + 2L, , drop = FALSE]
-  sums <- last <- NULL
-  for (k in seq_len(samples$count)) {
-    sample <- samples$draw(k)
-    fit$survey$y <- sample$y
-    done <- k / samples$count
-    fits <- conditioned_fits(fit, params, FALSE, job$control$stage(done, done))
-    moments <- curve_moments(job, fits, curves)
-    evidence <- fits$beliefs[seq(3, nrow(fits$beliefs), nrow(fit$beliefs)), , drop = FALSE]
-    log_weight <- sample$log_weight(evidence)
-    weight <- exp(log_weight)
-    rows <- of_rows(weight)
-    visited <- if (!is.null(visit)) visit(moments$mean, log_weight - log_weight[, 1], sample)
-    # Successive samples are from neighbouring strata, so their differences show the noise.
-    step <- moments$variance[, 1] - (last %||% moments$variance[, 1])
-    last <- moments$variance[, 1]
-    terms <- list(
-      weight = weight, total = rows, b = rows * moments$variance, noise = (rows[, 1] * step)^2 / 2,
-      rows = rows[, 1] * visited$rows, areas = weight[, 1] * visited$areas
-    )
-    sums <- if (is.null(sums)) terms else Map(`+`, sums, terms)
-  }
-  b <- segment_rows(job, sums$b / sums$total, 2)
-  noise <- sqrt(segment_rows(job, sums$noise / sums$total[, 1]^2, 4)) / b[, 1]
-  list(
-    b = b, rows = sums$rows / sums$total[, 1], areas = sums$areas / sums$weight[, 1],
-    facts = c(
-      if (samples$simulated) list(B = samples$count, noise = max(noise[is.finite(noise)], 0)),
-      list(rough = unresolved_rows(job, curves, b[, 1], over_samples = TRUE))
-    )
-  )
+  plan <- c(rows_of_segments(job), list(
+    directions = ncol(directions) %||% 0, step = difference_step, weight = weight %||% 0,
+    root = if (is.null(weight)) directions, B = job$B, seed = job$seed %||% 1
+  ))
+  terms <- .Call(ffi_mean_variances, core_spec(fit), curves, plan, job$control$stage(0, 1))
+  c(terms, list(facts = c(
+    if (fit$family$family != "poisson") list(B = job$B, noise = max(terms$noise, 0, na.rm = TRUE)),
+    list(rough = unresolved_rows(job, curves, terms$leading, over_samples = TRUE))
+  )))
 }
 
 # Near the edge of the inverse link a curve can be too steep for its grid. That shows where the
@@ -154,6 +140,7 @@ unresolved_rows <- function(job, curves, variance, over_samples = FALSE) {
   grid <- curves$grid
   own <- seq_len(length(grid) * length(curves$area))
   curves[c("sum", "spread")] <- take_rows(curves[c("sum", "spread")], own)
+  curves$params <- job$fit$params
   sums <- curve_moments(job, observed_fits(job$fit, job$target), curves)$mean
   missed <- (segment_rows(job, sums, 1) - job$table$estimate)^2
   curve <- matrix(curves$sum, length(grid))
@@ -164,71 +151,21 @@ unresolved_rows <- function(job, curves, variance, over_samples = FALSE) {
 }
 
 glmm_naive_mse <- function(job) {
-  means <- expected_variances(job, cbind(job$fit$params))
-  c(list(mse = drop(means$b)), means$facts)
+  terms <- averaged_terms(job)
+  c(list(mse = terms$leading), terms$facts)
 }
 
-# Central differences along the columns of `directions`, each about a standard error long. They are
-# taken a step inside the boundary if the area variance is near zero.
-difference_step <- 0.05
-
-difference_points <- function(fit, directions) {
-  variance <- ncol(fit$survey$x) + 1
-  steps <- difference_step * rbind(
-    directions, matrix(0, length(fit$params) - nrow(directions), ncol(directions))
-  )
-  centre <- fit$params
-  centre[variance] <- max(centre[variance], 1.01 * abs(steps[variance, ]))
-  unname(cbind(fit$params, centre, centre + steps, centre - steps))
-}
-
-first_differences <- function(values) {
-  up <- 2 + seq_len(ncol(values) / 2 - 1)
-  (values[, up, drop = FALSE] - values[, up + length(up), drop = FALSE]) / (2 * difference_step)
-}
-
-second_differences <- function(values) {
-  up <- 2 + seq_len(ncol(values) / 2 - 1)
-  (values[, up, drop = FALSE] + values[, up + length(up), drop = FALSE] - 2 * values[, 2]) /
-    difference_step^2
-}
-
-# Jiang (2003): b + (e - B) / m. With R R' the covariance of the estimates, and derivatives along
-# the columns of R, e is the mean squared gradient of the predictor, and B is the gradient of b
-# times the estimates' bias, plus half the trace of its Hessian. That bias is -sum E[l' tr(f'' / f)]
-# / 2 over the areas, f being an area's likelihood and l its logarithm (Cox and Snell 1968).
 taylor_mse <- function(job) {
   fit <- job$fit
   kept <- if (has_flag(fit$flags, flag_zero_variance)) -(ncol(fit$survey$x) + 1) else TRUE
-  root <- tcrossprod(
+  terms <- averaged_terms(job, tcrossprod(
     theta_jacobian(fit)[, kept, drop = FALSE], chol(fit$theta_covariance[kept, kept])
-  )
-  slopes <- seq_len(ncol(root))
-  means <- expected_variances(job, difference_points(fit, root), function(sums, log_ratio, sample) {
-    score <- first_differences(log_ratio)
-    bend <- rowSums(second_differences(exp(log_ratio - log_ratio[, 2])))
-    # A drawn area that alone would move the estimates by two standard errors, as one at the edge of
-    # the inverse link does, would swamp the mean. A sum leaves out only what would overflow.
-    regular <- rowSums(score^2) < if (is.null(sample$total)) max(4, ncol(score) / 2) else 1e3
-    bend[!regular] <- 0
-    gradient <- first_differences(sums)
-    list(
-      rows = cbind(gradient, rowSums(gradient^2)),
-      areas = cbind(score * bend, sample$total * score, sample$total)
-    )
-  })
-  gradient <- means$rows[, slopes, drop = FALSE]
-  e <- drop(segment_rows(job, pmax(means$rows[, -slopes] - rowSums(gradient^2), 0), 2)) +
-    rowSums(segment_rows(job, gradient, 1)^2)
-  skew <- colSums(means$areas[, slopes, drop = FALSE]) +
-    allocation_skew(fit, root, means$areas[, -slopes, drop = FALSE])
-  bias <- (rowSums(second_differences(means$b)) - drop(first_differences(means$b) %*% skew)) / 2
-  without_negatives(means$b[, 1] + e, bias, means$facts)
+  ))
+  without_negatives(terms$leading + terms$spread, terms$bias, terms$facts)
 }
 
-# Jiang, Lahiri and Wan (2002). b is computed without each of the 30 most influential areas. The
-# others move the estimates so little that their changes in b are summed through its first two
-# derivatives, at a cost that does not grow with their number.
+# b is computed without each of the 30 most influential areas, so the cost does not grow with the
+# number of the others. Those give the directions: their mean change, and a root of its squares.
 glmm_jackknife_mse <- function(job) {
   params <- jackknife_params(job)
   weight <- rep(1 - 1 / ncol(params), ncol(params))
@@ -236,17 +173,11 @@ glmm_jackknife_mse <- function(job) {
   scale <- pmax(sqrt(rowSums(change^2)), 1e-300)
   exact <- utils::head(order(-colSums((change / scale)^2)), 30)
   change[, exact] <- 0
-  # R with R R' = sum weight change change', found on the scale of the changes.
   parts <- svd(change / scale, nv = 0)
   root <- scale * parts$u %*% diag(parts$d * sqrt(weight[1]), length(parts$d))
-  points <- difference_points(job$fit, cbind(change %*% weight, root))
-  means <- expected_variances(job, cbind(points, params[, exact]))
-  b <- means$b
-  near <- b[, seq_len(ncol(points)), drop = FALSE]
-  bias <- drop((b[, -seq_len(ncol(points)), drop = FALSE] - b[, 1]) %*% weight[exact]) +
-    first_differences(near)[, 1] + rowSums(second_differences(near)[, -1, drop = FALSE]) / 2
-  uncorrected <- b[, 1] + resampled_changes(job, params, weight, FALSE)$squares
-  without_negatives(uncorrected, bias, means$facts)
+  terms <- averaged_terms(job, cbind(change %*% weight, root), weight[1], params[, exact])
+  squares <- resampled_changes(job, params, weight, FALSE)$squares
+  without_negatives(terms$leading + squares, terms$bias, terms$facts)
 }
 
 # Rao (2003): the same with v, which belongs to the area's own sample, in place of b.

@@ -228,7 +228,7 @@ theta_jacobian <- function(fit) {
 }
 
 #' @export
-variance_moments.glmm <- function(fit) {
+variance_moments.glmm <- function(fit, control = NULL) {
   rest <- -seq_len(ncol(fit$survey$x))
   jacobian <- theta_jacobian(fit)[rest, rest, drop = FALSE]
   covariance <- jacobian %*% fit$theta_covariance[rest, rest] %*% jacobian

@@ -26,7 +26,7 @@ linked_members <- function(fit, newdata, panel) {
     return(NULL)
   }
   if (!is.null(panel$unit)) {
-    return(found_members(fit$survey, panel))
+    return(found_members(fit$survey, newdata, panel))
   }
   if (!is.null(newdata$weights)) stop_needs_unit_ids()
   members <- all_members(fit$survey, panel)
@@ -61,7 +61,7 @@ member_rows <- function(survey, panel, members) {
   )
 }
 
-found_members <- function(survey, panel) {
+found_members <- function(survey, newdata, panel) {
   row <- which(!is.na(panel$unit$found))
   members <- list(
     unit = panel$unit$found[row], period = panel$period[row], atom = panel$atom[row],
@@ -81,7 +81,13 @@ found_members <- function(survey, panel) {
     needed & !seq_along(needed) %in% own, "is not found in `newdata`", panel$unit$label, "data",
     "If the census lacks sampled units, use `sample = \"unlinked\"`.", survey$rows
   )
-  x <- without_curves(survey)$x[own, -1, drop = FALSE] - panel$x[row, , drop = FALSE]
+  if (length(row) == 0) {
+    return(members)
+  }
+  plain <- without_curves(survey)
+  rows <- replace(panel, c("row", "period"), list(seq_along(row), members$period))
+  x <- panel_design(plain, table_rows(newdata$data, panel$row[row]), rows, rows_design)
+  x <- (plain$x[own, , drop = FALSE] - x)[, -1, drop = FALSE]
   x[is.na(own), ] <- 0
   c(members, list(x = x))
 }

@@ -11,12 +11,7 @@ model_population.growth <- function(fit, newdata, target, control) {
   )
   panel <- with_segments(fit$survey, panel)
   panel$linked <- identical(newdata$sample, "included") && target$type != "synthetic"
-  sums <- if (is.null(newdata$stream)) {
-    list(panel_sums(panel))
-  } else {
-    stream_sums(fit, newdata, panel, control)
-  }
-  atoms <- panel_atoms(panel, sums)
+  atoms <- panel_atoms(fit, newdata, panel, control)
   members <- if (!panel$sizeless && target$type != "synthetic") linked_members(fit, newdata, panel)
   if (identical(newdata$sample, "excluded")) members <- added_members(fit, newdata, panel)
   if (!is.null(members)) {
@@ -43,8 +38,8 @@ model_population.growth <- function(fit, newdata, target, control) {
 }
 
 # A panel has the `periods`, the `areas`, the `domains` of `by`, and for each of its rows the
-# `area`, `group`, `domain`, `period`, `size`, `weight`, the covariates `x`, and its `row` in
-# `newdata`. A table without times gives one row for each period.
+# `area`, `group`, `domain`, `period`, `size`, `weight`, and its `row` in `newdata`; and, unless
+# that is a census, its design `x`. A table without times gives one row for each period.
 read_panel_population <- function(fit, newdata, target) {
   survey <- without_curves(fit$survey)
   check_row_wise(survey$design, survey$covariates, survey$x)
@@ -68,7 +63,7 @@ read_panel_population <- function(fit, newdata, target) {
     areas = areas, domains = domains, area = areas$index[panel$row], group = group[panel$row],
     domain = domains$index[panel$row], size = newdata$size[panel$row] %||% ones,
     weight = newdata$weight[panel$row] %||% ones, sizeless = is_means && is.null(newdata$size),
-    x = panel_design(survey, data, panel, is_means)[, -1, drop = FALSE],
+    x = if (is_means) panel_design(survey, data, panel, mean_design),
     columns = domain_columns(describing_columns(newdata), domains$index, length(domains$keys)),
     unit = if (!is_means) census_units(fit, newdata, panel)
   ))
@@ -92,78 +87,6 @@ population_groups <- function(survey, data) {
   group
 }
 
-survey_periods <- function(survey) {
-  list(number = survey$clock$times, codes = survey$clock$codes, change = FALSE)
-}
-
-each_period <- function(rows, periods) {
-  count <- length(periods$number)
-  check_stored(10 * rows * as.double(count), "The population", "Ask for fewer {.arg times}.")
-  list(
-    periods = periods, row = rep(seq_len(rows), count), period = rep(seq_len(count), each = rows)
-  )
-}
-
-panel_rows <- function(survey, data, periods) {
-  clock <- survey$clock
-  label <- clock$column$label
-  if (!has_column(clock$column, data)) {
-    varying <- setdiff(names(varying_covariates(survey)), clock$column$columns)
-    if (length(varying) > 0) {
-      inform(
-        "{.var {varying}} {?varies/vary} over time in the survey. {.arg newdata} has no
-         {.var {label}}, so its values stand for every time."
-      )
-    }
-    return(c(each_period(nrow(data), periods %||% survey_periods(survey)), timed = FALSE))
-  }
-  values <- read_column(clock$column, data, "newdata")
-  number <- clock_numbers(clock, values, label, "newdata")
-  first <- match(sort(unique(number)), number)
-  periods <- periods %||% list(number = number[first], codes = values[first], change = FALSE)
-  absent <- !periods$number %in% number
-  if (any(absent)) {
-    stop_input(
-      "{.arg newdata} has no rows at {.var {label}} {list_some(periods$codes[absent], FALSE)}.",
-      i = "Add them. Or leave out that column, and the same units stand for every time."
-    )
-  }
-  period <- match(number, periods$number)
-  list(
-    periods = periods, row = which(!is.na(period)), period = period[!is.na(period)], timed = TRUE
-  )
-}
-
-varying_covariates <- function(survey) {
-  first <- match(survey$units$index, survey$units$index)
-  Filter(function(values) any(values != values[first]), survey$covariates)
-}
-
-# `columns` with the time set to that of a period, if the formula uses it.
-at_period <- function(survey, columns, periods, period, n) {
-  name <- survey$clock$column$label
-  if (name %in% names(survey$covariates)) {
-    columns[[name]] <- rep(periods$codes[period], length.out = n)
-  }
-  columns
-}
-
-panel_design <- function(survey, data, panel, is_means) {
-  design <- function(table) {
-    if (is_means) {
-      mean_design(survey, table)
-    } else {
-      census_design(survey, census_covariates(survey, table), nrow(table))
-    }
-  }
-  if (panel$timed || !survey$clock$column$label %in% names(survey$covariates)) {
-    return(design(data)[panel$row, , drop = FALSE])
-  }
-  stack_rows(lapply(seq_along(panel$periods$number), function(period) {
-    design(at_period(survey, data, panel$periods, period, nrow(data)))
-  }))
-}
-
 # The fit's own areas, as infinite populations.
 own_panel <- function(fit, target) {
   survey <- without_curves(fit$survey)
@@ -182,7 +105,7 @@ own_panel <- function(fit, target) {
   c(panel, list(
     areas = areas, domains = areas, area = area, domain = area, group = cells$group[panel$row],
     size = ones, weight = ones, sizeless = TRUE,
-    x = census_design(survey, covariates, length(area))[, -1, drop = FALSE]
+    x = census_design(survey, covariates, length(area))
   ))
 }
 

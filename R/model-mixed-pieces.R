@@ -79,8 +79,8 @@ predict_rows.mixed <- function(fit, population, target, set, control) {
   list(
     predicted = regression(set$params) +
       if (target$type == "synthetic") 0 else piece_sums(cells, core$predicted),
-    truth = if (!is.null(set$worlds)) {
-      piece_sums(cells, core$truth) + as.vector(regression(set$worlds$params))
+    truth = if (!is.null(set$replicates)) {
+      piece_sums(cells, core$truth) + as.vector(regression(set$replicates$params))
     }
   )
 }

@@ -108,7 +108,7 @@ finish_fit.mixed <- function(fit, details) {
   size <- nrow(free)
   n <- nobs(fit)
   information <- crossprod(free, matrix(details[seq_len(size^2)], size) %*% free)
-  root <- free %*% inverse_root(information)
+  root <- free %*% .Call(ffi_inverse_root, information)
   of_design <- details[size^2 + seq_len(size)] * (fit$method == "ML")
   fit$moves <- cbind(root %*% crossprod(root, of_design) / 2, root)
   rest <- details[-seq_len(size^2 + size)]
@@ -117,14 +117,6 @@ finish_fit.mixed <- function(fit, details) {
   if (fit$method == "REML") fit$log_likelihood <- fit$log_likelihood + (fit$survey$volume %||% 0)
   warn_about_variances(fit, ncol(root) < ncol(free))
   fit
-}
-
-# R with R R' the inverse of the information, as far as that has full rank.
-inverse_root <- function(information) {
-  scale <- 1 / sqrt(pmax(diag(information), 1e-300))
-  parts <- eigen(information * tcrossprod(scale), symmetric = TRUE)
-  kept <- parts$values > 1e-10
-  scale * parts$vectors[, kept, drop = FALSE] * rep(parts$values[kept]^-0.5, each = length(scale))
 }
 
 warn_about_variances <- function(fit, unidentified) {
@@ -160,13 +152,14 @@ warn_about_variances <- function(fit, unidentified) {
   }
 }
 
-# By the delta method.
+# Those of the position, and by the delta method the errors of what varcomp() shows.
 #' @export
-variance_moments.mixed <- function(fit) {
+variance_moments.mixed <- function(fit, control = NULL) {
   position <- mixed_position(fit)
-  slopes <- lapply(matrix_columns(fit$moves[, -1, drop = FALSE]), function(move) {
+  root <- fit$moves[, -1, drop = FALSE]
+  slopes <- lapply(matrix_columns(root), function(move) {
     (shown_variances(fit, position + 1e-5 * move) - shown_variances(fit, position - 1e-5 * move)) /
       2e-5
   })
-  list(covariance = tcrossprod(do.call(cbind, slopes)))
+  list(root = root, bias = fit$moves[, 1], errors = sqrt(rowSums(do.call(cbind, slopes)^2)))
 }

@@ -4,7 +4,7 @@
 ranef.sae_multinom <- function(object, ...) {
   check_dots(...)
   shown <- display_order(object$survey)
-  beliefs <- area_beliefs(object, object$params, object$beliefs)
+  beliefs <- area_posteriors(object, object$params, object$beliefs)
   effects <- as.data.frame(
     beliefs$mode[shown, , drop = FALSE], row.names = object$survey$keys[shown]
   )
@@ -21,7 +21,7 @@ getVarCov.sae_multinom <- function(obj, ...) {
 #' @export
 fitted.sae_multinom <- function(object, level = 1, ...) {
   check_dots(...)
-  effects <- area_beliefs(
+  effects <- area_posteriors(
     object, object$params, object$beliefs
   )$mode[unit_areas(object$survey), , drop = FALSE]
   in_users_order(
@@ -78,8 +78,8 @@ category_chances <- function(fit, x, params, effects) {
   odds / rowSums(odds)
 }
 
-# The sampled areas' modes, and the `variance` around each, from the core's beliefs.
-area_beliefs <- function(fit, params, beliefs) {
+# The sampled areas' modes, and the `variance` around each, from the core's posteriors.
+area_posteriors <- function(fit, params, beliefs) {
   count <- length(logit_names(fit))
   beliefs <- matrix(beliefs, nrow(fit$beliefs))
   list(

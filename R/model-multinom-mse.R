@@ -37,7 +37,7 @@ category_fit <- function(fit) {
 
 # For summary(): the covariance of the variances and correlations, by the delta method.
 #' @export
-variance_moments.multinom <- function(fit) {
+variance_moments.multinom <- function(fit, control = NULL) {
   phi <- effect_covariance(fit)
   if (fit$method == "Laplace") {
     root <- matrix(fit$params[-seq_len(ncol(fit$survey$x))], nrow(phi))

@@ -180,7 +180,7 @@ working_model.multinom <- function(fit) {
   survey <- fit$survey
   n <- nobs(fit)
   logits <- seq_along(logit_names(fit))
-  effects <- area_beliefs(fit, fit$params, fit$beliefs)$mode[unit_areas(survey), , drop = FALSE]
+  effects <- area_posteriors(fit, fit$params, fit$beliefs)$mode[unit_areas(survey), , drop = FALSE]
   chances <- pmax(category_chances(fit, survey$x, fit$params, effects), 1e-300)
   count <- unit_counts(survey, seq_len(n))
   at <- expand.grid(row = seq_len(n), k = seq_len(ncol(chances)), j = logits)

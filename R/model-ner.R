@@ -117,6 +117,8 @@ sae_ner <- function(formula, data, area, method = "REML", transform = "none", sh
   )
 }
 
+ner_methods <- c("REML", "ML", "Henderson", "Fuller-Harter")
+
 usable_ner_methods <- function(weights, variance) {
   ner_methods[seq_len(if (!is.null(variance)) 2 else if (!is.null(weights)) 3 else 4)]
 }
@@ -142,4 +144,25 @@ stop_areas_told_apart <- function(survey) {
     i = "Keep {.var {survey$area$label}} out of the formula, and use fewer covariates that are
          constant within areas."
   )
+}
+
+# How many dimensions of the design are constant within areas.
+area_level_columns <- function(survey) {
+  between <- crossprod(area_averages(survey, survey$q) * sqrt(survey$n))
+  sum(eigen(between, symmetric = TRUE, only.values = TRUE)$values > 1 - 1e-9)
+}
+
+#' @export
+model_traits.ner <- function(fit) {
+  new_traits(normal_params, c("area", "residual"))
+}
+
+#' @export
+model_heading.ner <- function(fit) {
+  list(title = "Nested-error model")
+}
+
+#' @export
+area_summaries.ner <- function(fit) {
+  .Call(ffi_area_summaries, core_spec(fit))
 }

@@ -73,16 +73,21 @@ area_summaries.nested <- function(fit) {
 }
 
 #' @export
-linearised_mse.nested <- function(job, params, weight) {
-  nested_mse(job)$mse
-}
-
-#' @export
 finish_fit.nested <- function(fit, details) {
   survey <- fit$survey
   fit$row_effects <- rep(fit$beliefs[1, ], diff(survey$core$start))
   fit$area_effects <- t(fit$beliefs[4:5, !duplicated(survey$nest$parent), drop = FALSE])
   with_fitted_transform(fit)
+}
+
+#' @export
+working_model.nested <- function(fit) {
+  model <- working_model.normal(fit)
+  inner <- area_level(by_subarea(fit$survey))$z
+  model$z <- cbind(model$z, inner * sqrt(varcomp(fit)[["subarea"]]))
+  model$levels$subarea <- list(z = inner)
+  model$variances <- c(model$variances, length(fit$params))
+  model
 }
 
 # Given u, v is gamma (residual - u).
@@ -95,14 +100,4 @@ subarea_effects.nested <- function(fit) {
     names = "(Intercept)",
     variance = left * varcomp(fit)[["subarea"]] + (1 - left)^2 * beliefs[5, ]
   )
-}
-
-#' @export
-working_model.nested <- function(fit) {
-  model <- working_model.normal(fit)
-  inner <- area_level(by_subarea(fit$survey))$z
-  model$z <- cbind(model$z, inner * sqrt(varcomp(fit)[["subarea"]]))
-  model$levels$subarea <- list(z = inner)
-  model$variances <- c(model$variances, length(fit$params))
-  model
 }

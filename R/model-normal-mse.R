@@ -20,77 +20,36 @@ as_rows <- function(problem, of_total) {
   as.vector(rbind(of_total / problem$mass^2, of_total)[problem$total + 1, ])
 }
 
-# A sae_intercept_problem, with the fitted `variances`. `moments` are those of the variances.
-linear_problem <- function(job, moments = NULL) {
+# The terms of each domain's total as those of the table's rows.
+row_terms <- function(terms, problem) {
+  lapply(terms[lengths(terms) > 0], as_rows, problem = problem)
+}
+
+# Builds a sae_intercept_problem. `spread` is for sae_intercept_g3().
+#' @export
+linear_terms.normal <- function(job) {
   fit <- job$fit
   cells <- with_ignored_units(job$population$cells, fit$survey)
-  areas <- area_summaries(fit)
-  areas[c("known", "share")] <- lapply(areas[c("known", "share")], rep_len, nrow(areas$x_mean))
-  c(
-    linear_segments(job, cells), areas, list(variances = other_params(fit)[1:2, 1]),
-    if (isTRUE(cells$ignores_observed)) ignored_covariances(fit, cells),
-    if (!is.null(fit$survey$weight)) weighted_covariances(fit, moments)
-  )
-}
-
-# The rows' terms, as ffi_intercept_errors() has them.
-intercept_terms <- function(problem, variances = problem$variances, ...) {
-  terms <- .Call(ffi_intercept_errors, problem, list(variances = variances, ...))
-  lapply(Filter(length, terms), as_rows, problem = problem)
-}
-
-# g1 + g2 + 2 g3, less the bias of g1.
-second_order_mse <- function(terms) {
-  naive <- pmax(terms$naive, 0)
-  uncorrected <- naive + 2 * terms$g3
-  if (is.null(terms$bias)) {
-    return(list(mse = uncorrected))
+  problem <- c(linear_segments(job, cells), area_summaries(fit))
+  weighted <- function(moments) {
+    if (!is.null(fit$survey$weight)) {
+      likelihood <- fit$method %in% c("REML", "ML")
+      .Call(
+        ffi_weighted_errors, core_spec(fit),
+        list(params = fit$params, covariance = if (likelihood) moments$covariance),
+        if (isTRUE(cells$ignores_observed)) cells
+      )
+    }
   }
-  with_fallback(uncorrected - terms$bias, uncorrected, "the same without its bias term", naive)
-}
-
-# leading_terms() from such `terms`, for the `variances` of those names.
-leading_terms_of <- function(job, terms, problem, variances) {
-  function(fits) {
-    thetas <- other_params(job$fit, fits$params)[variances, , drop = FALSE]
-    do.call(cbind, lapply(seq_len(ncol(thetas)), function(k) {
-      root <- if (!is.null(fits$covariance)) {
-        covariance_root(job$fit, matrix(fits$covariance[, k], ncol(problem$x)))
-      }
-      terms(replace(problem, "synthetic", FALSE), thetas[, k], root = root)$naive
-    }))
+  function(params, q_covariance, moments = NULL, spread = NULL) {
+    problem <- c(problem, weighted(moments))
+    row_terms(problem = problem, .Call(ffi_intercept_errors, problem, list(
+      variances = params[ncol(fit$survey$x) + 1:2], spread = spread,
+      root = if (!is.null(q_covariance)) covariance_root(fit, q_covariance),
+      covariance = moments$covariance,
+      bias = if (any(moments$bias != 0) || !is.null(problem$with_gamma)) moments$bias
+    )))
   }
-}
-
-naive_mse <- function(job) {
-  list(mse = pmax(intercept_terms(linear_problem(job), root = covariance_root(job$fit))$naive, 0))
-}
-
-analytic_mse <- function(job, area_specific = FALSE) {
-  moments <- variance_moments(job$fit)
-  problem <- linear_problem(job, moments)
-  second_order_mse(intercept_terms(
-    problem, root = covariance_root(job$fit), covariance = moments$covariance,
-    spread = if (area_specific) mean_residuals(job$fit)^2,
-    bias = if (any(moments$bias != 0) || !is.null(problem$with_gamma)) moments$bias
-  ))
-}
-
-#' @export
-leading_terms.normal <- function(job) {
-  leading_terms_of(job, intercept_terms, linear_problem(job), c("area", "residual"))
-}
-
-# g1 + g2 and both forms of g3, with the resampled covariance of the variances.
-#' @export
-linearised_mse.normal <- function(job, params, weight) {
-  problem <- linear_problem(job)
-  change <- other_params(job$fit, params)[1:2, , drop = FALSE] - problem$variances
-  terms <- intercept_terms(
-    problem, root = covariance_root(job$fit), covariance = change %*% (weight * t(change)),
-    spread = shrinkage_at(problem, problem$variances)$total + mean_residuals(job$fit)^2
-  )
-  terms$naive + terms$g3
 }
 
 #' @export

@@ -3,11 +3,6 @@
 normal_params <- c("area", "residual", "lambda", "shift")
 
 #' @export
-finish_fit.normal <- function(fit, details) {
-  with_fitted_transform(fit)
-}
-
-#' @export
 error_methods.normal <- function(fit, target) {
   if (!target$linear && !is_transformed_linear(fit, target)) {
     return(simulated_methods())
@@ -15,7 +10,7 @@ error_methods.normal <- function(fit, target) {
   c(
     list(analytic = analytic_mse, naive = naive_mse),
     if (target$type != "synthetic") {
-      list(area_specific = function(job) analytic_mse(job, area_specific = TRUE))
+      list(area_specific = function(job) analytic_mse(job, spread = mean_residuals(job$fit)^2))
     },
     # These take the predictor to be the best one, which with survey weights it is not.
     if (target$type != "synthetic" && is.null(fit$survey$weight)) {

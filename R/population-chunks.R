@@ -25,7 +25,10 @@ census_population <- function(fit, newdata, target) {
   } else {
     source$held <- hold_rows(source, newdata, covariates, layout$row_segment, layout$link$row)
   }
-  chunks <- split_segments(layout, newdata, row_counts, simulates)
+  first <- if (streams) match(seq_len(count), layout$row_segment)
+  chunks <- split_segments(
+    if (simulates) layout$domain else seq_len(count), newdata, first, row_counts
+  )
   population <- list(
     layout = source$layout, chunks = chunks, source = source,
     sizeless = !has_units && is.null(newdata$size) && all(size == 1),
@@ -85,12 +88,11 @@ check_census_sizes <- function(fit, newdata, target, layout, size, row_counts) {
   }
 }
 
-# A chunk holds whole segments, or whole domains where those are simulated. Those that lie in the
-# same part of a stream stay together, so that it is read once.
-split_segments <- function(layout, newdata, row_counts, whole_domains) {
-  item <- if (whole_domains) layout$domain else seq_along(row_counts)
+# A chunk holds whole items: segments, or domains where those are simulated. Those that lie in the
+# same part of a stream, as each segment's `first` row tells, stay together, so that it is read once.
+split_segments <- function(item, newdata, first, row_counts) {
   if (!is.null(newdata$stream)) {
-    part <- newdata$part[match(seq_along(item), layout$row_segment)]
+    part <- newdata$part[first]
     spread <- item %in% item[!(part == part[match(item, item)]) %in% TRUE]
     item <- ifelse(spread, max(newdata$part) + item, part)
     item <- match(item, sort(unique(item)))
@@ -132,7 +134,7 @@ portable_chunks <- function(shared, tasks) {
         source, lapply(held[c("size", "weight")], `[`, rows), lapply(held$covariates, `[`, rows),
         held$segment[rows], if (!is.null(held$linked)) match(held$linked, rows)
       ),
-      list(numbers = rows)
+      list(numbers = held$numbers[rows] %||% rows)
     )
   } else if (!is.null(source)) {
     shared$population$source$outline$stream <- portable_stream(source$outline$stream)
@@ -145,7 +147,7 @@ read_chunk <- function(source, segments, control) {
     return(make_chunk(source, segments, control))
   }
   outline <- source$outline
-  wanted <- which(outline$row_segment %in% segments)
+  wanted <- unique((which(outline$row_segment %in% segments) - 1L) %% length(outline$part) + 1L)
   if (length(wanted) == 0) { # only sampled units, which join the census
     source$held <- hold_rows(
       source, NULL, take_rows(source$survey$covariates, integer()), integer(), NULL
@@ -154,10 +156,14 @@ read_chunk <- function(source, segments, control) {
   }
   with_real_rows(outline, wanted, function(census, stands) {
     linked <- source$layout$link$row
-    source$held <- hold_rows(
-      source, census, census_covariates(source$survey, census$data), outline$row_segment[stands],
-      if (!is.null(linked)) match(linked, stands)
-    )
-    make_chunk(source, segments, control)
+    source$held <- if (is.null(source$panel)) {
+      hold_rows(
+        source, census, census_covariates(source$survey, census$data), outline$row_segment[stands],
+        if (!is.null(linked)) match(linked, stands)
+      )
+    } else {
+      hold_panel(source, census, outline$row_segment[stands, , drop = FALSE])
+    }
+    c(make_chunk(source, segments, control), list(seen = source$held$seen))
   })
 }

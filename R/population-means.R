@@ -32,7 +32,7 @@ summarise_chunk <- function(shared, chunk, segments, control) {
       chunk$size, segment_sums(mass, chunk$cell_start), sums(chunk$weight * (chunk$scale %||% 1)^2),
       sums(chunk$x)
     ),
-    observed = rep(segments, diff(chunk$observed_start))
+    observed = rep(segments, diff(chunk$observed_start)), seen = chunk[["seen"]]
   ))
 }
 

@@ -3,8 +3,7 @@
 # layout is made from it as from any census, and the real rows are then read a chunk at a time.
 #
 # Besides a census's fields it has, for each row, its `text` of codes, its `part`, the number of
-# `rows` that it stands for and their `mass`; and the names of the columns that are `constant` among
-# those rows.
+# `rows` that it stands for; and the names of the columns that are `constant` among those rows.
 
 # Adds the stream's parts, and the `plan` of what to read.
 open_stream <- function(fit, newdata, target) {
@@ -29,15 +28,16 @@ open_stream <- function(fit, newdata, target) {
   )
   check_has_columns(fields, covariates, "newdata")
   needs <- model_traits(fit)$outline
-  if (any(c("cells", "rows") %in% needs)) {
+  if ("rows" %in% needs) {
     keys <- c(keys, lapply(covariates, new_column, fields, "newdata", "formula"))
-    if ("rows" %in% needs && !is.null(newdata$weights)) keys <- c(keys, list(newdata$weights))
+    if (!is.null(newdata$weights)) keys <- c(keys, list(newdata$weights))
   }
   ids <- if (!"rows" %in% needs) sampled_ids(fit, newdata, target)
   columns_of <- function(columns) unique(unlist(lapply(columns, `[[`, "columns")))
   placing <- columns_of(c(keys, list(ids$column, newdata$sizes, newdata$weights)))
   newdata$plan <- list(
     keys = keys, ids = ids, columns = union(placing, covariates),
+    since = 1L + !is.null(survey[["field"]]), # its outline of format 1 had the covariates as keys
     scanned = union(placing, c(newdata$stream$keep, if (!is.null(needs)) covariates))
   )
   newdata
@@ -137,7 +137,8 @@ outline_census <- function(newdata, control) {
     runs_of(parts$rows, newdata$chunk_rows)
   }
   pieces <- unlist(recursive = FALSE, run_tasks(
-    control, "outline", tasks, scan_parts, list(census = newdata), lengths(tasks), portable_census
+    control, "outline", tasks, scan_parts, list(census = newdata), lengths(tasks), portable_census,
+    plan$since
   ))
   joined <- function(name) unlist(lapply(pieces, `[[`, name))
   constant <- Reduce(intersect, lapply(pieces, `[[`, "constant"))
@@ -148,7 +149,7 @@ outline_census <- function(newdata, control) {
     stop_not_streamable(vapply(Filter(Negate(is_plain_column), plan$keys), `[[`, "", "label"))
   }
   with_fields(newdata, c(
-    lapply(stats::setNames(nm = c("text", "part", "rows", "size", "weight", "mass")), joined),
+    lapply(stats::setNames(nm = c("text", "part", "rows", "size", "weight")), joined),
     list(constant = intersect(constant, names(newdata$data)))
   ))
 }
@@ -192,7 +193,7 @@ outline_piece <- function(census, data) {
     data = table_rows(data[union(plan$scanned, constant)], groups$first), constant = constant,
     text = groups$text, part = parts$of_area[match(groups$area, parts$areas)],
     rows = as.double(tabulate(groups$group, count)), size = sums(rows$size),
-    weight = rows$weight[groups$first], mass = sums(rows$weight * (rows$size %||% 1))
+    weight = rows$weight[groups$first]
   )
 }
 

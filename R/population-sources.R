@@ -199,11 +199,11 @@ read_population <- function(population, index, control) {
   chunk
 }
 
-# `work(shared, chunk, segments, control)` for each chunk.
-map_chunks <- function(population, control, name, work, shared = list(), since = 1L) {
+# `work(shared, chunk, segments, control)` for each chunk. `...` are for run_tasks().
+map_chunks <- function(population, control, name, work, shared = list(), ...) {
   tasks <- lapply(seq_along(population$chunks), function(index) list(chunk = index))
   shared <- c(shared, list(population = population, on_chunk = work))
-  run_tasks(control, name, tasks, chunk_task, shared, population$shares, portable_chunks, since)
+  run_tasks(control, name, tasks, chunk_task, shared, population$shares, portable_chunks, ...)
 }
 
 chunk_task <- function(shared, task, control, memory) {

@@ -50,14 +50,21 @@ write_kept <- function(value, file) {
   })
 }
 
-next_step <- function(checkpoint, name, count, since) {
+# A call can have one step `apart` from the sequence, numbered 0, which moves no other's number.
+next_step <- function(checkpoint, name, count, since, apart) {
   if (!is.null(checkpoint)) {
-    checkpoint$steps <- checkpoint$steps + 1L
+    if (!apart) skip_step(checkpoint)
     list(
-      folder = checkpoint$folder, id = checkpoint$manifest$id, number = checkpoint$steps,
-      name = name, count = count, since = max(since, checkpoint$manifest$since)
+      folder = checkpoint$folder, id = checkpoint$manifest$id,
+      number = if (apart) 0L else checkpoint$steps, name = name, count = count,
+      since = max(since, checkpoint$manifest$since)
     )
   }
+}
+
+# Also stands for a step that only an earlier format had.
+skip_step <- function(checkpoint) {
+  if (!is.null(checkpoint)) checkpoint$steps <- checkpoint$steps + 1L
 }
 
 result_file <- function(step, index) {

@@ -5,10 +5,10 @@
 # The results of `work(shared, task, control, memory)` for each of the `tasks`. `work` is a function
 # of the package, and `memory` an environment that lasts over a run of tasks. `portable(shared,
 # tasks)` cuts what is shared down to what a worker needs for some tasks. A result that was kept in
-# a checkpoint format before `since` is computed again.
+# a checkpoint format before `since` is computed again. `apart` is for next_step().
 run_tasks <- function(control, name, tasks, work, shared, cost = rep(1, length(tasks)),
-                      portable = function(shared, tasks) shared, since = 1L) {
-  step <- next_step(control$checkpoint, name, length(tasks), since)
+                      portable = function(shared, tasks) shared, since = 1L, apart = FALSE) {
+  step <- next_step(control$checkpoint, name, length(tasks), since, apart)
   results <- if (is.null(step)) vector("list", length(tasks)) else read_step(step)
   left <- which(lengths(results) == 0)
   job <- list(tasks = tasks, work = work, shared = shared, cost = cost, step = step)

@@ -17,7 +17,8 @@ summary.sae_fit <- function(object, ...) {
   error <- sqrt(diag(vcov(object)))
   traits <- model_traits(object)
   variances <- varcomp(object)
-  errors <- sqrt(diag(variance_moments(object)$covariance))[seq_along(variances)]
+  moments <- variance_moments(object)
+  errors <- (moments$errors %||% sqrt(diag(moments$covariance)))[seq_along(variances)]
   areas <- area_summaries(object)
   at <- if (!is.null(areas)) shrinkage_at(areas, other_params(object)[1:2, 1])
   summary <- list(

@@ -70,20 +70,20 @@ pooled_means <- function(units, h, exposure, is_poisson) {
   list(mean = mean, spread = sqrt((pooled %||% NA) * share))
 }
 
-# The same in each replicate of a bootstrap, from that world's sample.
+# The same in each replicate of a bootstrap, from its own sample.
 replicate_figures <- function(boot, weight) {
   fit <- boot$fit
   target <- boot$target
   # A bootstrap does not keep users' functions.
   target$indicators$additive[target$indicators$kind == "user_additive"] <- FALSE
-  worlds <- c(list(seed = boot$seed, params = fit$params), bootstrap_noise(fit, boot$type))
+  replicates <- c(list(seed = boot$seed, params = fit$params), bootstrap_noise(fit, boot$type))
   figures <- function(y, line) {
     direct_figures(fit, target, boot$unit_domain, length(boot$mass), y, line, weight)
   }
   blocks <- split(seq_along(boot$replicates), (seq_along(boot$replicates) - 1) %/% 20)
   replicates <- lapply(unname(blocks), function(block) {
     draws <- .Call(
-      ffi_draw_survey, core_spec(fit), c(worlds, list(number = boot$replicates[block]))
+      ffi_draw_survey, core_spec(fit), c(replicates, list(number = boot$replicates[block]))
     )
     lapply(seq_along(block), function(k) {
       figures(

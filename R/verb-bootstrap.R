@@ -109,12 +109,12 @@ draw_replicates <- function(job, control) {
     return(
       list(
         params = core$params[, kept, drop = FALSE], flags = core$flags[kept],
-        worlds = list(number = kept)
+        replicates = list(number = kept)
       )
     )
   }
-  worlds <- list(seed = job$seed, number = seq_len(job$B), params = job$fit$params)
-  refit_worlds(job$fit, job$target, c(worlds, bootstrap_noise(job$fit, job$type)), control)
+  replicates <- list(seed = job$seed, number = seq_len(job$B), params = job$fit$params)
+  refit_replicates(job$fit, job$target, c(replicates, bootstrap_noise(job$fit, job$type)), control)
 }
 
 # `params` are the core's parameters, and `parameters` those that users know. A population is kept
@@ -122,7 +122,7 @@ draw_replicates <- function(job, control) {
 new_bootstrap <- function(job, refits, results = NULL) {
   boot <- list(
     format = format_version, fit = job$fit, type = job$type, B = job$B, seed = job$seed,
-    replicates = refits$worlds$number, params = refits$params, flags = refits$flags,
+    replicates = refits$replicates$number, params = refits$params, flags = refits$flags,
     parameters = public_params(job$fit, refits$params)
   )
   if (!is.null(results)) {

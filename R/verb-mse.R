@@ -164,6 +164,9 @@ simulated_methods <- function() {
   list(bootstrap = bootstrap_mse, double_bootstrap = double_bootstrap_mse)
 }
 
+#' @export
+error_methods.default <- function(fit, target) simulated_methods()
+
 interval_methods <- list(
   normal = function(...) normal_interval(...),
   cox = function(...) cox_interval(...),

@@ -77,7 +77,7 @@ Targets that contradict each other, or that the range rules out, are refused.
 \section{Errors}{
 
 A table loses its errors, since they no longer hold. For new ones, benchmark a \code{\link[=bootstrap]{bootstrap()}} and
-call \code{\link[=mse]{mse()}}. Each replicate is adjusted to the target of its own world: under \code{"direct"}, that
+call \code{\link[=mse]{mse()}}. Each replicate is adjusted to a target of its own: under \code{"direct"}, that
 of its sample; for a given figure, its true value. If a table of targets has the column \code{mse},
 that true value gets an independent error of this variance.
 }

@@ -2,28 +2,28 @@
 
 #include <string.h>
 
-void sae_segment_belief(const sae_pass *pass, size_t fit, size_t segment, sae_area_scratch s,
-                        double *belief) {
+void sae_segment_posterior(const sae_pass *pass, size_t fit, size_t segment, sae_area_scratch s,
+                           double *posterior) {
   const sae_model *model = pass->model;
   const sae_law *law = model->type->law;
   const int area = pass->census.area[segment];
   const int source = area < 0 && pass->census.sibling ? pass->census.sibling[segment] : area;
   const double *params = pass->fits.params + fit * model->n_params;
   if (pass->fits.effects) {
-    law->point_mass(model, pass->fits.effects + fit * model->effect_size, belief);
+    law->point_mass(model, pass->fits.effects + fit * model->effect_size, posterior);
   } else if (source < 0 || pass->type == SAE_SYNTHETIC) {
-    law->prior(model, params, belief);
+    law->prior(model, params, posterior);
   } else {
     const double *known =
-        pass->fits.beliefs + (fit * model->survey.m + (size_t)source) * model->belief_size;
+        pass->fits.posteriors + (fit * model->survey.m + (size_t)source) * model->posterior_size;
     if (area < 0)
-      law->borrow(model, params, known, belief);
+      law->borrow(model, params, known, posterior);
     else
-      memcpy(belief, known, model->belief_size * sizeof(double));
+      memcpy(posterior, known, model->posterior_size * sizeof(double));
   }
   if (pass->type == SAE_MARGINAL || pass->type == SAE_PLUG_IN) {
-    law->mode(model, belief, s.effect);
-    law->point_mass(model, s.effect, belief);
+    law->mode(model, posterior, s.effect);
+    law->point_mass(model, s.effect, posterior);
   }
 }
 
@@ -34,18 +34,18 @@ const double *sae_segment_sample(const sae_pass *pass, size_t fit, size_t segmen
   if (census->observed_start[segment] == census->observed_start[segment + 1])
     return NULL;
   const size_t area = (size_t)census->area[segment];
-  if (pass->fits.worlds == NULL)
+  if (pass->fits.replicates == NULL)
     return model->survey.y + model->survey.start[area];
-  const sae_world world = sae_world_at(model, pass->fits.worlds, fit);
-  sae_true_effect(model, &world, sae_segment_site(census, segment), s.belief, s.effect);
-  model->type->draw_sample(model, &world, area, s.effect, s.sample, model->survey.largest);
+  const sae_replicate replicate = sae_replicate_at(model, pass->fits.replicates, fit);
+  sae_true_effect(model, &replicate, sae_segment_site(census, segment), s.posterior, s.effect);
+  model->type->draw_sample(model, &replicate, area, s.effect, s.sample, model->survey.largest);
   return s.sample;
 }
 
 void sae_gather_observed(const sae_pass *pass, size_t segment, const double *sample, size_t first,
                          size_t n, double *y) {
   const sae_survey *survey = &pass->model->survey;
-  const size_t stride = pass->fits.worlds ? survey->largest : survey->n;
+  const size_t stride = pass->fits.replicates ? survey->largest : survey->n;
   for (size_t k = 0; k < survey->width; k++)
     for (size_t i = 0; i < n; i++)
       y[k * SAE_TILE + i] =

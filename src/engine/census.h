@@ -1,11 +1,12 @@
-/* The census pass: predictions, and in bootstrap worlds true values, over one chunk of whole areas.
+/* The census pass: predictions, and in bootstrap replicates true values, over one chunk of whole
+ * areas.
  *
  * A domain is what a row of the results is about: an area, or a group of `by`. A segment is the
  * part of one domain that lies in one area. A cell is a set of alike units of one segment. */
 #ifndef SAE_CENSUS_H
 #define SAE_CENSUS_H
 
-#include "world.h"
+#include "replicate.h"
 
 typedef struct {
   size_t cells, segments, domains;
@@ -49,15 +50,15 @@ typedef enum {
   SAE_SYNTHETIC /* integrates over both as if the area had no sample */
 } sae_prediction_type;
 
-/* Fitted models to predict with: of the observed survey, or one for each world. */
+/* Fitted models to predict with: of the observed survey, or one for each replicate. */
 typedef struct {
   size_t count;
-  const double *params;     /* n_params x count */
-  const double *beliefs;    /* belief_size x m x count */
-  const double *line;       /* count: the poverty line of the prediction */
-  const double *true_line;  /* count: that of the true value */
-  const sae_worlds *worlds; /* NULL for the observed survey */
-  const double *effects;    /* NULL, or effect_size x count: taken as known for every area */
+  const double *params;             /* n_params x count */
+  const double *posteriors;         /* posterior_size x m x count */
+  const double *line;               /* count: the poverty line of the prediction */
+  const double *true_line;          /* count: that of the true value */
+  const sae_replicates *replicates; /* NULL for the observed survey */
+  const double *effects; /* NULL, or effect_size x count: taken as known for every area */
 } sae_fits;
 
 typedef struct {
@@ -69,7 +70,7 @@ typedef struct {
   sae_prediction_type type;
   size_t simulations; /* L */
   uint64_t seed;
-  /* rows x indicators x fits. `truth` is NULL without worlds. */
+  /* rows x indicators x fits. `truth` is NULL without replicates. */
   double *predicted, *truth;
 } sae_pass;
 
@@ -83,13 +84,13 @@ sae_status sae_census_simulate(const sae_pass *pass);
 
 /* Per-thread arrays for one area at a time. */
 typedef struct {
-  double *belief, *effect, *sample;
+  double *posterior, *effect, *sample;
 } sae_area_scratch;
 
 static inline sae_area_scratch sae_carve_area_scratch(const sae_model *model,
                                                       sae_workspace *space) {
   sae_area_scratch s;
-  s.belief = sae_carve(space, model->belief_size);
+  s.posterior = sae_carve(space, model->posterior_size);
   s.effect = sae_carve(space, model->effect_size);
   s.sample = sae_carve(space, model->survey.largest * model->survey.width);
   return s;
@@ -97,8 +98,8 @@ static inline sae_area_scratch sae_carve_area_scratch(const sae_model *model,
 
 /* What fit `fit` takes the effect of a segment's area to be, under the pass's type of prediction.
  */
-void sae_segment_belief(const sae_pass *pass, size_t fit, size_t segment, sae_area_scratch s,
-                        double *belief);
+void sae_segment_posterior(const sae_pass *pass, size_t fit, size_t segment, sae_area_scratch s,
+                           double *posterior);
 
 /* The response of the sample of the segment's area, as fit `fit` saw it, indexed from the area's
  * first unit. NULL if the segment has no observed units. */

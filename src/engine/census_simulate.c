@@ -1,5 +1,5 @@
 /* Indicators that need a whole population. A task is one domain and one fit: it averages over L
- * simulated populations, and in a bootstrap world also draws the true one. */
+ * simulated populations, and in a bootstrap replicate also draws the true one. */
 #include "census.h"
 
 #include <string.h>
@@ -95,21 +95,22 @@ static void simulate_segment(const domain_task *task, size_t segment, const doub
   const sae_pass *pass = task->job->pass;
   const sae_law *law = pass->model->type->law;
   const sae_area_scratch area = task->s.area;
-  sae_segment_belief(pass, task->fit, segment, area, area.belief);
+  sae_segment_posterior(pass, task->fit, segment, area, area.posterior);
   if (pass->type == SAE_PLUG_IN) {
-    law->mode(pass->model, area.belief, area.effect);
+    law->mode(pass->model, area.posterior, area.effect);
     fill_segment(task, segment, params, NULL);
     return;
   }
-  const uint32_t replicate = pass->fits.worlds ? (uint32_t)pass->fits.worlds->number[task->fit] : 0;
+  const uint32_t number =
+      pass->fits.replicates ? (uint32_t)pass->fits.replicates->number[task->fit] : 0;
   const sae_site site = sae_segment_site(&pass->census, segment);
   sae_noise noise = {
-      .stream = sae_stream_for(pass->seed, site.own, SAE_FOR_SIMULATED_EFFECT, replicate, draw / 2),
+      .stream = sae_stream_for(pass->seed, site.own, SAE_FOR_SIMULATED_EFFECT, number, draw / 2),
       .parent =
-          sae_stream_for(pass->seed, site.parent, SAE_FOR_SIMULATED_EFFECT, replicate, draw / 2)};
-  law->draw_effect(pass->model, area.belief, noise, draw % 2 == 1, area.effect);
+          sae_stream_for(pass->seed, site.parent, SAE_FOR_SIMULATED_EFFECT, number, draw / 2)};
+  law->draw_effect(pass->model, area.posterior, noise, draw % 2 == 1, area.effect);
   noise.stream = sae_stream_for(pass->seed, pass->census.units_place[segment],
-                                SAE_FOR_SIMULATED_UNITS, replicate, draw);
+                                SAE_FOR_SIMULATED_UNITS, number, draw);
   fill_segment(task, segment, params, &noise);
 }
 
@@ -137,17 +138,18 @@ static bool predict_domain(domain_task *task, size_t domain) {
   return true;
 }
 
-/* The same streams as in census_sums.c, so all indicators of a world describe one population. */
+/* The same streams as in census_sums.c, so all indicators of a replicate describe one population.
+ */
 static bool draw_true_domain(domain_task *task, size_t domain) {
   const sae_pass *pass = task->job->pass;
-  const sae_world world = sae_world_at(pass->model, pass->fits.worlds, task->fit);
-  expand_cells(task, world.params);
+  const sae_replicate replicate = sae_replicate_at(pass->model, pass->fits.replicates, task->fit);
+  expand_cells(task, replicate.params);
   for (size_t segment = task->first_segment; segment < task->end_segment; segment++) {
-    sae_true_effect(pass->model, &world, sae_segment_site(&pass->census, segment),
-                    task->s.area.belief, task->s.area.effect);
+    sae_true_effect(pass->model, &replicate, sae_segment_site(&pass->census, segment),
+                    task->s.area.posterior, task->s.area.effect);
     const sae_noise noise =
-        sae_world_noise(&world, pass->census.units_place[segment], SAE_FOR_TRUE_UNITS);
-    fill_segment(task, segment, world.params, &noise);
+        sae_replicate_noise(&replicate, pass->census.units_place[segment], SAE_FOR_TRUE_UNITS);
+    fill_segment(task, segment, replicate.params, &noise);
   }
   memset(task->s.sums, 0, pass->indicators.count * sizeof(double));
   if (!add_population(task))

@@ -10,7 +10,7 @@ _Static_assert(SAE_WIDE_TILE > SAE_AT_ONCE * SAE_TILE, "a wide tile holds the pr
 
 typedef struct {
   const sae_pass *pass;
-  /* One for each fit, then, in an infinite population, one for each world's truth. */
+  /* One for each fit, then, in an infinite population, one for each replicate's truth. */
   sae_predictor *predictors;
   size_t n_predictors, largest_table;
   size_t run, blocks; /* segments in a task, and blocks of fits */
@@ -18,7 +18,7 @@ typedef struct {
 
 typedef struct {
   sae_area_scratch area;
-  double *beliefs;           /* belief_size x BLOCK */
+  double *posteriors;        /* posterior_size x BLOCK */
   double *effects;           /* effect_size x BLOCK */
   double *predicted, *truth; /* indicators x BLOCK */
   double *masses;
@@ -33,7 +33,7 @@ static sums_scratch carve_scratch(const sums_job *job, sae_workspace *space) {
   const sae_model *model = job->pass->model;
   sums_scratch s;
   s.area = sae_carve_area_scratch(model, space);
-  s.beliefs = sae_carve(space, model->belief_size * BLOCK);
+  s.posteriors = sae_carve(space, model->posterior_size * BLOCK);
   s.effects = sae_carve(space, model->effect_size * BLOCK);
   s.predicted = sae_carve(space, job->pass->indicators.count * BLOCK);
   s.truth = sae_carve(space, job->pass->indicators.count * BLOCK);
@@ -41,17 +41,18 @@ static sums_scratch carve_scratch(const sums_job *job, sae_workspace *space) {
   return s;
 }
 
-static void predictor_belief(const sums_job *job, size_t predictor, size_t segment,
-                             sae_area_scratch s, double *belief) {
+static void predictor_posterior(const sums_job *job, size_t predictor, size_t segment,
+                                sae_area_scratch s, double *posterior) {
   const sae_pass *pass = job->pass;
   if (predictor < pass->fits.count) {
-    sae_segment_belief(pass, predictor, segment, s, belief);
+    sae_segment_posterior(pass, predictor, segment, s, posterior);
     return;
   }
-  const sae_world world =
-      sae_world_at(pass->model, pass->fits.worlds, predictor - pass->fits.count);
-  sae_true_effect(pass->model, &world, sae_segment_site(&pass->census, segment), belief, s.effect);
-  pass->model->type->law->point_mass(pass->model, s.effect, belief);
+  const sae_replicate replicate =
+      sae_replicate_at(pass->model, pass->fits.replicates, predictor - pass->fits.count);
+  sae_true_effect(pass->model, &replicate, sae_segment_site(&pass->census, segment), posterior,
+                  s.effect);
+  pass->model->type->law->point_mass(pass->model, s.effect, posterior);
 }
 
 static bool plugs_in(const sums_job *job, size_t predictor) {
@@ -70,7 +71,7 @@ static sae_status plan_table(const void *data, size_t index, double *block, sae_
   const sums_scratch s = carve_scratch(job, SAE_CARVING(block));
   sae_reach reach = {.low = INFINITY, .high = -INFINITY, .least_scale = INFINITY};
   for (size_t segment = 0; segment < census->segments; segment++) {
-    predictor_belief(job, index, segment, s.area, s.beliefs);
+    predictor_posterior(job, index, segment, s.area, s.posteriors);
     const size_t end = (size_t)census->cell_start[segment + 1];
     for (size_t at = (size_t)census->cell_start[segment]; at < end; at += SAE_TILE) {
       SAE_ALIGNED double eta[SAE_WIDE_TILE];
@@ -78,7 +79,7 @@ static sae_status plan_table(const void *data, size_t index, double *block, sae_
       sae_tile tile = {.n = sae_tile_length(at, end), .eta = eta};
       tile.scale =
           sae_describe_cells(job->pass, segment, at, tile.n, predictor->params, eta, scale);
-      law->extend_reach(model, s.beliefs, &tile, &reach);
+      law->extend_reach(model, s.posteriors, &tile, &reach);
       if (!sae_continue(worker, tile.n * model->survey.p))
         return SAE_STOPPED;
     }
@@ -100,15 +101,15 @@ static sae_status fill_table(const void *data, size_t index, double *block, sae_
 static sae_status make_predictors(sums_job *job, sae_tasks tasks) {
   const sae_pass *pass = job->pass;
   const sae_fits *fits = &pass->fits;
-  job->n_predictors = fits->count * (fits->worlds && pass->census.infinite ? 2 : 1);
+  job->n_predictors = fits->count * (fits->replicates && pass->census.infinite ? 2 : 1);
   job->predictors = pass->host->allocate(job->n_predictors, sizeof(sae_predictor));
   for (size_t i = 0; i < job->n_predictors; i++) {
     const size_t fit = i % fits->count;
-    job->predictors[i] =
-        (sae_predictor){.params = i == fit ? fits->params + fit * pass->model->n_params
-                                           : sae_world_at(pass->model, fits->worlds, fit).params,
-                        .line = i == fit ? fits->line[fit] : fits->true_line[fit],
-                        .indicators = &pass->indicators};
+    job->predictors[i] = (sae_predictor){
+        .params = i == fit ? fits->params + fit * pass->model->n_params
+                           : sae_replicate_at(pass->model, fits->replicates, fit).params,
+        .line = i == fit ? fits->line[fit] : fits->true_line[fit],
+        .indicators = &pass->indicators};
   }
   tasks.count = job->n_predictors;
   tasks.preparatory = true;
@@ -126,16 +127,16 @@ static sae_status make_predictors(sums_job *job, sae_tasks tasks) {
   return job->largest_table > 0 ? sae_run(pass->host, tasks) : SAE_OK;
 }
 
-static bool add_tile(const sums_job *job, size_t index, const double *belief, const sae_tile *tile,
-                     const sums_scratch *s, double *sums) {
+static bool add_tile(const sums_job *job, size_t index, const double *posterior,
+                     const sae_tile *tile, const sums_scratch *s, double *sums) {
   const sae_model *model = job->pass->model;
   const sae_predictor *predictor = &job->predictors[index];
   if (!plugs_in(job, index)) {
-    model->type->law->expect(model, predictor, belief, tile, s->masses, sums);
+    model->type->law->expect(model, predictor, posterior, tile, s->masses, sums);
     return true;
   }
   SAE_ALIGNED double y[SAE_WIDE_TILE];
-  model->type->law->mode(model, belief, s->area.effect);
+  model->type->law->mode(model, posterior, s->area.effect);
   model->type->law->plug_in(model, predictor->params, s->area.effect, tile, y);
   return sae_add_sums(predictor->indicators, predictor->line, tile->n, y, tile->weight, sums);
 }
@@ -164,7 +165,8 @@ static bool add_expected(const sums_job *job, share part, size_t first, const su
   const sae_census *census = &job->pass->census;
   const size_t count = job->pass->indicators.count;
   for (size_t b = 0; b < part.n_fits; b++)
-    predictor_belief(job, first + b, part.segment, s->area, s->beliefs + b * model->belief_size);
+    predictor_posterior(job, first + b, part.segment, s->area,
+                        s->posteriors + b * model->posterior_size);
   const size_t end = (size_t)census->cell_start[part.segment + 1];
   for (size_t at = (size_t)census->cell_start[part.segment]; at < end; at += SAE_TILE) {
     SAE_ALIGNED double eta[SAE_WIDE_TILE];
@@ -179,27 +181,27 @@ static bool add_expected(const sums_job *job, share part, size_t first, const su
                                    scale, &tile.scale);
         tile.eta = eta;
       }
-      if (!add_tile(job, first + b, s->beliefs + b * model->belief_size, &tile, s,
+      if (!add_tile(job, first + b, s->posteriors + b * model->posterior_size, &tile, s,
                     sums + b * count))
         return false;
-      /* The size of a belief stands for the cost of integrating over it. */
-      if (!sae_continue(worker, 2 * tile.n * model->belief_size))
+      /* The size of a posterior stands for the cost of integrating over it. */
+      if (!sae_continue(worker, 2 * tile.n * model->posterior_size))
         return false;
     }
   }
   return true;
 }
 
-/* Draws every unit of the segment's cells in each world, and adds their sums to the truth. */
+/* Draws every unit of the segment's cells in each replicate, and adds their sums to the truth. */
 static bool add_drawn(const sums_job *job, share part, const sums_scratch *s, sae_worker *worker) {
   const sae_pass *pass = job->pass;
   const sae_model *model = pass->model;
   const sae_census *census = &pass->census;
-  sae_world worlds[BLOCK];
+  sae_replicate replicates[BLOCK];
   for (size_t b = 0; b < part.n_fits; b++) {
-    worlds[b] = sae_world_at(model, pass->fits.worlds, part.first_fit + b);
-    sae_true_effect(model, &worlds[b], sae_segment_site(census, part.segment), s->area.belief,
-                    s->effects + b * model->effect_size);
+    replicates[b] = sae_replicate_at(model, pass->fits.replicates, part.first_fit + b);
+    sae_true_effect(model, &replicates[b], sae_segment_site(census, part.segment),
+                    s->area.posterior, s->effects + b * model->effect_size);
   }
   sae_units units;
   sae_start_units(census, part.segment, &units);
@@ -217,12 +219,12 @@ static bool add_drawn(const sums_job *job, share part, const sums_scratch *s, sa
       sae_vec->multiply(tile.n, weight, count, weight);
     }
     for (size_t b = 0; b < part.n_fits; b++) {
-      const sae_world *world = &worlds[b];
-      if (b == 0 || !pass->fits.worlds->shared)
-        tile.scale = sae_describe_units(pass, part.segment, &units, world->params, eta, scale);
+      const sae_replicate *replicate = &replicates[b];
+      if (b == 0 || !pass->fits.replicates->shared)
+        tile.scale = sae_describe_units(pass, part.segment, &units, replicate->params, eta, scale);
       model->type->law->draw_units(
-          model, world->params, s->effects + b * model->effect_size, &tile,
-          sae_world_noise(world, census->units_place[part.segment], SAE_FOR_TRUE_UNITS),
+          model, replicate->params, s->effects + b * model->effect_size, &tile,
+          sae_replicate_noise(replicate, census->units_place[part.segment], SAE_FOR_TRUE_UNITS),
           units.position, y);
       if (!sae_add_sums(&pass->indicators, pass->fits.true_line[part.first_fit + b], tile.n, y,
                         weight, s->truth + b * pass->indicators.count))
@@ -239,7 +241,7 @@ static void add_ignored(const sums_job *job, size_t fit, size_t segment, const s
                         double *sums) {
   const sae_model *model = job->pass->model;
   const sae_census *census = &job->pass->census;
-  sae_segment_belief(job->pass, fit, segment, s->area, s->beliefs);
+  sae_segment_posterior(job->pass, fit, segment, s->area, s->posteriors);
   for (int i = census->observed_start[segment]; i < census->observed_start[segment + 1]; i++) {
     const sae_covariates row = sae_survey_rows(&model->survey, (size_t)census->area[segment],
                                                (size_t)census->observed_unit[i], 1);
@@ -247,7 +249,7 @@ static void add_ignored(const sums_job *job, size_t fit, size_t segment, const s
     double scale = 0;
     sae_tile tile = {.n = 1, .eta = &eta, .weight = census->observed_weight + i};
     tile.scale = model->type->law->describe(model, job->predictors[fit].params, &row, &eta, &scale);
-    add_tile(job, fit, s->beliefs, &tile, s, sums);
+    add_tile(job, fit, s->posteriors, &tile, s, sums);
   }
 }
 

@@ -24,4 +24,11 @@ static inline double *sae_doubles(const sae_host *host, size_t count) {
   return host->allocate(count, sizeof(double));
 }
 
+static inline double *sae_zeros(const sae_host *host, size_t count) {
+  double *values = sae_doubles(host, count + 1);
+  for (size_t i = 0; i < count; i++)
+    values[i] = 0;
+  return values;
+}
+
 #endif

@@ -2,7 +2,7 @@
 #ifndef SAE_INDICATORS_H
 #define SAE_INDICATORS_H
 
-#include "../numeric/sort.h"
+#include "../numeric/ordered.h"
 #include "host.h"
 
 /* Units handled at a time: a tile of covariates and its scratch arrays stay in cache. */
@@ -48,14 +48,9 @@ bool sae_additive_terms(const sae_indicators *set, size_t k, double line, size_t
 bool sae_add_sums(const sae_indicators *set, double line, size_t n, const double *y,
                   const double *weight, double *sums);
 
-/* Doubles of scratch that the two functions below need for n units. */
-size_t sae_population_scratch(size_t n);
-
-/* Adds each whole-population indicator of n units to sums[k]. */
+/* Adds each whole-population indicator of n units to sums[k].
+ * scratch[sae_population_scratch(n)]. */
 bool sae_add_population(const sae_indicators *set, size_t n, const double *y, const double *weight,
                         double *scratch, double *sums);
-
-double sae_weighted_quantile(size_t n, const double *y, const double *weight, double probability,
-                             double *scratch);
 
 #endif

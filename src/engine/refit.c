@@ -7,7 +7,7 @@
 
 typedef struct {
   const sae_model *model;
-  double *params, *beliefs;
+  double *params, *posteriors;
   sae_report *report;
 } fit_job;
 
@@ -16,7 +16,7 @@ static sae_status fit_and_condition(const fit_job *job, const double *y, double 
   const sae_model *model = job->model;
   const sae_status status = model->type->fit(model, y, work, worker, job->params, job->report);
   if (status == SAE_OK)
-    model->type->condition(model, job->params, y, work, job->beliefs);
+    model->type->condition(model, job->params, y, work, job->posteriors);
   return status;
 }
 
@@ -27,8 +27,8 @@ static sae_status fit_observed(const void *data, size_t index, double *work, sae
 }
 
 sae_status sae_fit_survey(const sae_model *model, const sae_host *host, double *params,
-                          double *beliefs, sae_report *report) {
-  const fit_job job = {model, params, beliefs, report};
+                          double *posteriors, sae_report *report) {
+  const fit_job job = {model, params, posteriors, report};
   return sae_run(
       host,
       (sae_tasks){.run = fit_observed, .job = &job, .count = 1, .scratch_size = model->work_size});
@@ -36,13 +36,13 @@ sae_status sae_fit_survey(const sae_model *model, const sae_host *host, double *
 
 typedef struct {
   const sae_model *model;
-  const sae_worlds *worlds;
+  const sae_replicates *replicates;
   const sae_refits *out;
 } refit_job;
 
 typedef struct {
   double *y, *draw, *work;
-  double *beliefs, *sorting; /* for the medians */
+  double *posteriors, *sorting; /* for the medians */
 } refit_scratch;
 
 static refit_scratch carve_scratch(const refit_job *job, sae_workspace *space) {
@@ -53,7 +53,7 @@ static refit_scratch carve_scratch(const refit_job *job, sae_workspace *space) {
   s.draw = sae_carve(space, sae_draw_scratch(model));
   s.work = sae_carve(space, model->work_size);
   if (job->out->median_weight) {
-    s.beliefs = sae_carve(space, model->belief_size * model->survey.m);
+    s.posteriors = sae_carve(space, model->posterior_size * model->survey.m);
     s.sorting = sae_carve(space, sae_population_scratch(n));
   }
   return s;
@@ -86,24 +86,24 @@ static double excess_below(double line, void *data) {
           .weight = search->job->out->median_weight + at,
           .scale = model->type->law->describe(model, search->params, &rows, eta, scale)};
       model->type->law->expect(model, &predictor,
-                               search->scratch->beliefs + area * model->belief_size, &tile, NULL,
-                               &below);
+                               search->scratch->posteriors + area * model->posterior_size, &tile,
+                               NULL, &below);
     }
   }
   return below / sae_vec->sum(survey->n, search->job->out->median_weight) - 0.5;
 }
 
-static double true_median(const refit_job *job, const refit_scratch *s, const sae_world *world,
-                          double sample_median) {
+static double true_median(const refit_job *job, const refit_scratch *s,
+                          const sae_replicate *replicate, double sample_median) {
   const sae_model *model = job->model;
   const sae_survey *survey = &model->survey;
   for (size_t area = 0; area < survey->m; area++) {
-    double *belief = s->beliefs + area * model->belief_size;
-    sae_true_effect(model, world, sae_site_at(survey->place, survey->parent_place, area), belief,
-                    s->draw);
-    model->type->law->point_mass(model, s->draw, belief);
+    double *posterior = s->posteriors + area * model->posterior_size;
+    sae_true_effect(model, replicate, sae_site_at(survey->place, survey->parent_place, area),
+                    posterior, s->draw);
+    model->type->law->point_mass(model, s->draw, posterior);
   }
-  median_search search = {job, s, world->params};
+  median_search search = {job, s, replicate->params};
   const sae_point start = {sample_median, excess_below(sample_median, &search)};
   double step = (start.value > 0 ? -0.02 : 0.02) * (sample_median != 0 ? fabs(sample_median) : 1);
   sae_point end = start;
@@ -114,43 +114,44 @@ static double true_median(const refit_job *job, const refit_scratch *s, const sa
   return sae_find_root(excess_below, &search, start, end, 1e-12 * fabs(step));
 }
 
-static sae_status refit_world(const void *data, size_t index, double *block, sae_worker *worker) {
+static sae_status refit_replicate(const void *data, size_t index, double *block,
+                                  sae_worker *worker) {
   const refit_job *job = data;
   const sae_model *model = job->model;
   const sae_refits *out = job->out;
   const size_t n = model->survey.n;
   const refit_scratch s = carve_scratch(job, SAE_CARVING(block));
-  const sae_world world = sae_world_at(model, job->worlds, index);
-  sae_draw_survey(model, &world, s.draw, s.y);
+  const sae_replicate replicate = sae_replicate_at(model, job->replicates, index);
+  sae_draw_survey(model, &replicate, s.draw, s.y);
 
   sae_report report = {0};
   const fit_job fit = {model, out->params + index * model->n_params,
-                       out->beliefs + index * model->belief_size * model->survey.m, &report};
+                       out->posteriors + index * model->posterior_size * model->survey.m, &report};
   const sae_status status = fit_and_condition(&fit, s.y, s.work, worker);
   out->status[index] = (int)status;
   out->flags[index] = report.flags;
   if (status == SAE_OK && job->out->median_weight) {
-    out->sample_median[index] =
-        sae_weighted_quantile(n, s.y, job->out->median_weight, 0.5, s.sorting);
-    out->true_median[index] = true_median(job, &s, &world, out->sample_median[index]);
+    const sae_ordered sample = sae_put_in_order(n, s.y, out->median_weight, s.sorting);
+    out->sample_median[index] = sae_quantile(&sample, 0.5);
+    out->true_median[index] = true_median(job, &s, &replicate, out->sample_median[index]);
   }
   return SAE_OK;
 }
 
-sae_status sae_refit_worlds(const sae_model *model, const sae_worlds *worlds, const sae_host *host,
-                            const sae_refits *out) {
-  const refit_job job = {model, worlds, out};
+sae_status sae_refit_replicates(const sae_model *model, const sae_replicates *replicates,
+                                const sae_host *host, const sae_refits *out) {
+  const refit_job job = {model, replicates, out};
   sae_workspace size = {0};
   carve_scratch(&job, &size);
-  return sae_run(host, (sae_tasks){.run = refit_world,
+  return sae_run(host, (sae_tasks){.run = refit_replicate,
                                    .job = &job,
-                                   .count = worlds->count,
+                                   .count = replicates->count,
                                    .scratch_size = size.used});
 }
 
 typedef struct {
   const sae_model *model;
-  double *params, *beliefs, *covariance;
+  double *params, *posteriors, *covariance;
 } condition_job;
 
 static sae_status condition_one(const void *data, size_t index, double *work, sae_worker *worker) {
@@ -165,14 +166,14 @@ static sae_status condition_one(const void *data, size_t index, double *work, sa
       return status;
   }
   model->type->condition(model, params, survey->y, work,
-                         job->beliefs + index * model->belief_size * survey->m);
-  sae_continue(worker, survey->n * (survey->p + model->belief_size));
+                         job->posteriors + index * model->posterior_size * survey->m);
+  sae_continue(worker, survey->n * (survey->p + model->posterior_size));
   return SAE_OK;
 }
 
 sae_status sae_condition_on_survey(const sae_model *model, const sae_host *host, size_t count,
-                                   double *params, double *beliefs, double *covariance) {
-  const condition_job job = {model, params, beliefs, covariance};
+                                   double *params, double *posteriors, double *covariance) {
+  const condition_job job = {model, params, posteriors, covariance};
   return sae_run(host, (sae_tasks){.run = condition_one,
                                    .job = &job,
                                    .count = count,

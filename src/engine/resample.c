@@ -17,7 +17,7 @@ typedef struct {
 
 typedef struct {
   int *rows, *start, *kept;
-  double *y, *known_var, *weight, *offset, *scale, *x, *old_q, *q, *step, *basis, *state, *work;
+  double *y, *weight, *offset, *scale, *x, *old_q, *q, *step, *basis, *state, *work;
   double *extra[SAE_MOST_EXTRAS];
 } resample_scratch;
 
@@ -29,7 +29,6 @@ static resample_scratch carve_scratch(const sae_model *widest, sae_workspace *sp
   s.start = sae_carve_integers(space, widest->survey.m + 1);
   s.kept = sae_carve_integers(space, p);
   s.y = sae_carve(space, n * widest->survey.width);
-  s.known_var = sae_carve(space, n);
   s.weight = sae_carve(space, n);
   s.offset = sae_carve(space, n);
   s.scale = sae_carve(space, n);
@@ -92,7 +91,6 @@ static sae_status build_survey(const sae_survey *old, const resample_scratch *s,
   out->n = n;
   out->start = s->start;
   out->y = gather(old->y, old->n, old->width, s->rows, n, s->y);
-  out->known_var = gather(old->known_var, old->n, 1, s->rows, n, s->known_var);
   out->weight = gather(old->weight, old->n, 1, s->rows, n, s->weight);
   out->offset = gather(old->offset, old->n, 1, s->rows, n, s->offset);
   out->scale = gather(old->scale, old->n, 1, s->rows, n, s->scale);

@@ -19,7 +19,8 @@ static void check_observed(const sae_census *census, const sae_survey *survey) {
   }
 }
 
-sae_census ffi_read_census(SEXP chunk, const sae_survey *survey) {
+sae_census ffi_read_census(SEXP chunk, const sae_model *model) {
+  const sae_survey *survey = &model->survey;
   sae_census c = {.cells = ffi_length(chunk, "count"),
                   .segments = ffi_length(chunk, "area"),
                   .domains = ffi_length(chunk, "domain_start") - 1,
@@ -38,7 +39,7 @@ sae_census ffi_read_census(SEXP chunk, const sae_survey *survey) {
   c.observed_start = ffi_offsets(chunk, "observed_start", c.segments, observed, 0);
   c.observed_unit = ffi_integers(chunk, "observed_unit", observed);
   c.observed_weight = ffi_doubles(chunk, "observed_weight", observed);
-  if (survey->parents > 0 && !Rf_isNull(ffi_element(chunk, "sibling")))
+  if (model->has_parents && !Rf_isNull(ffi_element(chunk, "sibling")))
     c.sibling = ffi_integers(chunk, "sibling", c.segments);
   check_observed(&c, survey);
   return c;
@@ -65,7 +66,8 @@ static sae_fits read_fits(SEXP fits, const sae_model *model) {
   out.params = ffi_doubles(fits, "params", model->n_params * out.count);
   out.effects = ffi_doubles_or_null(fits, "effects", model->effect_size * out.count);
   if (!out.effects)
-    out.beliefs = ffi_doubles(fits, "beliefs", model->belief_size * model->survey.m * out.count);
+    out.posteriors =
+        ffi_doubles(fits, "beliefs", model->posterior_size * model->survey.m * out.count);
   out.line = ffi_doubles(fits, "line", out.count);
   out.true_line = ffi_doubles(fits, "true_line", out.count);
   return out;
@@ -102,7 +104,7 @@ SEXP ffi_census_pass(SEXP spec, SEXP chunk, SEXP fits, SEXP target, SEXP control
   sae_pass pass = {
       .model = &model,
       .host = &session.host,
-      .census = ffi_read_census(chunk, &model.survey),
+      .census = ffi_read_census(chunk, &model),
       .fits = read_fits(fits, &model),
       .indicators = read_indicators(target, model.survey.width, &session.host),
       .type = (sae_prediction_type)ffi_whole(ffi_element(target, "type"), "type", SAE_SYNTHETIC),
@@ -115,17 +117,17 @@ SEXP ffi_census_pass(SEXP spec, SEXP chunk, SEXP fits, SEXP target, SEXP control
   const size_t columns = pass.indicators.count * pass.fits.count;
   pass.predicted = ffi_new_doubles(out, 0, rows, columns);
 
-  sae_worlds worlds;
-  if (!Rf_isNull(ffi_element(fits, "worlds"))) {
-    worlds = ffi_read_worlds(ffi_element(fits, "worlds"), spec, &model);
-    ffi_require(worlds.count == pass.fits.count, "worlds");
-    pass.fits.worlds = &worlds;
+  sae_replicates replicates;
+  if (!Rf_isNull(ffi_element(fits, "replicates"))) {
+    replicates = ffi_read_replicates(ffi_element(fits, "replicates"), spec, &model);
+    ffi_require(replicates.count == pass.fits.count, "replicates");
+    pass.fits.replicates = &replicates;
     pass.truth = ffi_new_doubles(out, 1, rows, columns);
   }
   if (!additive || pass.truth) {
     pass.census.area_place = ffi_places(chunk, "area_key", pass.census.segments);
     pass.census.units_place = ffi_places(chunk, "units_key", pass.census.segments);
-    if (model.survey.parents > 0)
+    if (model.has_parents)
       pass.census.parent_place = ffi_places(chunk, "parent_key", pass.census.segments);
   }
   if (!additive || (pass.truth && !pass.census.infinite))

@@ -11,11 +11,12 @@
 
 #include "../engine/census.h"
 #include "../models/normal/errors.h"
+#include "../models/terms.h"
 
 /* Entry points. */
 SEXP ffi_fit(SEXP spec);
-SEXP ffi_refit(SEXP spec, SEXP worlds, SEXP medians, SEXP control);
-SEXP ffi_draw_survey(SEXP spec, SEXP worlds);
+SEXP ffi_refit(SEXP spec, SEXP replicates, SEXP medians, SEXP control);
+SEXP ffi_draw_survey(SEXP spec, SEXP replicates);
 SEXP ffi_transform(SEXP transform, SEXP values, SEXP back);
 SEXP ffi_census_pass(SEXP spec, SEXP chunk, SEXP fits, SEXP target, SEXP control);
 SEXP ffi_distinct_rows(SEXP columns, SEXP rows);
@@ -32,16 +33,26 @@ SEXP ffi_product(SEXP x, SEXP y);
 SEXP ffi_resample(SEXP spec, SEXP plan, SEXP control);
 SEXP ffi_condition(SEXP spec, SEXP params, SEXP regress, SEXP control);
 SEXP ffi_back_moments(SEXP transform, SEXP mean, SEXP variance);
-SEXP ffi_curve_moments(SEXP spec, SEXP fits, SEXP curves, SEXP control);
+SEXP ffi_curve_moments(SEXP spec, SEXP fits, SEXP list);
 SEXP ffi_category_moments(SEXP spec, SEXP chunk, SEXP fits, SEXP control);
 SEXP ffi_category_errors(SEXP spec, SEXP fit, SEXP segments);
 SEXP ffi_covariance_moments(SEXP spec, SEXP fit);
 SEXP ffi_intercept_errors(SEXP list, SEXP at);
 SEXP ffi_two_fold_errors(SEXP list, SEXP at);
 SEXP ffi_predict_targets(SEXP spec, SEXP pieces, SEXP fits, SEXP control);
-SEXP ffi_target_errors(SEXP spec, SEXP pieces, SEXP fits, SEXP control);
+SEXP ffi_target_errors(SEXP spec, SEXP pieces, SEXP at, SEXP control);
 SEXP ffi_predict_field(SEXP spec, SEXP fits, SEXP control);
-SEXP ffi_field_errors(SEXP spec, SEXP task, SEXP control);
+SEXP ffi_field_errors(SEXP spec, SEXP list, SEXP at, SEXP control);
+SEXP ffi_variance_moments(SEXP spec, SEXP fit, SEXP control);
+SEXP ffi_conditional_errors(SEXP spec, SEXP fit);
+SEXP ffi_area_summaries(SEXP spec);
+SEXP ffi_weighted_errors(SEXP spec, SEXP at, SEXP cells);
+SEXP ffi_inverse_root(SEXP information);
+SEXP ffi_mean_variances(SEXP spec, SEXP list, SEXP plan, SEXP control);
+SEXP ffi_count_nodes(SEXP log_mean, SEXP sigma);
+SEXP ffi_linearise(SEXP list, SEXP indicator);
+SEXP ffi_weighted_quantiles(SEXP list, SEXP probabilities);
+SEXP ffi_cluster_correlation(SEXP list, SEXP parts);
 SEXP ffi_available_threads(void);
 SEXP ffi_use_kernels(SEXP name);
 SEXP ffi_kernel_map(SEXP name, SEXP x);
@@ -81,11 +92,16 @@ sae_model ffi_read_model(SEXP spec);
 /* The same, for an entry point that serves one family. */
 sae_model ffi_read_model_of(SEXP spec, const char *family);
 void ffi_prepare_model(sae_model *model);
+sae_estimate ffi_read_estimate(SEXP fit, const sae_model *model);
+/* `at` is list(params, [q_covariance], [root, bias]), for that many `variances`. */
+sae_error_point ffi_read_error_point(SEXP at, const sae_model *model, size_t variances);
+/* The list that holds the terms of `count` targets. */
+SEXP ffi_new_terms(size_t count, sae_error_terms *terms);
 /* Also gives the model its places, which only random numbers need. */
-sae_worlds ffi_read_worlds(SEXP worlds, SEXP spec, sae_model *model);
+sae_replicates ffi_read_replicates(SEXP replicates, SEXP spec, sae_model *model);
 
 /* census.c */
-sae_census ffi_read_census(SEXP chunk, const sae_survey *survey);
+sae_census ffi_read_census(SEXP chunk, const sae_model *model);
 
 /* normal.c */
 sae_segments ffi_read_segments(SEXP problem, size_t areas);
@@ -99,8 +115,8 @@ typedef struct {
 } ffi_family;
 
 const ffi_family *ffi_family_named(const char *name);
-ffi_family_reader ffi_read_field, ffi_read_glmm, ffi_read_mixed, ffi_read_multinomial,
-    ffi_read_nested_error;
+ffi_family_reader ffi_read_fay_herriot, ffi_read_field, ffi_read_glmm, ffi_read_mixed,
+    ffi_read_multinomial, ffi_read_nested_error;
 
 /* host.c: R as the core's host. */
 typedef struct {

@@ -26,6 +26,7 @@ static void read_links(SEXP list, sae_field *field) {
 }
 
 void ffi_read_field(SEXP spec, sae_model *model) {
+  ffi_read_fay_herriot(spec, model);
   SEXP list = ffi_element(spec, "field");
   sae_field *field = (sae_field *)R_alloc(1, sizeof(sae_field));
   *field = (sae_field){.areas = ffi_length(list, "keys"),
@@ -46,7 +47,7 @@ static sae_model read_model(SEXP spec) {
   return model;
 }
 
-/* `fits` is list(params, [worlds], [with_variance]). */
+/* `fits` is list(params, [replicates], [with_variance]). */
 SEXP ffi_predict_field(SEXP spec, SEXP fits, SEXP control) {
   sae_model model = read_model(spec);
   const sae_field *field = sae_field_of(&model);
@@ -56,10 +57,10 @@ SEXP ffi_predict_field(SEXP spec, SEXP fits, SEXP control) {
   const char *names[] = {"mean", "truth", "variance", "area_mean", "area_variance", ""};
   SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
   sae_field_effects effects = {.mean = ffi_new_doubles(out, 0, cells, count)};
-  sae_worlds worlds;
-  if (!Rf_isNull(ffi_element(fits, "worlds"))) {
-    worlds = ffi_read_worlds(ffi_element(fits, "worlds"), spec, &model);
-    ffi_require(worlds.count == count, "worlds");
+  sae_replicates replicates;
+  if (!Rf_isNull(ffi_element(fits, "replicates"))) {
+    replicates = ffi_read_replicates(ffi_element(fits, "replicates"), spec, &model);
+    ffi_require(replicates.count == count, "replicates");
     effects.truth = ffi_new_doubles(out, 1, cells, count);
   }
   if (ffi_flag(fits, "with_variance")) {
@@ -70,45 +71,26 @@ SEXP ffi_predict_field(SEXP spec, SEXP fits, SEXP control) {
   ffi_session session;
   ffi_open_session(control, &session);
   ffi_close_session(&session, sae_predict_field(&model, &session.host, count, params,
-                                                effects.truth ? &worlds : NULL, &effects));
+                                                effects.truth ? &replicates : NULL, &effects));
   UNPROTECT(1);
   return out;
 }
 
-/* `task` has `theta`, and one of
- *   start, cell, weight, [covariance]   for the parts of those targets' errors;
- *   z                                   for V^-1 z and each G_j z;
- *   nothing                             for the traces. */
-SEXP ffi_field_errors(SEXP spec, SEXP task, SEXP control) {
+SEXP ffi_field_errors(SEXP spec, SEXP list, SEXP at, SEXP control) {
   const sae_model model = read_model(spec);
-  const size_t cells = sae_field_cells(sae_field_of(&model));
-  const size_t square = (size_t)SAE_FIELD_PARAMS * SAE_FIELD_PARAMS;
-  const double *theta = ffi_doubles(task, "theta", SAE_FIELD_PARAMS);
-  const char *names[] = {"parts", "divided", "slopes", "traces", ""};
-  SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
+  const sae_error_point point = ffi_read_error_point(at, &model, SAE_FIELD_PARAMS);
+  const size_t entries = ffi_length(list, "cell");
+  sae_field_targets targets = {.count = ffi_length(list, "start") - 1,
+                               .synthetic = ffi_flag(list, "synthetic")};
+  targets.start = ffi_offsets(list, "start", targets.count, entries, 1);
+  targets.cell = ffi_indices(list, "cell", entries, 0, sae_field_cells(sae_field_of(&model)));
+  targets.weight = ffi_doubles(list, "weight", entries);
+  targets.x = point.covariance ? ffi_doubles(list, "x", targets.count * model.survey.p) : NULL;
+  sae_error_terms terms;
+  SEXP out = PROTECT(ffi_new_terms(targets.count, &terms));
   ffi_session session;
   ffi_open_session(control, &session);
-  sae_status status = SAE_OK;
-  if (ffi_length(task, "start") > 0) {
-    const size_t entries = ffi_length(task, "cell");
-    sae_field_targets targets = {.count = ffi_length(task, "start") - 1};
-    targets.start = ffi_offsets(task, "start", targets.count, entries, 1);
-    targets.cell = ffi_indices(task, "cell", entries, 0, cells);
-    targets.weight = ffi_doubles(task, "weight", entries);
-    const double *covariance = ffi_doubles_or_null(task, "covariance", square);
-    double *parts = ffi_new_doubles(out, 0, targets.count, SAE_BORROWED + model.survey.p);
-    status = sae_field_errors(&model, &session.host, theta, covariance, &targets, parts);
-  } else if (ffi_length(task, "z") > 0) {
-    const size_t count = ffi_length(task, "z") / cells;
-    const double *z = ffi_doubles(task, "z", cells * count);
-    double *divided = ffi_new_doubles(out, 1, cells, count);
-    double *slopes = ffi_new_doubles(out, 2, cells, count * SAE_FIELD_PARAMS);
-    status = sae_apply_field(&model, &session.host, theta, count, z, divided, slopes);
-  } else {
-    double *traces = ffi_new_doubles(out, 3, SAE_FIELD_PARAMS, SAE_FIELD_PARAMS);
-    status = sae_field_traces(&model, &session.host, theta, traces);
-  }
-  ffi_close_session(&session, status);
+  ffi_close_session(&session, sae_field_errors(&model, &session.host, &point, &targets, &terms));
   UNPROTECT(1);
   return out;
 }

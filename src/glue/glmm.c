@@ -1,8 +1,10 @@
-/* The generalised models' own input, and the entry point behind their analytic errors. */
+/* The generalised models' own input, and the entry points behind their analytic errors. */
 #include "ffi.h"
 
-#include "../models/glmm/glmm.h"
+#include "../models/glmm/errors.h"
 #include "../numeric/interpolate.h"
+
+#include <limits.h>
 
 void ffi_read_glmm(SEXP spec, sae_model *model) {
   SEXP list = ffi_element(spec, "options");
@@ -17,58 +19,87 @@ void ffi_read_glmm(SEXP spec, sae_model *model) {
   model->settings.own = options;
 }
 
-typedef struct {
-  const sae_model *model;
-  size_t rows, points;
-  const int *area;
-  const double *params, *beliefs, *grid, *sum, *spread;
-  double *mean, *variance;
-} curve_job;
-
-static sae_status fit_moments(const void *data, size_t fit, double *prior, sae_worker *worker) {
-  const curve_job *job = data;
-  const sae_model *model = job->model;
-  sae_glmm_law.prior(model, job->params + fit * model->n_params, prior);
-  for (size_t row = 0; row < job->rows; row++) {
-    const int area = job->area[row];
-    const size_t at = fit * job->rows + row;
-    double moments[3];
-    sae_belief_moments(
-        area < 0 ? prior : job->beliefs + (fit * model->survey.m + (size_t)area) * SAE_GLMM_BELIEF,
-        job->points, job->grid[0], job->grid[1] - job->grid[0], job->sum + at * job->points,
-        job->spread + at * job->points, moments);
-    job->mean[at] = moments[0];
-    job->variance[at] = moments[1] + moments[2];
-  }
-  sae_continue(worker, 1000 * job->rows);
-  return SAE_OK;
+static sae_curves read_curves(SEXP list, const sae_model *model) {
+  sae_curves curves = {.rows = ffi_length(list, "area"),
+                       .points = ffi_length(list, "grid"),
+                       .fits = ffi_length(list, "params") / model->n_params};
+  ffi_require(curves.points >= SAE_STENCIL && curves.fits > 0, "curves");
+  const double *grid = ffi_doubles(list, "grid", curves.points);
+  curves.first = grid[0];
+  curves.step = grid[1] - grid[0];
+  curves.area = ffi_indices(list, "area", curves.rows, -1, model->survey.m);
+  curves.params = ffi_doubles(list, "params", model->n_params * curves.fits);
+  curves.sum = ffi_doubles(list, "sum", curves.points * curves.rows * curves.fits);
+  curves.spread = ffi_doubles(list, "spread", curves.points * curves.rows * curves.fits);
+  return curves;
 }
 
-/* `curves` has a uniform `grid` of effects, each row's `area`, and, as points x rows x fits, the
- * mean `sum` and the variance `spread` of a sum over units given the effect. Returns that sum's
- * `mean` and `variance` given the sample: rows x fits. */
-SEXP ffi_curve_moments(SEXP spec, SEXP fits, SEXP curves, SEXP control) {
+/* The `mean` and `variance` of each of the curves' rows under each of the fits. */
+SEXP ffi_curve_moments(SEXP spec, SEXP fits, SEXP list) {
   const sae_model model = ffi_read_model_of(spec, "glmm");
-  const size_t count = ffi_length(fits, "params") / model.n_params;
-  curve_job job = {
-      .model = &model, .rows = ffi_length(curves, "area"), .points = ffi_length(curves, "grid")};
-  ffi_require(job.points >= SAE_STENCIL, "curves");
-  job.area = ffi_indices(curves, "area", job.rows, -1, model.survey.m);
-  job.params = ffi_doubles(fits, "params", model.n_params * count);
-  job.beliefs = ffi_doubles(fits, "beliefs", model.belief_size * model.survey.m * count);
-  job.grid = ffi_doubles(curves, "grid", job.points);
-  job.sum = ffi_doubles(curves, "sum", job.points * job.rows * count);
-  job.spread = ffi_doubles(curves, "spread", job.points * job.rows * count);
+  const sae_curves curves = read_curves(list, &model);
+  const size_t each = model.posterior_size * model.survey.m;
+  const double *posteriors = ffi_doubles(fits, "beliefs", each * curves.fits);
   const char *names[] = {"mean", "variance", ""};
   SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
-  job.mean = ffi_new_doubles(out, 0, job.rows, count);
-  job.variance = ffi_new_doubles(out, 1, job.rows, count);
+  double *mean = ffi_new_doubles(out, 0, curves.rows, curves.fits);
+  double *variance = ffi_new_doubles(out, 1, curves.rows, curves.fits);
+  for (size_t fit = 0; fit < curves.fits; fit++) {
+    sae_curve_moments(&model, &curves, fit, posteriors + fit * each, mean + fit * curves.rows,
+                      variance + fit * curves.rows);
+    R_CheckUserInterrupt();
+  }
+  UNPROTECT(1);
+  return out;
+}
+
+static sae_error_plan read_plan(SEXP list, const sae_model *model, const sae_curves *curves) {
+  sae_error_plan plan = {
+      .directions = (size_t)ffi_whole(ffi_element(list, "directions"), "directions", INT_MAX),
+      .step = *ffi_doubles(list, "step", 1),
+      .weight = *ffi_doubles(list, "weight", 1),
+      .count = ffi_length(list, "divisor")};
+  ffi_require(plan.directions == 0 || curves->fits >= 2 + 2 * plan.directions, "directions");
+  plan.root = plan.directions > 0
+                  ? ffi_doubles_or_null(list, "root", model->n_params * plan.directions)
+                  : NULL;
+  plan.row = ffi_indices(list, "row", curves->rows, 0, plan.count);
+  plan.divisor = ffi_doubles(list, "divisor", plan.count);
+  return plan;
+}
+
+/* `plan` also has the `B` and `seed` of simulated samples. */
+SEXP ffi_mean_variances(SEXP spec, SEXP list, SEXP plan, SEXP control) {
+  sae_model model = ffi_read_model_of(spec, "glmm");
+  ffi_prepare_model(&model);
+  model.survey.place = ffi_places(spec, "keys", model.survey.m);
+  const sae_curves curves = read_curves(list, &model);
+  const sae_error_plan own = read_plan(plan, &model, &curves);
+  const size_t count = (size_t)ffi_whole(ffi_element(plan, "B"), "B", INT_MAX);
+  const uint64_t seed = ffi_seed(ffi_element(plan, "seed"));
+  const char *names[] = {"leading", "spread", "bias", "noise", ""};
+  SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
+  sae_mean_terms terms;
+  terms.leading = ffi_new_zeros(out, 0, own.count);
+  terms.spread = ffi_new_zeros(out, 1, own.count);
+  terms.bias = ffi_new_zeros(out, 2, own.count);
+  terms.noise = ffi_new_zeros(out, 3, own.count);
   ffi_session session;
   ffi_open_session(control, &session);
-  ffi_close_session(&session, sae_run(&session.host, (sae_tasks){.run = fit_moments,
-                                                                 .job = &job,
-                                                                 .count = count,
-                                                                 .scratch_size = SAE_GLMM_BELIEF}));
+  const sae_samples samples = sae_possible_samples(&model, &curves, count, seed, &session.host);
+  ffi_close_session(&session,
+                    sae_mean_variances(&model, &curves, &samples, &own, &session.host, &terms));
+  UNPROTECT(1);
+  return out;
+}
+
+/* For the tests. */
+SEXP ffi_count_nodes(SEXP log_mean, SEXP sigma) {
+  const char *names[] = {"total", "log_weight", ""};
+  SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
+  double *total = ffi_new_zeros(out, 0, SAE_COUNT_NODES);
+  double *log_weight = ffi_new_zeros(out, 1, SAE_COUNT_NODES);
+  sae_count_nodes(Rf_asReal(log_mean), Rf_asReal(sigma), total, log_weight);
   UNPROTECT(1);
   return out;
 }

@@ -4,6 +4,8 @@
 
 #include "../numeric/linalg.h"
 
+#include <string.h>
+
 SEXP ffi_orthonormalise(SEXP x, SEXP has_intercept) {
   ffi_require(TYPEOF(x) == REALSXP && Rf_isMatrix(x), "x");
   const size_t n = (size_t)Rf_nrows(x);
@@ -38,5 +40,19 @@ SEXP ffi_column_ranges(SEXP x) {
   for (size_t k = 0; k < (size_t)Rf_ncols(x); k++)
     sae_vec->range(n, REAL_RO(x) + k * n, REAL(out) + 2 * k);
   UNPROTECT(1);
+  return out;
+}
+
+/* As sae_inverse_root(), with the columns that are in use. */
+SEXP ffi_inverse_root(SEXP information) {
+  const int p = Rf_nrows(information);
+  ffi_require(TYPEOF(information) == REALSXP && p > 0 && Rf_ncols(information) == p, "matrix");
+  const size_t size = (size_t)p;
+  double *root = (double *)R_alloc(size * (size + 6), sizeof(double));
+  memcpy(root, REAL_RO(information), size * size * sizeof(double));
+  const size_t rank = sae_inverse_root(size, root, root + size * size);
+  SEXP out = Rf_allocMatrix(REALSXP, p, (int)rank);
+  for (size_t i = 0; i < size * rank; i++)
+    REAL(out)[i] = root[i];
   return out;
 }

@@ -4,6 +4,8 @@
 
 #include "../models/mixed/targets.h"
 
+#include <limits.h>
+
 void ffi_read_mixed(SEXP spec, sae_model *model) {
   static const char *const effects[] = {"unstructured", "diagonal", "fixed", NULL};
   static const char *const levels[] = {"none", "unit", "compound", NULL};
@@ -71,35 +73,34 @@ SEXP ffi_predict_targets(SEXP spec, SEXP pieces, SEXP fits, SEXP control) {
   SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
   double *predicted = ffi_new_doubles(out, 0, targets.pieces, count);
   double *truth = NULL;
-  sae_worlds worlds;
-  if (!Rf_isNull(ffi_element(fits, "worlds"))) {
-    worlds = ffi_read_worlds(ffi_element(fits, "worlds"), spec, &model);
-    ffi_require(worlds.count == count, "worlds");
+  sae_replicates replicates;
+  if (!Rf_isNull(ffi_element(fits, "replicates"))) {
+    replicates = ffi_read_replicates(ffi_element(fits, "replicates"), spec, &model);
+    ffi_require(replicates.count == count, "replicates");
     truth = ffi_new_doubles(out, 1, targets.pieces, count);
   }
   ffi_session session;
   ffi_open_session(control, &session);
   ffi_close_session(&session, sae_predict_targets(&model, &targets, &session.host, count, params,
-                                                  truth ? &worlds : NULL, predicted, truth));
+                                                  truth ? &replicates : NULL, predicted, truth));
   UNPROTECT(1);
   return out;
 }
 
-/* `fits` is list(params, moves, ignores_sample). */
-SEXP ffi_target_errors(SEXP spec, SEXP pieces, SEXP fits, SEXP control) {
+SEXP ffi_target_errors(SEXP spec, SEXP pieces, SEXP at, SEXP control) {
   const sae_model model = ffi_read_model_of(spec, "mixed");
   const sae_targets targets = read_targets(pieces, &model);
-  const size_t count = ffi_length(fits, "params") / model.n_params;
-  const double *params = ffi_doubles(fits, "params", count * model.n_params);
-  const size_t n_moves = ffi_length(fits, "moves") / sae_mixed_directions(&model);
-  const double *moves = ffi_doubles_or_null(fits, "moves", n_moves * sae_mixed_directions(&model));
-  const bool ignores_sample = ffi_flag(fits, "ignores_sample");
-  SEXP out = PROTECT(Rf_allocVector(VECSXP, 1));
-  double *errors = ffi_new_doubles(out, 0, targets.pieces, (SAE_BORROWED + model.survey.p) * count);
+  const sae_error_point point = ffi_read_error_point(at, &model, sae_mixed_directions(&model));
+  sae_target_rows rows = {.count = (size_t)ffi_whole(ffi_element(pieces, "rows"), "rows", INT_MAX),
+                          .synthetic = ffi_flag(pieces, "synthetic")};
+  rows.of_piece = ffi_indices(pieces, "of_piece", targets.pieces, 0, rows.count);
+  rows.x = ffi_doubles(pieces, "x", rows.count * model.survey.p);
+  sae_error_terms terms;
+  SEXP out = PROTECT(ffi_new_terms(rows.count, &terms));
   ffi_session session;
   ffi_open_session(control, &session);
-  ffi_close_session(&session, sae_target_errors(&model, &targets, &session.host, count, params,
-                                                n_moves, moves, ignores_sample, errors));
+  ffi_close_session(&session,
+                    sae_target_errors(&model, &targets, &rows, &point, &session.host, &terms));
   UNPROTECT(1);
-  return VECTOR_ELT(out, 0);
+  return out;
 }

@@ -15,7 +15,6 @@ static sae_survey read_survey(SEXP spec) {
     const size_t size = (size_t)(survey.start[area + 1] - survey.start[area]);
     survey.largest = size > survey.largest ? size : survey.largest;
   }
-  survey.known_var = ffi_doubles_or_null(spec, "known_var", survey.n);
   survey.weight = ffi_doubles_or_null(spec, "weight", survey.n);
   survey.offset = ffi_doubles_or_null(spec, "offset", survey.n);
   survey.scale = ffi_doubles_or_null(spec, "scale", survey.n);
@@ -75,17 +74,44 @@ static const sae_pool *read_pool(SEXP pool) {
   return out;
 }
 
-sae_worlds ffi_read_worlds(SEXP worlds, SEXP spec, sae_model *model) {
+sae_replicates ffi_read_replicates(SEXP replicates, SEXP spec, sae_model *model) {
   model->survey.place = ffi_places(spec, "keys", model->survey.m);
-  if (model->survey.parents > 0)
+  if (model->has_parents)
     model->survey.parent_place = ffi_places(spec, "parent_key", model->survey.m);
-  sae_worlds out = {.count = ffi_length(worlds, "number"),
-                    .seed = ffi_seed(ffi_element(worlds, "seed")),
-                    .shared = ffi_length(worlds, "params") == model->n_params};
-  out.number = ffi_integers(worlds, "number", out.count);
-  out.params = ffi_doubles(worlds, "params", model->n_params * (out.shared ? 1 : out.count));
-  out.effects = read_pool(ffi_element(worlds, "effects"));
-  out.errors = read_pool(ffi_element(worlds, "errors"));
-  out.own_errors = ffi_doubles_or_null(worlds, "own_errors", model->survey.n);
+  sae_replicates out = {.count = ffi_length(replicates, "number"),
+                        .seed = ffi_seed(ffi_element(replicates, "seed")),
+                        .shared = ffi_length(replicates, "params") == model->n_params};
+  out.number = ffi_integers(replicates, "number", out.count);
+  out.params = ffi_doubles(replicates, "params", model->n_params * (out.shared ? 1 : out.count));
+  out.effects = read_pool(ffi_element(replicates, "effects"));
+  out.errors = read_pool(ffi_element(replicates, "errors"));
+  out.own_errors = ffi_doubles_or_null(replicates, "own_errors", model->survey.n);
+  return out;
+}
+
+sae_estimate ffi_read_estimate(SEXP fit, const sae_model *model) {
+  const size_t p = model->survey.p;
+  return (sae_estimate){.params = ffi_doubles(fit, "params", model->n_params),
+                        .covariance = ffi_doubles(fit, "q_covariance", p * p),
+                        .flags = *ffi_integers(fit, "flags", 1)};
+}
+
+sae_error_point ffi_read_error_point(SEXP at, const sae_model *model, size_t variances) {
+  const size_t p = model->survey.p;
+  sae_error_point point = {.params = ffi_doubles(at, "params", model->n_params),
+                           .covariance = ffi_doubles_or_null(at, "q_covariance", p * p),
+                           .n_moves = ffi_length(at, "root") / variances};
+  point.moves = ffi_doubles_or_null(at, "root", variances * point.n_moves);
+  point.bias = point.moves ? ffi_doubles(at, "bias", variances) : NULL;
+  return point;
+}
+
+SEXP ffi_new_terms(size_t count, sae_error_terms *terms) {
+  const char *names[] = {"naive", "g3", "bias", ""};
+  SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
+  terms->naive = ffi_new_zeros(out, 0, count);
+  terms->g3 = ffi_new_zeros(out, 1, count);
+  terms->bias = ffi_new_zeros(out, 2, count);
+  UNPROTECT(1);
   return out;
 }

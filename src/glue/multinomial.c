@@ -17,7 +17,7 @@ void ffi_read_multinomial(SEXP spec, sae_model *model) {
 typedef struct {
   const sae_model *model;
   sae_census census;
-  const double *params, *beliefs;
+  const double *params, *posteriors;
   bool plugs_in;
   sae_category_moments out;
 } category_job;
@@ -35,11 +35,11 @@ static sae_status segment_moments(const void *data, size_t index, double *prior,
   const size_t width = model->survey.width;
   const int area = census->area[segment];
   const double *params = job->params + fit * model->n_params;
-  const double *belief = prior;
+  const double *posterior = prior;
   if (area < 0)
     sae_multinomial_law.prior(model, params, prior);
   else
-    belief = job->beliefs + (fit * model->survey.m + (size_t)area) * model->belief_size;
+    posterior = job->posteriors + (fit * model->survey.m + (size_t)area) * model->posterior_size;
   const sae_category_error of_plug_in = area < 0 ? SAE_AROUND_MODE : SAE_LINEARISED;
   sae_category_moments out = job->out;
   out.by_effect += index * width * (width - 1);
@@ -47,27 +47,27 @@ static sae_status segment_moments(const void *data, size_t index, double *prior,
   if (out.by_coefficient)
     out.by_coefficient += index * width * model->survey.p;
   sae_integrate_categories(
-      model, params, belief,
+      model, params, posterior,
       (sae_category_cells){sae_cell_rows(census, segment, first, n), census->count + first,
                            census->weight + first, census->infinite},
-      job->plugs_in ? of_plug_in : SAE_AROUND_MEAN, prior + model->belief_size, out);
-  sae_continue(worker, n * width * model->belief_size);
+      job->plugs_in ? of_plug_in : SAE_AROUND_MEAN, prior + model->posterior_size, out);
+  sae_continue(worker, n * width * model->posterior_size);
   return SAE_OK;
 }
 
-/* `fits` has `params`, `beliefs`, `plugs_in` and `with_design`. Returns the matrices of
+/* `fits` has `params`, `posteriors`, `plugs_in` and `with_design`. Returns the matrices of
  * sae_category_moments, each flat in a column for each segment within each fit. */
 SEXP ffi_category_moments(SEXP spec, SEXP chunk, SEXP fits, SEXP control) {
   sae_model model = ffi_read_model_of(spec, "multinom");
   ffi_prepare_model(&model);
   const size_t count = ffi_length(fits, "params") / model.n_params;
   const size_t width = model.survey.width;
-  category_job job = {.model = &model,
-                      .census = ffi_read_census(chunk, &model.survey),
-                      .params = ffi_doubles(fits, "params", model.n_params * count),
-                      .beliefs =
-                          ffi_doubles(fits, "beliefs", model.belief_size * model.survey.m * count),
-                      .plugs_in = ffi_flag(fits, "plugs_in")};
+  category_job job = {
+      .model = &model,
+      .census = ffi_read_census(chunk, &model),
+      .params = ffi_doubles(fits, "params", model.n_params * count),
+      .posteriors = ffi_doubles(fits, "beliefs", model.posterior_size * model.survey.m * count),
+      .plugs_in = ffi_flag(fits, "plugs_in")};
   const size_t tasks = job.census.segments * count;
   const char *names[] = {"d", "g", "leading", ""};
   SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
@@ -80,7 +80,7 @@ SEXP ffi_category_moments(SEXP spec, SEXP chunk, SEXP fits, SEXP control) {
   const sae_tasks run = {.run = segment_moments,
                          .job = &job,
                          .count = tasks,
-                         .scratch_size = model.belief_size + sae_category_work(&model)};
+                         .scratch_size = model.posterior_size + sae_category_work(&model)};
   ffi_close_session(&session, sae_run(&session.host, run));
   UNPROTECT(1);
   return out;
@@ -92,15 +92,15 @@ static sae_category_fit read_fit(SEXP spec, SEXP list, sae_model *model) {
   const size_t square = model->effect_size * model->effect_size;
   const size_t free = ffi_length(list, "patterns") / square;
   ffi_require(free > 0 && free <= square, "patterns");
-  return (sae_category_fit){.model = model,
-                            .params = ffi_doubles(list, "params", model->n_params),
-                            .beliefs =
-                                ffi_doubles(list, "beliefs", model->belief_size * model->survey.m),
-                            .count = ffi_doubles(list, "count", model->survey.n),
-                            .root = ffi_doubles(list, "root", model->survey.p * model->survey.p),
-                            .free = free,
-                            .patterns = ffi_doubles(list, "patterns", square * free),
-                            .restricted = ffi_flag(list, "restricted")};
+  return (sae_category_fit){
+      .model = model,
+      .params = ffi_doubles(list, "params", model->n_params),
+      .posteriors = ffi_doubles(list, "beliefs", model->posterior_size * model->survey.m),
+      .count = ffi_doubles(list, "count", model->survey.n),
+      .root = ffi_doubles(list, "root", model->survey.p * model->survey.p),
+      .free = free,
+      .patterns = ffi_doubles(list, "patterns", square * free),
+      .restricted = ffi_flag(list, "restricted")};
 }
 
 /* `fit` is a sae_category_fit. */

@@ -1,14 +1,68 @@
-/* The nested-error model's own input, and the entry point for the errors of its two-fold form. */
+/* The nested-error model's own input, and the entry points for its analytic errors. */
 #include "ffi.h"
 
+#include "../models/nested_error/two_fold.h"
 #include "../models/nested_error/two_fold_errors.h"
+#include "../models/nested_error/weighted_errors.h"
+#include "../models/nested_error/weights.h"
 
 void ffi_read_nested_error(SEXP spec, sae_model *model) {
-  sae_survey *survey = &model->survey;
-  if (ffi_length(spec, "parent_start") > 0) {
-    survey->parents = ffi_length(spec, "parent_start") - 1;
-    survey->parent_start = ffi_offsets(spec, "parent_start", survey->parents, survey->m, 1);
+  model->has_parents = ffi_length(spec, "parent_start") > 0;
+  if (!model->has_parents)
+    return;
+  sae_parents *parents = (sae_parents *)R_alloc(1, sizeof(sae_parents));
+  parents->count = ffi_length(spec, "parent_start") - 1;
+  parents->start = ffi_offsets(spec, "parent_start", parents->count, model->survey.m, 1);
+  model->settings.own = parents;
+}
+
+/* The `x_mean` and `share` of a sae_intercept_problem. */
+SEXP ffi_area_summaries(SEXP spec) {
+  const sae_survey survey = ffi_read_model_of(spec, "ner").survey;
+  double *precision = survey.scale ? (double *)R_alloc(survey.n, sizeof(double)) : NULL;
+  for (size_t i = 0; i < survey.n && precision; i++)
+    precision[i] = 1 / (survey.scale[i] * survey.scale[i]);
+  const double *weight = survey.weight ? survey.weight : precision;
+  const char *names[] = {"x_mean", "share", "known", ""};
+  SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
+  double *x_mean = ffi_new_doubles(out, 0, survey.m, survey.p);
+  for (size_t col = 0; col < survey.p; col++)
+    sae_area_means(&survey, weight, survey.x + col * survey.n, x_mean + col * survey.m);
+  sae_error_shares(&survey, weight, precision, ffi_new_zeros(out, 1, survey.m));
+  ffi_new_zeros(out, 2, survey.m);
+  UNPROTECT(1);
+  return out;
+}
+
+/* `at` has the `params`, and for `with_gamma` the variances' `covariance`. `cells` are NULL unless
+ * their observed units are predicted like the others. */
+SEXP ffi_weighted_errors(SEXP spec, SEXP at, SEXP cells) {
+  const sae_model model = ffi_read_model_of(spec, "ner");
+  const sae_survey *survey = &model.survey;
+  ffi_require(survey->weight != NULL, "weight");
+  const double *params = ffi_doubles(at, "params", model.n_params);
+  const double *covariance = ffi_doubles_or_null(at, "covariance", 4);
+  const char *names[] = {"with_error", "with_effect", "with_gamma", "with_mean", "with_beta", ""};
+  SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
+  sae_weighted_terms terms = {0};
+  terms.with_error = ffi_new_zeros(out, 0, survey->m * survey->p);
+  terms.with_effect = ffi_new_zeros(out, 1, survey->m * survey->p);
+  terms.with_gamma = covariance ? ffi_new_zeros(out, 2, survey->m) : NULL;
+  if (!Rf_isNull(cells)) {
+    const size_t units = ffi_length(cells, "observed_unit");
+    terms.segments = ffi_length(cells, "weight");
+    terms.start = ffi_offsets(cells, "observed_start", terms.segments, units, 0);
+    terms.unit = ffi_indices(cells, "observed_unit", units, 0, survey->n);
+    terms.weight = ffi_doubles(cells, "observed_weight", units);
+    terms.with_mean = ffi_new_zeros(out, 3, terms.segments);
+    terms.with_beta = ffi_new_zeros(out, 4, terms.segments * survey->p);
   }
+  ffi_session session;
+  ffi_open_session(R_NilValue, &session);
+  ffi_close_session(&session,
+                    sae_weighted_errors(survey, params, covariance, &session.host, &terms));
+  UNPROTECT(1);
+  return out;
 }
 
 static sae_two_fold_problem read_problem(SEXP list) {

@@ -8,7 +8,7 @@ extern const sae_model_type sae_fay_herriot, sae_nested_error, sae_generalised, 
 
 const ffi_family *ffi_family_named(const char *name) {
   static const ffi_family families[] = {
-      {"fh", &sae_fay_herriot, NULL},
+      {"fh", &sae_fay_herriot, ffi_read_fay_herriot},
       {"field", &sae_field_model, ffi_read_field},
       {"glmm", &sae_generalised, ffi_read_glmm},
       {"mixed", &sae_mixed, ffi_read_mixed},

@@ -15,12 +15,12 @@ SEXP ffi_fit(SEXP spec) {
                          "details", ""};
   SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
   double *params = ffi_new_doubles(out, 0, model.n_params, 1);
-  double *beliefs = ffi_new_doubles(out, 1, model.belief_size, model.survey.m);
+  double *posteriors = ffi_new_doubles(out, 1, model.posterior_size, model.survey.m);
   sae_report report = {.covariance = ffi_new_doubles(out, 2, model.survey.p, model.survey.p)};
   report.details = ffi_new_doubles(out, 5, model.details_size, 1);
   ffi_session session;
   ffi_open_session(R_NilValue, &session);
-  ffi_close_session(&session, sae_fit_survey(&model, &session.host, params, beliefs, &report));
+  ffi_close_session(&session, sae_fit_survey(&model, &session.host, params, posteriors, &report));
   SET_VECTOR_ELT(out, 3, Rf_ScalarReal(report.log_likelihood));
   SET_VECTOR_ELT(out, 4, Rf_ScalarInteger(report.flags));
   UNPROTECT(1);
@@ -28,16 +28,16 @@ SEXP ffi_fit(SEXP spec) {
 }
 
 /* `medians` is a list, which has a `weight` for each of the survey's rows if they are wanted. */
-SEXP ffi_refit(SEXP spec, SEXP worlds, SEXP medians, SEXP control) {
+SEXP ffi_refit(SEXP spec, SEXP replicates, SEXP medians, SEXP control) {
   sae_model model = ffi_read_model(spec);
   ffi_prepare_model(&model);
-  const sae_worlds run = ffi_read_worlds(worlds, spec, &model);
+  const sae_replicates run = ffi_read_replicates(replicates, spec, &model);
   const char *names[] = {"params",        "beliefs",     "status", "flags",
                          "sample_median", "true_median", ""};
   SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
   sae_refits refits = {0};
   refits.params = ffi_new_doubles(out, 0, model.n_params, run.count);
-  refits.beliefs = ffi_new_doubles(out, 1, model.belief_size * model.survey.m, run.count);
+  refits.posteriors = ffi_new_doubles(out, 1, model.posterior_size * model.survey.m, run.count);
   refits.status = ffi_new_integers(out, 2, run.count);
   refits.flags = ffi_new_integers(out, 3, run.count);
   refits.median_weight = ffi_doubles_or_null(medians, "weight", model.survey.n);
@@ -48,7 +48,7 @@ SEXP ffi_refit(SEXP spec, SEXP worlds, SEXP medians, SEXP control) {
   }
   ffi_session session;
   ffi_open_session(control, &session);
-  ffi_close_session(&session, sae_refit_worlds(&model, &run, &session.host, &refits));
+  ffi_close_session(&session, sae_refit_replicates(&model, &run, &session.host, &refits));
   UNPROTECT(1);
   return out;
 }
@@ -85,21 +85,39 @@ SEXP ffi_condition(SEXP spec, SEXP params, SEXP regress, SEXP control) {
   const char *names[] = {"params", "beliefs", "covariance", ""};
   SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
   double *own = REAL(SET_VECTOR_ELT(out, 0, Rf_duplicate(params)));
-  double *beliefs = ffi_new_doubles(out, 1, model.belief_size * model.survey.m, count);
+  double *posteriors = ffi_new_doubles(out, 1, model.posterior_size * model.survey.m, count);
   double *covariance = Rf_asLogical(regress) == TRUE ? ffi_new_doubles(out, 2, p * p, count) : NULL;
   ffi_require(!covariance || model.type->regress, "regress");
   ffi_session session;
   ffi_open_session(control, &session);
   ffi_close_session(
-      &session, sae_condition_on_survey(&model, &session.host, count, own, beliefs, covariance));
+      &session, sae_condition_on_survey(&model, &session.host, count, own, posteriors, covariance));
   UNPROTECT(1);
   return out;
 }
 
-/* The response in each world: (n x width) x worlds. */
-SEXP ffi_draw_survey(SEXP spec, SEXP worlds) {
+/* The `bias` of a fit's variances, and a `root` of their covariance. */
+SEXP ffi_variance_moments(SEXP spec, SEXP fit, SEXP control) {
   sae_model model = ffi_read_model(spec);
-  const sae_worlds run = ffi_read_worlds(worlds, spec, &model);
+  ffi_require(model.type->moments != NULL, "model");
+  ffi_prepare_model(&model);
+  const sae_estimate estimate = ffi_read_estimate(fit, &model);
+  const size_t k = model.n_variances;
+  const char *names[] = {"root", "bias", ""};
+  SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
+  double *root = memset(ffi_new_doubles(out, 0, k, k), 0, k * k * sizeof(double));
+  double *bias = ffi_new_zeros(out, 1, k);
+  ffi_session session;
+  ffi_open_session(control, &session);
+  ffi_close_session(&session, model.type->moments(&model, &estimate, &session.host, root, bias));
+  UNPROTECT(1);
+  return out;
+}
+
+/* The response in each replicate: (n x width) x replicates. */
+SEXP ffi_draw_survey(SEXP spec, SEXP replicates) {
+  sae_model model = ffi_read_model(spec);
+  const sae_replicates run = ffi_read_replicates(replicates, spec, &model);
   double *scratch = (double *)R_alloc(sae_draw_scratch(&model), sizeof(double));
   const size_t size = model.survey.n * model.survey.width;
   ffi_require(size <= INT_MAX, "y");
@@ -107,8 +125,8 @@ SEXP ffi_draw_survey(SEXP spec, SEXP worlds) {
     ffi_prepare_model(&model);
   SEXP out = PROTECT(Rf_allocMatrix(REALSXP, (int)size, (int)run.count));
   for (size_t index = 0; index < run.count; index++) {
-    const sae_world world = sae_world_at(&model, &run, index);
-    sae_draw_survey(&model, &world, scratch, REAL(out) + index * size);
+    const sae_replicate replicate = sae_replicate_at(&model, &run, index);
+    sae_draw_survey(&model, &replicate, scratch, REAL(out) + index * size);
     R_CheckUserInterrupt();
   }
   UNPROTECT(1);

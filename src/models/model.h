@@ -4,7 +4,7 @@
  * Three kinds of array pass through the engine, which knows only their lengths:
  *   params  the parameters, starting with the p coefficients of the linear predictor x'beta;
  *   effect  the random effect of one area;
- *   belief  a distribution of that effect.
+ *   posterior  a distribution of that effect.
  * Every function may run on any thread, and none allocates. */
 #ifndef SAE_MODEL_H
 #define SAE_MODEL_H
@@ -28,25 +28,21 @@ enum { SAE_MOST_EXTRAS = 3 };
 /* n rows in m areas, sorted by area. */
 typedef struct {
   size_t n, p, m;
-  size_t largest;          /* rows in the largest area */
-  const int *start;        /* m + 1: each area's first row */
-  const uint64_t *place;   /* m: keys the area's random numbers */
-  size_t width;            /* values in a response: 1, or the categories */
-  size_t blocks;           /* linear predictors of a row: 1, or the logits */
-  const int *block;        /* blocks + 1: the first column of each */
-  const double *y;         /* n x width */
-  const double *known_var; /* n, or NULL: known sampling variances */
-  const double *weight;    /* n, or NULL: survey weights */
-  const double *offset;    /* n, or NULL */
-  const double *scale;     /* n, or NULL: see sae_tile */
-  const double *x;         /* n x p */
-  const double *q;     /* n x p: x %*% basis, orthonormal within each block. Fits work on this. */
-  const double *basis; /* p x p, upper triangular */
+  size_t largest;        /* rows in the largest area */
+  const int *start;      /* m + 1: each area's first row */
+  const uint64_t *place; /* m: keys the area's random numbers */
+  size_t width;          /* values in a response: 1, or the categories */
+  size_t blocks;         /* linear predictors of a row: 1, or the logits */
+  const int *block;      /* blocks + 1: the first column of each */
+  const double *y;       /* n x width */
+  const double *weight;  /* n, or NULL: survey weights */
+  const double *offset;  /* n, or NULL */
+  const double *scale;   /* n, or NULL: see sae_tile */
+  const double *x;       /* n x p */
+  const double *q;       /* n x p: x %*% basis, orthonormal within each block. Fits work on this. */
+  const double *basis;   /* p x p, upper triangular */
   sae_row_values extra[SAE_MOST_EXTRAS];
-  /* Larger areas that share an effect, if there are any. */
-  size_t parents;
-  const int *parent_start;      /* parents + 1: each one's first area */
-  const uint64_t *parent_place; /* m */
+  const uint64_t *parent_place; /* m, if the model has parents: keys what an area shares */
 } sae_survey;
 
 typedef struct {
@@ -70,20 +66,21 @@ typedef struct {
   double *details;    /* details_size, or NULL: receives what else the model has to tell */
 } sae_report;
 
-/* A bootstrap world: parameters taken as true, and the random numbers of one replicate. */
+/* A bootstrap replicate: parameters taken as true, and its random numbers. */
 typedef struct {
   const double *params;
   uint64_t seed;
-  uint32_t replicate;
-  /* Each NULL in a parametric world. */
+  uint32_t number;
+  /* Each NULL in a parametric replicate. */
   const sae_pool *effects, *errors;
   const double *own_errors; /* n: the survey's units keep their own residuals */
-} sae_world;
+} sae_replicate;
 
-static inline sae_noise sae_world_noise(const sae_world *world, uint64_t place,
-                                        sae_purpose purpose) {
-  return (sae_noise){.stream = sae_stream_for(world->seed, place, purpose, world->replicate, 0),
-                     .pool = purpose == SAE_FOR_TRUE_EFFECT ? world->effects : world->errors};
+static inline sae_noise sae_replicate_noise(const sae_replicate *replicate, uint64_t place,
+                                            sae_purpose purpose) {
+  return (sae_noise){
+      .stream = sae_stream_for(replicate->seed, place, purpose, replicate->number, 0),
+      .pool = purpose == SAE_FOR_TRUE_EFFECT ? replicate->effects : replicate->errors};
 }
 
 /* What keys an area's effect, and the part of it that is its parent's. */
@@ -96,10 +93,10 @@ static inline sae_site sae_site_at(const uint64_t *own, const uint64_t *parent, 
 }
 
 /* The noise of one area's sampled units. */
-static inline sae_noise sae_sample_noise(const sae_world *world, const sae_survey *survey,
+static inline sae_noise sae_sample_noise(const sae_replicate *replicate, const sae_survey *survey,
                                          size_t area) {
-  sae_noise noise = sae_world_noise(world, survey->place[area], SAE_FOR_SURVEY_UNITS);
-  noise.own = world->own_errors ? world->own_errors + survey->start[area] : NULL;
+  sae_noise noise = sae_replicate_noise(replicate, survey->place[area], SAE_FOR_SURVEY_UNITS);
+  noise.own = replicate->own_errors ? replicate->own_errors + survey->start[area] : NULL;
   return noise;
 }
 
@@ -112,6 +109,11 @@ typedef struct {
 } sae_covariates;
 
 sae_covariates sae_survey_rows(const sae_survey *survey, size_t area, size_t first, size_t n);
+
+static inline sae_covariates sae_area_rows(const sae_survey *survey, size_t area) {
+  const size_t first = (size_t)survey->start[area];
+  return sae_survey_rows(survey, area, first, (size_t)survey->start[area + 1] - first);
+}
 
 /* The survey's alike rows, as cells. */
 typedef struct {
@@ -171,16 +173,16 @@ typedef struct {
                             const sae_covariates *rows, double *eta, double *scale);
   bool is_plain; /* `describe` gives X beta and the rows' own scale */
 
-  /* The belief about an area without sample. */
-  void (*prior)(const sae_model *model, const double *params, double *belief);
-  /* The same, given the belief about an area of the same parent. Only where there are parents. */
+  /* The posterior of an area without sample. */
+  void (*prior)(const sae_model *model, const double *params, double *posterior);
+  /* The same, given the posterior of an area of the same parent. Only where there are parents. */
   void (*borrow)(const sae_model *model, const double *params, const double *sibling,
-                 double *belief);
-  void (*point_mass)(const sae_model *model, const double *effect, double *belief);
-  void (*mode)(const sae_model *model, const double *belief, double *effect);
+                 double *posterior);
+  void (*point_mass)(const sae_model *model, const double *effect, double *posterior);
+  void (*mode)(const sae_model *model, const double *posterior, double *effect);
   /* `mirrored` gives the antithetic partner of the draw. */
-  void (*draw_effect)(const sae_model *model, const double *belief, sae_noise noise, bool mirrored,
-                      double *effect);
+  void (*draw_effect)(const sae_model *model, const double *posterior, sae_noise noise,
+                      bool mirrored, double *effect);
 
   /* Each unit's prediction, or a draw from positions first, first + 1, ... */
   void (*plug_in)(const sae_model *model, const double *params, const double *effect,
@@ -190,14 +192,21 @@ typedef struct {
 
   /* Adds the sum of weight * E h(y) to sums[k], for each additive indicator. masses[grid.nodes] is
    * scratch. The poverty rate never needs a table. */
-  void (*expect)(const sae_model *model, const sae_predictor *predictor, const double *belief,
+  void (*expect)(const sae_model *model, const sae_predictor *predictor, const double *posterior,
                  const sae_tile *tile, double *masses, double *sums);
   bool (*needs_table)(const sae_model *model, const sae_predictor *predictor);
-  void (*extend_reach)(const sae_model *model, const double *belief, const sae_tile *tile,
+  void (*extend_reach)(const sae_model *model, const double *posterior, const sae_tile *tile,
                        sae_reach *reach);
   sae_status (*plan_table)(const sae_model *model, sae_reach reach, sae_predictor *predictor);
   sae_status (*fill_table)(const sae_model *model, const sae_predictor *predictor);
 } sae_law;
+
+/* A fit of the observed survey. */
+typedef struct {
+  const double *params;
+  const double *covariance; /* p x p: of the coefficients of q */
+  int flags;
+} sae_estimate;
 
 typedef struct {
   /* Checks the survey and the settings, and sets the fields of the model after those. */
@@ -210,14 +219,20 @@ typedef struct {
   /* Estimates only the coefficients, given the other parameters. May be NULL. */
   sae_status (*regress)(const sae_model *model, const double *y, double *work, sae_worker *worker,
                         double *params, sae_report *report);
-  /* The belief about each area's effect given y: beliefs[belief_size x m]. */
+  /* The posterior of each area's effect given y: posteriors[posterior_size x m]. */
   void (*condition)(const sae_model *model, const double *params, const double *y, double *work,
-                    double *beliefs);
+                    double *posteriors);
   /* Draws the response of one area's rows, given its effect, into columns `stride` apart. */
-  void (*draw_sample)(const sae_model *model, const sae_world *world, size_t area,
+  void (*draw_sample)(const sae_model *model, const sae_replicate *replicate, size_t area,
                       const double *effect, double *y, size_t stride);
   /* In its place, where areas are not independent: draws y[n], with scratch[draw_size]. */
-  void (*draw_survey)(const sae_model *model, const sae_world *world, double *scratch, double *y);
+  void (*draw_survey)(const sae_model *model, const sae_replicate *replicate, double *scratch,
+                      double *y);
+  /* The asymptotic bias[k] of the k = n_variances estimated variances, and a root[k x k] of their
+   * covariance. Both start at zero. May be NULL. Unlike the others it runs on the host's thread. */
+  sae_status (*moments)(const sae_model *model, const sae_estimate *estimate, const sae_host *host,
+                        double *root, double *bias);
+
   const sae_law *law;
   bool law_needs_state;
   bool needs_no_design; /* p may be 0 */
@@ -228,14 +243,16 @@ struct sae_model {
   sae_survey survey;
   sae_settings settings;
   int method, structure;
-  bool dependent;  /* the areas are, so they cannot be resampled */
-  bool keeps_rows; /* the same of an area's rows */
-  size_t n_params, effect_size, belief_size, state_size, work_size, details_size, draw_size;
+  bool dependent;   /* the areas are, so they cannot be resampled */
+  bool keeps_rows;  /* the same of an area's rows */
+  bool has_parents; /* larger areas share a part of their areas' effects */
+  size_t n_params, effect_size, posterior_size, state_size, work_size, details_size, draw_size;
+  size_t n_variances; /* that `moments` is about */
   double *state;
 };
 
 /* The `draw_sample` of a model whose sampled units follow its law. */
-void sae_draw_sample_units(const sae_model *model, const sae_world *world, size_t area,
+void sae_draw_sample_units(const sae_model *model, const sae_replicate *replicate, size_t area,
                            const double *effect, double *y, size_t stride);
 
 /* The position of `name` in a list that ends with NULL, or -1. */

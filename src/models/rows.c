@@ -53,11 +53,11 @@ void sae_linear_predictor(const sae_covariates *rows, size_t p, const double *be
     sae_vec->combine(rows->n, 1, eta, 1, rows->offset, 0, eta);
 }
 
-void sae_draw_sample_units(const sae_model *model, const sae_world *world, size_t area,
+void sae_draw_sample_units(const sae_model *model, const sae_replicate *replicate, size_t area,
                            const double *effect, double *y, size_t stride) {
   const sae_survey *survey = &model->survey;
   const sae_law *law = model->type->law;
-  const sae_noise noise = sae_sample_noise(world, survey, area);
+  const sae_noise noise = sae_sample_noise(replicate, survey, area);
   const size_t first = (size_t)survey->start[area];
   const size_t size = (size_t)survey->start[area + 1] - first;
   for (size_t at = 0; at < size; at += SAE_TILE) {
@@ -66,9 +66,10 @@ void sae_draw_sample_units(const sae_model *model, const sae_world *world, size_
     double scale[SAE_TILE];
     const sae_covariates rows =
         sae_survey_rows(survey, area, first + at, sae_tile_length(at, size));
-    const sae_tile tile = {
-        .n = rows.n, .eta = eta, .scale = law->describe(model, world->params, &rows, eta, scale)};
-    law->draw_units(model, world->params, effect, &tile, noise, at, drawn);
+    const sae_tile tile = {.n = rows.n,
+                           .eta = eta,
+                           .scale = law->describe(model, replicate->params, &rows, eta, scale)};
+    law->draw_units(model, replicate->params, effect, &tile, noise, at, drawn);
     for (size_t k = 0; k < survey->width; k++)
       memcpy(y + k * stride + at, drawn + k * SAE_TILE, rows.n * sizeof(double));
   }

@@ -78,6 +78,20 @@ typedef struct {
 
 extern const sae_kernels *sae_vec;
 
+static inline double sae_weighted_dot(size_t n, const double *w, const double *x, const double *y) {
+  double sums[2];
+  sae_vec->weighted_dots(n, w, x, y, sums);
+  return sums[0];
+}
+
+/* out[p x p] = x' diag(w) x, for x[n x p]. */
+static inline void sae_weighted_cross(size_t n, size_t p, const double *w, const double *x,
+                                      double *out) {
+  for (size_t col = 0; col < p; col++)
+    for (size_t row = col; row < p; row++)
+      out[col * p + row] = out[row * p + col] = sae_weighted_dot(n, w, x + col * n, x + row * n);
+}
+
 /* The index-th set that this processor can run, fastest first, or NULL past the last. */
 const sae_kernels *sae_kernels_available(size_t index);
 

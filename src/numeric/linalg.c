@@ -79,6 +79,30 @@ double sae_deficient_rss(size_t p, double *cross, double tolerance, double *work
   return cross[p * (p + 1) + p] - sae_vec->dot(*rank, right, right);
 }
 
+/* The negated matrix has its eigenvalues in the order that puts the columns in use first. */
+size_t sae_inverse_root(size_t p, double *information, double *work) {
+  double *scale = work;
+  double *values = work + p;
+  for (size_t k = 0; k < p; k++)
+    scale[k] = 1 / sqrt(fmax(information[k * p + k], 1e-300));
+  for (size_t i = 0; i < p * p; i++)
+    information[i] = -information[i] * scale[i / p] * scale[i % p];
+  const int order = (int)p;
+  const int size = 4 * order;
+  int info = 0;
+  F77_CALL(dsyev)
+  ("V", "L", &order, information, &order, values, work + 2 * p, &size, &info FCONE FCONE);
+  size_t rank = 0;
+  for (size_t col = 0; col < p; col++) {
+    const bool kept = info == 0 && -values[col] > 1e-10;
+    for (size_t row = 0; row < p; row++)
+      information[col * p + row] =
+          kept ? information[col * p + row] * scale[row] / sqrt(-values[col]) : 0;
+    rank += kept;
+  }
+  return rank;
+}
+
 /* Takes out of v[n] its projection on the first `count` columns of q, and keeps `combination`, the
  * coefficients of x that give v, in step. */
 static void project_out(size_t n, size_t p, size_t count, const double *q, const double *basis,

@@ -30,6 +30,10 @@ double sae_trace_product(size_t p, const double *a, const double *b, size_t stri
  * work[4 p]. */
 double sae_deficient_rss(size_t p, double *cross, double tolerance, double *work, size_t *rank);
 
+/* Replaces the full matrix information[p x p] by a root of its inverse, as far as that has full
+ * rank. The first `rank` columns, which it returns, are in use, and the others zero. work[6 p]. */
+size_t sae_inverse_root(size_t p, double *information, double *work);
+
 /* Writes q = x basis, n x p with orthonormal columns, where basis is upper triangular. kept[k] is 0
  * if the columns before it determine column k, to 8 digits after centring; q and basis are then of
  * no use. So a covariate such as a year is not mistaken for the intercept, which must come first.

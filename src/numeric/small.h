@@ -29,6 +29,31 @@ static inline double sae_small_dot(size_t n, const double *a, const double *b) {
   return total;
 }
 
+static inline double sae_small_trace(size_t k, const double *a) {
+  double total = 0;
+  for (size_t i = 0; i < k; i++)
+    total += a[i * k + i];
+  return total;
+}
+
+/* tr(a a) */
+static inline double sae_small_trace_square(size_t k, const double *a) {
+  double total = 0;
+  for (size_t col = 0; col < k; col++)
+    for (size_t row = 0; row < k; row++)
+      total += a[col * k + row] * a[row * k + col];
+  return total;
+}
+
+/* x'a x, for an x whose k elements are `stride` apart. */
+static inline double sae_row_form(size_t k, const double *a, const double *x, size_t stride) {
+  double total = 0;
+  for (size_t col = 0; col < k; col++)
+    for (size_t row = 0; row < k; row++)
+      total += x[col * stride] * a[col * k + row] * x[row * stride];
+  return total;
+}
+
 /* Replaces b[k x k] by b L^-T, where a = L L' is overwritten, so that the new b b' is b a^-1 b'.
  * Returns det a, which is not positive if a is not positive definite. */
 static inline double sae_small_sandwich_root(size_t k, double *a, double *b) {

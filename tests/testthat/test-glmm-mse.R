@@ -168,7 +168,7 @@ test_that("the Poisson errors are sums over all samples, for finite populations 
 test_that("the sum over counts holds for any mean", {
   for (sigma in c(0, 0.05, 1, 2)) {
     for (mean in c(0.01, 3, 20, 1e5)) {
-      nodes <- count_nodes(log(mean), sigma)
+      nodes <- .Call(ffi_count_nodes, log(mean), sigma)
       z <- seq(-9, 13, by = 0.002)
       chance <- exp(drop(nodes$log_weight)) * sapply(nodes$total, function(total) {
         own <- if (sigma * sqrt(total) > 10) (log(total / mean) + z / sqrt(total)) / sigma else z

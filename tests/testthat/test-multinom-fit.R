@@ -112,7 +112,7 @@ test_that("independent effects solve mme's equations, at its variances", {
   # Its variances change with the order of the areas, so they are no reference.
   params <- c(peer$beta.Stddev.p.value[, 1], diag(sqrt(peer$phi.Stddev.p.value[, 1])))
   given <- conditioned_fits(fit, as.matrix(params), FALSE, list(threads = 1L, progress = NULL))
-  modes <- area_beliefs(fit, params, given$beliefs)$mode[display_order(fit$survey), ]
+  modes <- area_posteriors(fit, params, given$beliefs)$mode[display_order(fit$survey), ]
   expect_close(modes, peer$u, 1e-3, 1)
 })
 

@@ -2,13 +2,13 @@
  * and e_i ~ N(0, D_i), D_i known. Each area is one row. The target x'beta + u is the normal law
  * with no variance between units. The response arrives already transformed, since D is on that
  * scale. */
-#include "../normal/law.h"
+#include "fay_herriot.h"
+
 #include "../normal/two_level.h"
 
 #include <math.h>
 #include <string.h>
 
-enum { REML, ML, FAY_HERRIOT, PRASAD_RAO, ADM, AML };
 static const char *const methods[] = {"REML", "ML", "FH", "PR", "ADM", "AML", NULL};
 
 /* The state. */
@@ -34,11 +34,14 @@ static sae_status configure(sae_model *model) {
   sae_normal_sizes(model);
   model->work_size = size.used;
   model->state_size = STATE_SIZE;
+  model->n_variances = 2;
   model->method = sae_choice(model->settings.method, methods);
-  if (model->method < 0 || !survey->known_var || survey->largest > 1)
+  if (model->method < 0 || survey->largest > 1)
     return SAE_UNKNOWN_SETTING;
   /* With fewer, an adjusted likelihood rises for ever. */
-  const size_t fewest = model->method == ADM ? survey->p + 3 : model->method == AML ? 3 : 0;
+  const size_t fewest = model->method == SAE_FH_ADM   ? survey->p + 3
+                        : model->method == SAE_FH_AML ? 3
+                                                      : 0;
   return survey->m >= fewest && survey->m > survey->p ? SAE_OK : SAE_TOO_FEW_AREAS;
 }
 
@@ -48,23 +51,25 @@ static void prepare(sae_model *model) {
   double least = INFINITY;
   double largest = 0;
   for (size_t i = 0; i < survey->m; i++) {
-    least = survey->known_var[i] < least ? survey->known_var[i] : least;
-    largest = survey->known_var[i] > largest ? survey->known_var[i] : largest;
+    least = sae_known_variances(survey)[i] < least ? sae_known_variances(survey)[i] : least;
+    largest = sae_known_variances(survey)[i] > largest ? sae_known_variances(survey)[i] : largest;
   }
   model->state[LOWEST_VAR] = fmax(model->settings.floor - least, 0);
   model->state[LARGEST_KNOWN_VAR] = largest;
   model->state[TOTAL_PRECISION] = 0;
-  for (size_t i = 0; i < survey->m && (model->method == ADM || model->method == AML); i++)
-    model->state[TOTAL_PRECISION] += 1 / (survey->known_var[i] + model->state[LOWEST_VAR]);
+  for (size_t i = 0; i < survey->m && (model->method == SAE_FH_ADM || model->method == SAE_FH_AML);
+       i++)
+    model->state[TOTAL_PRECISION] +=
+        1 / (sae_known_variances(survey)[i] + model->state[LOWEST_VAR]);
 }
 
 /* Prasad and Rao (1990): (rss - sum D_i (1 - h_i)) / (m - p), with h_i the leverage. */
 static double prasad_rao(const sae_survey *survey, double rss) {
-  double expected = sae_vec->sum(survey->m, survey->known_var);
+  double expected = sae_vec->sum(survey->m, sae_known_variances(survey));
   for (size_t k = 0; k < survey->p; k++) {
     const double *q = survey->q + k * survey->m;
     double sums[2];
-    sae_vec->weighted_dots(survey->m, survey->known_var, q, q, sums);
+    sae_vec->weighted_dots(survey->m, sae_known_variances(survey), q, q, sums);
     expected -= sums[0];
   }
   return (rss - expected) / (double)(survey->m - survey->p);
@@ -76,12 +81,12 @@ static sae_status estimate_variance(const sae_model *model, sae_two_level proble
                                     sae_worker *worker, sae_two_level_fit *best) {
   const double rss = sae_vec->dot(problem.m, problem.response, problem.response);
   problem.highest = 10 * (rss + model->state[LARGEST_KNOWN_VAR]);
-  if (model->method == FAY_HERRIOT)
+  if (model->method == SAE_FH_MATCHING)
     return sae_two_level_match(&problem, work, worker, best);
-  if (model->method == PRASAD_RAO)
+  if (model->method == SAE_FH_PRASAD_RAO)
     return sae_two_level_at(&problem, fmax(prasad_rao(&model->survey, rss), problem.lowest), work,
                             worker, best);
-  problem.adjusted = model->method == ADM || model->method == AML;
+  problem.adjusted = model->method == SAE_FH_ADM || model->method == SAE_FH_AML;
   if (problem.adjusted)
     problem.lowest = fmax(problem.lowest, 1 / model->state[TOTAL_PRECISION]);
   const sae_status status = sae_two_level_maximise(&problem, work, worker, best);
@@ -101,8 +106,9 @@ static sae_status fit_given(const sae_model *model, const double *y, bool keep_v
                                  .p = survey->p,
                                  .z = survey->q,
                                  .response = w.residual,
-                                 .known_var = survey->known_var,
-                                 .restricted = model->method == REML || model->method == ADM,
+                                 .known_var = sae_known_variances(survey),
+                                 .restricted =
+                                     model->method == SAE_FH_REML || model->method == SAE_FH_ADM,
                                  .lowest = model->state[LOWEST_VAR]};
   sae_two_level_fit best;
   const sae_status status =
@@ -135,23 +141,23 @@ static sae_status regress(const sae_model *model, const double *y, double *work,
 }
 
 static void condition(const sae_model *model, const double *params, const double *y, double *work,
-                      double *beliefs) {
+                      double *posteriors) {
   const sae_survey *survey = &model->survey;
   double *eta = work;
   sae_vec->linear(survey->m, survey->p, survey->x, survey->m, params, eta);
   for (size_t i = 0; i < survey->m; i++)
-    sae_normal_belief(params[survey->p + SAE_AREA_VAR], y[i] - eta[i], survey->known_var[i],
-                      beliefs + i * SAE_NORMAL_BELIEF);
+    sae_normal_posterior(params[survey->p + SAE_AREA_VAR], y[i] - eta[i],
+                         sae_known_variances(survey)[i], posteriors + i * SAE_NORMAL_POSTERIOR);
 }
 
-static void draw_sample(const sae_model *model, const sae_world *world, size_t area,
+static void draw_sample(const sae_model *model, const sae_replicate *replicate, size_t area,
                         const double *effect, double *y, size_t stride) {
   (void)stride;
   const sae_survey *survey = &model->survey;
   double error = 0;
-  sae_vec->linear(1, survey->p, survey->x + area, survey->m, world->params, y);
-  sae_draw_noise(sae_sample_noise(world, survey, area), 0, 1, y, &error);
-  *y += *effect + sqrt(survey->known_var[area]) * error;
+  sae_vec->linear(1, survey->p, survey->x + area, survey->m, replicate->params, y);
+  sae_draw_noise(sae_sample_noise(replicate, survey, area), 0, 1, y, &error);
+  *y += *effect + sqrt(sae_known_variances(survey)[area]) * error;
 }
 
 const sae_model_type sae_fay_herriot = {
@@ -161,5 +167,6 @@ const sae_model_type sae_fay_herriot = {
     .regress = regress,
     .condition = condition,
     .draw_sample = draw_sample,
+    .moments = sae_fay_herriot_moments,
     .law = &sae_normal_law,
 };

@@ -1,15 +1,15 @@
-/* Fitting the model of field.h. Its effects are not independent, so it keeps no beliefs, and
+/* Fitting the model of field.h. Its effects are not independent, so it keeps no posteriors, and
  * targets.c predicts. */
 #include "field.h"
 
 #include "../../numeric/climb.h"
 #include "../../numeric/linalg.h"
+#include "../normal/law.h"
 #include "../normal/two_level.h"
 
 #include <math.h>
 #include <string.h>
 
-enum { REML, ML };
 static const char *const methods[] = {"REML", "ML", NULL};
 
 typedef struct {
@@ -45,20 +45,22 @@ static field_work carve_work(const sae_model *model, sae_workspace *space) {
 static sae_status configure(sae_model *model) {
   const sae_survey *survey = &model->survey;
   model->method = sae_choice(model->settings.method, methods);
-  if (model->method < 0 || !survey->known_var)
+  if (model->method < 0)
     return SAE_UNKNOWN_SETTING;
   sae_workspace size = {0};
   carve_work(model, &size);
+  model->details_size = 2;
+  model->n_variances = SAE_FIELD_PARAMS;
   model->n_params = survey->p + SAE_FIELD_PARAMS;
   model->dependent = true;
-  model->belief_size = 1;
+  model->posterior_size = 1;
   model->work_size = model->draw_size = size.used;
   model->state_size = sae_field_cells(sae_field_of(model)) * (survey->p + 1);
   return survey->n > survey->p ? SAE_OK : SAE_TOO_FEW_AREAS;
 }
 
 static double floored(const sae_model *model, size_t row) {
-  return fmax(model->survey.known_var[row], model->settings.floor);
+  return fmax(sae_known_variances(&model->survey)[row], model->settings.floor);
 }
 
 static void prepare(sae_model *model) {
@@ -122,7 +124,7 @@ static double log_likelihood(search *s, const double *theta) {
   memcpy(s->w.block.row, beta, p * sizeof(double));
   sae_cholesky_solve(p, cross, k, beta);
   const double twice = sae_vec->dot(p, beta, s->w.block.row) - beta[p] - s->w.system.log_det -
-                       (s->model->method == REML ? sae_cholesky_log_det(p, cross, k) : 0);
+                       (s->model->method == SAE_FIELD_REML ? sae_cholesky_log_det(p, cross, k) : 0);
   return isfinite(twice) ? twice / 2 : -INFINITY;
 }
 
@@ -225,7 +227,11 @@ static sae_status fit_given(const sae_model *model, const double *y, bool keeps_
   const sae_two_level_fit solved = {.beta = s.w.block.row, .inverse = s.w.cross};
   const double change_of_basis =
       sae_two_level_report(survey, &solved, s.w.removed, 1, params, report);
-  const bool restricted = model->method == REML;
+  if (report->details) { /* whether each correlation is at the end of its range */
+    report->details[0] = sae_field_at_bound(sae_field_of(model), params + p, SAE_FIELD_RHO);
+    report->details[1] = sae_field_at_bound(sae_field_of(model), params + p, SAE_FIELD_PHI);
+  }
+  const bool restricted = model->method == SAE_FIELD_REML;
   report->log_likelihood = value - (double)survey->n * log(s.unit) -
                            (double)(survey->n - (restricted ? p : 0)) * SAE_LOG_2PI / 2 +
                            (restricted ? change_of_basis : 0);
@@ -243,41 +249,43 @@ static sae_status regress(const sae_model *model, const double *y, double *work,
 }
 
 static void condition(const sae_model *model, const double *params, const double *y, double *work,
-                      double *beliefs) {
+                      double *posteriors) {
   (void)params;
   (void)y;
   (void)work;
-  memset(beliefs, 0, model->survey.m * sizeof(double));
+  memset(posteriors, 0, model->survey.m * sizeof(double));
 }
 
-void sae_draw_field_sample(const sae_model *model, const sae_world *world, const double *signal,
-                           double *scratch, double *y) {
+void sae_draw_field_sample(const sae_model *model, const sae_replicate *replicate,
+                           const double *signal, double *scratch, double *y) {
   const sae_survey *survey = &model->survey;
-  sae_vec->linear(survey->n, survey->p, survey->x, survey->n, world->params, y);
+  sae_vec->linear(survey->n, survey->p, survey->x, survey->n, replicate->params, y);
   for (size_t area = 0; area < survey->m; area++)
-    sae_normals(sae_sample_noise(world, survey, area).stream, 0,
+    sae_normals(sae_sample_noise(replicate, survey, area).stream, 0,
                 (size_t)(survey->start[area + 1] - survey->start[area]),
                 scratch + survey->start[area]);
   for (size_t row = 0; row < survey->n; row++)
-    y[row] += signal[sae_field_of(model)->cell[row]] + sqrt(survey->known_var[row]) * scratch[row];
+    y[row] += signal[sae_field_of(model)->cell[row]] +
+              sqrt(sae_known_variances(survey)[row]) * scratch[row];
 }
 
-static void draw_survey(const sae_model *model, const sae_world *world, double *scratch,
+static void draw_survey(const sae_model *model, const sae_replicate *replicate, double *scratch,
                         double *y) {
   field_work w = carve_work(model, SAE_CARVING(scratch));
-  if (!sae_factor_field(&w.system, world->params + model->survey.p)) {
+  if (!sae_factor_field(&w.system, replicate->params + model->survey.p)) {
     for (size_t row = 0; row < model->survey.n; row++)
       y[row] = NAN;
     return;
   }
-  sae_draw_field(&w.system, &w.block, world, w.response);
-  sae_draw_field_sample(model, world, w.response, w.scratch, y);
+  sae_draw_field(&w.system, &w.block, replicate, w.response);
+  sae_draw_field_sample(model, replicate, w.response, w.scratch, y);
 }
 
 static const sae_law no_law = {0};
 
 const sae_model_type sae_field_model = {
     .configure = configure,
+    .moments = sae_field_moments,
     .prepare = prepare,
     .fit = fit,
     .regress = regress,

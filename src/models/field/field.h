@@ -12,9 +12,12 @@
 #ifndef SAE_FIELD_H
 #define SAE_FIELD_H
 
-#include "../../engine/world.h"
+#include "../../engine/replicate.h"
 #include "../../numeric/band.h"
 #include "../model.h"
+#include "../terms.h"
+
+#include <math.h>
 
 /* The areas and periods. */
 typedef struct {
@@ -36,6 +39,18 @@ static inline const sae_field *sae_field_of(const sae_model *model) {
 
 /* The parameters that follow the p coefficients. */
 enum { SAE_FIELD_AREA_VAR, SAE_FIELD_RHO, SAE_FIELD_TIME_VAR, SAE_FIELD_PHI, SAE_FIELD_PARAMS };
+
+enum { SAE_FIELD_REML, SAE_FIELD_ML };
+
+/* Whether a parameter is a correlation at the end of its range. The errors take that as known. */
+static inline bool sae_field_at_bound(const sae_field *field, const double *theta,
+                                      size_t parameter) {
+  const double size = fabs(theta[parameter]);
+  if (parameter == SAE_FIELD_RHO)
+    return field->link_start && size > field->most_rho - 1e-5;
+  return parameter == SAE_FIELD_PHI && (size > 0.999 - 1e-5 || (theta[SAE_FIELD_TIME_VAR] > 0 &&
+                                                                !field->alternates && size < 1e-5));
+}
 
 static inline size_t sae_field_cells(const sae_field *field) {
   return field->areas * field->periods;
@@ -103,13 +118,13 @@ static inline bool sae_field_has(const sae_field *field, size_t parameter) {
 void sae_field_variances(const sae_field_system *system, double *inverse, double *of_area,
                          double *of_cell);
 
-/* A world's u + v. `system` is at its parameters, and the block has one column. */
+/* A replicate's u + v. `system` is at its parameters, and the block has one column. */
 void sae_draw_field(const sae_field_system *system, const sae_field_block *block,
-                    const sae_world *world, double *signal);
+                    const sae_replicate *replicate, double *signal);
 
-/* The world's response y[n], given that. */
-void sae_draw_field_sample(const sae_model *model, const sae_world *world, const double *signal,
-                           double *scratch, double *y);
+/* The replicate's response y[n], given that. */
+void sae_draw_field_sample(const sae_model *model, const sae_replicate *replicate,
+                           const double *signal, double *scratch, double *y);
 
 /* targets.c */
 
@@ -119,41 +134,27 @@ typedef struct {
   double *area_mean, *area_variance; /* areas: of u */
 } sae_field_effects;
 
-/* The effects given the observed survey, or given each world's, under params[n_params x count]. */
+/* The effects given the observed survey, or given each replicate's, under params[n_params x count].
+ */
 sae_status sae_predict_field(const sae_model *model, const sae_host *host, size_t count,
-                             const double *params, const sae_worlds *worlds,
+                             const double *params, const sae_replicates *replicates,
                              const sae_field_effects *out);
 
-/* Weighted sums c'(u + v) over cells, with the entries of each in rising order of cell. */
+/* errors.c */
+
+/* Weighted sums c'(x'beta + u + v) over cells, with the entries of each in rising order of cell. */
 typedef struct {
   size_t count;
   const int *start, *cell;
   const double *weight;
+  const double *x; /* count x p: in the basis of q */
+  bool synthetic;  /* the prediction leaves the effects out */
 } sae_field_targets;
 
-/* The columns of the result of sae_field_errors(). With b = V^-1 G c, the gradient of g1 and q'b
- * follow. */
-enum {
-  SAE_PRIOR,
-  SAE_G1,
-  SAE_G3,
-  SAE_G4,
-  SAE_GRADIENT,
-  SAE_BORROWED = SAE_GRADIENT + SAE_FIELD_PARAMS
-};
+sae_status sae_field_errors(const sae_model *model, const sae_host *host, const sae_error_point *at,
+                            const sae_field_targets *targets, const sae_error_terms *out);
 
-/* Writes out[targets x (SAE_BORROWED + p)]. g3, g4 and the gradient need the 4 x 4 `covariance` of
- * theta, and are left out if it is NULL. */
-sae_status sae_field_errors(const sae_model *model, const sae_host *host, const double *theta,
-                            const double *covariance, const sae_field_targets *targets,
-                            double *out);
-
-/* traces[4 x 4] receives tr(V^-1 G_i V^-1 G_j). */
-sae_status sae_field_traces(const sae_model *model, const sae_host *host, const double *theta,
-                            double *traces);
-
-/* For z[cells x count], writes V^-1 z, and to slopes[cells x count x 4] each G_j z. */
-sae_status sae_apply_field(const sae_model *model, const sae_host *host, const double *theta,
-                           size_t count, const double *z, double *divided, double *slopes);
+sae_status sae_field_moments(const sae_model *model, const sae_estimate *estimate,
+                             const sae_host *host, double *root, double *bias);
 
 #endif

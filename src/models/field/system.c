@@ -286,8 +286,8 @@ void sae_field_variances(const sae_field_system *s, double *inverse, double *of_
 }
 
 /* u = sigma_u Q^-1 (I - rho W)'z, in which each area's z is that of the plain model. */
-void sae_draw_field(const sae_field_system *s, const sae_field_block *b, const sae_world *world,
-                    double *signal) {
+void sae_draw_field(const sae_field_system *s, const sae_field_block *b,
+                    const sae_replicate *replicate, double *signal) {
   const sae_field *field = sae_field_of(s->model);
   const size_t periods = field->periods;
   const double phi = s->theta[SAE_FIELD_PHI];
@@ -296,7 +296,7 @@ void sae_draw_field(const sae_field_system *s, const sae_field_block *b, const s
   double *effect = b->area[1];
   for (size_t area = 0; area < field->areas; area++) {
     const sae_stream stream =
-        sae_world_noise(world, field->place[area], SAE_FOR_TRUE_EFFECT).stream;
+        sae_replicate_noise(replicate, field->place[area], SAE_FOR_TRUE_EFFECT).stream;
     double *own = signal + area * periods;
     sae_normals(stream, 0, 1, z + area);
     sae_normals(stream, 1, periods, own);

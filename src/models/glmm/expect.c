@@ -15,27 +15,28 @@ typedef struct {
 typedef struct {
   const sae_model *model;
   const sae_predictor *predictor;
-  const double *belief;
+  const double *posterior;
   size_t indicator;
   double width; /* the change in log mean, or in eta, over which a unit's expectation bends */
   rule shared;  /* unless eta must be positive */
 } integral;
 
-static double log_mass_at(const double *belief, double s) {
-  return sae_interpolate(SAE_BELIEF_POINTS, belief + SAE_LOG_MASS,
-                         (s - belief[SAE_FIRST]) / belief[SAE_STEP]);
+static double log_mass_at(const double *posterior, double s) {
+  return sae_interpolate(SAE_POSTERIOR_POINTS, posterior + SAE_LOG_MASS,
+                         (s - posterior[SAE_FIRST]) / posterior[SAE_STEP]);
 }
 
-static double last_of(const double *belief) {
-  return belief[SAE_FIRST] + (SAE_BELIEF_POINTS - 1) * belief[SAE_STEP];
+static double last_of(const double *posterior) {
+  return posterior[SAE_FIRST] + (SAE_POSTERIOR_POINTS - 1) * posterior[SAE_STEP];
 }
 
-/* Every `stride`-th point of the belief's grid is enough if each such choice holds the whole mass.
+/* Every `stride`-th point of the posterior's grid is enough if each such choice holds the whole
+ * mass.
  */
 static bool thins_well(const double *mass, int stride) {
   for (int first = 0; first < stride; first++) {
     double total = 0;
-    for (int k = first; k < SAE_BELIEF_POINTS; k += stride)
+    for (int k = first; k < SAE_POSTERIOR_POINTS; k += stride)
       total += mass[k];
     if (fabs(stride * total - 1) > 1e-8)
       return false;
@@ -43,60 +44,63 @@ static bool thins_well(const double *mass, int stride) {
   return true;
 }
 
-/* The trapezoid rule on the belief's grid, thinned or refined until its step suits both the belief
- * and a function that bends over `width`. For smooth functions its error is then below 1e-8. */
-static void trapezoid_rule(const double *belief, double width, rule *out) {
-  const double step = belief[SAE_STEP];
+/* The trapezoid rule on the posterior's grid, thinned or refined until its step suits both the
+ * posterior and a function that bends over `width`. For smooth functions its error is then below
+ * 1e-8. */
+static void trapezoid_rule(const double *posterior, double width, rule *out) {
+  const double step = posterior[SAE_STEP];
   out->n = 0;
   if (!(step > 0)) {
-    out->effect[0] = belief[SAE_MODE];
+    out->effect[0] = posterior[SAE_MODE];
     out->mass[out->n++] = 1;
     return;
   }
-  double mass[SAE_BELIEF_POINTS];
-  sae_vec->exp(SAE_BELIEF_POINTS, belief + SAE_LOG_MASS, mass);
-  const double wanted = 1 / sqrt(1 / belief[SAE_VARIANCE] + 1 / (width * width)) / step;
+  double mass[SAE_POSTERIOR_POINTS];
+  sae_vec->exp(SAE_POSTERIOR_POINTS, posterior + SAE_LOG_MASS, mass);
+  const double wanted = 1 / sqrt(1 / posterior[SAE_VARIANCE] + 1 / (width * width)) / step;
   double stride = 1 / fmin(ceil(1 / wanted), 20);
   for (int whole = 2; whole <= 3 && whole <= wanted && thins_well(mass, whole); whole++)
     stride = whole;
-  for (size_t k = 0; (double)k * stride <= SAE_BELIEF_POINTS - 1 && k < MOST_POINTS; k++) {
+  for (size_t k = 0; (double)k * stride <= SAE_POSTERIOR_POINTS - 1 && k < MOST_POINTS; k++) {
     const double at = (double)k * stride;
-    const double s = belief[SAE_FIRST] + at * step;
-    out->effect[k] = belief[SAE_MODE] + sae_unfold(s, belief[SAE_ROOM]);
-    out->mass[out->n++] = stride * (stride >= 1 ? mass[(size_t)at] : exp(log_mass_at(belief, s)));
+    const double s = posterior[SAE_FIRST] + at * step;
+    out->effect[k] = posterior[SAE_MODE] + sae_unfold(s, posterior[SAE_ROOM]);
+    out->mass[out->n++] =
+        stride * (stride >= 1 ? mass[(size_t)at] : exp(log_mass_at(posterior, s)));
   }
 }
 
-static double fold(const double *belief, double effect) {
-  const double room = belief[SAE_ROOM];
-  const double change = effect - belief[SAE_MODE];
+static double fold(const double *posterior, double effect) {
+  const double room = posterior[SAE_ROOM];
+  const double change = effect - posterior[SAE_MODE];
   return isinf(room) ? change : change > -room ? room * log1p(change / room) : -INFINITY;
 }
 
 /* For one unit whose eta must be positive: Gauss-Legendre panels from the floor up, each short
- * against both the belief and the distance to the pole at eta = 0, and one point for all mass below
- * the floor.
+ * against both the posterior and the distance to the pole at eta = 0, and one point for all mass
+ * below the floor.
  */
 static void graded_rule(const integral *job, double eta, rule *out) {
-  const double *belief = job->belief;
+  const double *posterior = job->posterior;
   const double floor = job->model->settings.floor;
-  const double last = last_of(belief);
-  double s = fmax(fold(belief, floor - eta), belief[SAE_FIRST]);
-  const bool is_cut = s > belief[SAE_FIRST];
+  const double last = last_of(posterior);
+  double s = fmax(fold(posterior, floor - eta), posterior[SAE_FIRST]);
+  const bool is_cut = s > posterior[SAE_FIRST];
   out->n = 0;
   while (s < last && out->n + SAE_LEGENDRE_POINTS < MOST_POINTS) {
-    const double effect = belief[SAE_MODE] + sae_unfold(s, belief[SAE_ROOM]);
+    const double effect = posterior[SAE_MODE] + sae_unfold(s, posterior[SAE_ROOM]);
     /* Where there is next to no mass, a panel may be longer. */
     const double growth =
-        3 * job->width * (log_mass_at(belief, fmin(s + 3 * belief[SAE_STEP], last)) < -20 ? 4 : 1);
-    const double end =
-        fmin(fmin(s + 8 * belief[SAE_STEP], fold(belief, effect + growth * (eta + effect))), last);
+        3 * job->width *
+        (log_mass_at(posterior, fmin(s + 3 * posterior[SAE_STEP], last)) < -20 ? 4 : 1);
+    const double end = fmin(
+        fmin(s + 8 * posterior[SAE_STEP], fold(posterior, effect + growth * (eta + effect))), last);
     double *point = out->effect + out->n;
     double *mass = out->mass + out->n;
     sae_legendre(s, end, point, mass);
     for (int k = 0; k < SAE_LEGENDRE_POINTS; k++) {
-      mass[k] *= exp(log_mass_at(belief, point[k])) / belief[SAE_STEP];
-      point[k] = belief[SAE_MODE] + sae_unfold(point[k], belief[SAE_ROOM]);
+      mass[k] *= exp(log_mass_at(posterior, point[k])) / posterior[SAE_STEP];
+      point[k] = posterior[SAE_MODE] + sae_unfold(point[k], posterior[SAE_ROOM]);
     }
     out->n += SAE_LEGENDRE_POINTS;
     s = end;
@@ -173,8 +177,8 @@ static double width_of(const sae_model *model, const sae_predictor *predictor, i
   return fmin(own, 0.8 / sqrt(family->distribution == SAE_GAMMA ? largest_shape : largest_count));
 }
 
-void sae_glmm_expect(const sae_model *model, const sae_predictor *predictor, const double *belief,
-                     const sae_tile *tile, double *masses, double *sums) {
+void sae_glmm_expect(const sae_model *model, const sae_predictor *predictor,
+                     const double *posterior, const sae_tile *tile, double *masses, double *sums) {
   (void)masses;
   const sae_family *family = sae_options_of(model)->family;
   double shape[SAE_TILE];
@@ -189,13 +193,13 @@ void sae_glmm_expect(const sae_model *model, const sae_predictor *predictor, con
   integral job;
   job.model = model;
   job.predictor = predictor;
-  job.belief = belief;
+  job.posterior = posterior;
   for (job.indicator = 0; job.indicator < predictor->indicators->count; job.indicator++) {
     const int kind = predictor->indicators->kind[job.indicator];
     job.width = width_of(model, predictor, kind, largest);
     job.shared.n = 0;
-    if (!family->positive || !(belief[SAE_STEP] > 0))
-      trapezoid_rule(belief, job.width, &job.shared);
+    if (!family->positive || !(posterior[SAE_STEP] > 0))
+      trapezoid_rule(posterior, job.width, &job.shared);
     const bool is_mean =
         kind == SAE_MEAN || kind == SAE_AT_FLOOR || family->distribution == SAE_BINOMIAL;
     const bool is_cheap =
@@ -223,12 +227,12 @@ static double curve_at(size_t n, const double *curve, double at) {
   return curve[left] + (at - (double)left) * (curve[left + 1] - curve[left]);
 }
 
-void sae_belief_moments(const double *belief, size_t n, double first, double step,
-                        const double *curve, const double *second, double *out) {
+void sae_posterior_moments(const double *posterior, size_t n, double first, double step,
+                           const double *curve, const double *second, double *out) {
   rule points;
-  trapezoid_rule(belief, INFINITY, &points);
+  trapezoid_rule(posterior, INFINITY, &points);
   const double total = sae_vec->sum(points.n, points.mass);
-  const double centre = curve_at(n, curve, (belief[SAE_MODE] - first) / step);
+  const double centre = curve_at(n, curve, (posterior[SAE_MODE] - first) / step);
   out[0] = out[1] = out[2] = 0;
   for (size_t k = 0; k < points.n; k++) {
     const double at = (points.effect[k] - first) / step;

@@ -65,7 +65,7 @@ static sae_status configure(sae_model *model) {
   model->work_size = work.used;
   model->n_params = survey->p + SAE_GLMM_PARAMS + (options->has_power ? survey->p + survey->m : 0);
   model->effect_size = 1;
-  model->belief_size = SAE_GLMM_BELIEF;
+  model->posterior_size = SAE_GLMM_POSTERIOR;
   model->details_size = 1 + n * n + (model->method == SAE_MCEM ? SAE_MCEM_STEPS * (2 * n + 1) : 0);
   return survey->m >= 2 ? SAE_OK : SAE_TOO_FEW_AREAS;
 }
@@ -255,41 +255,40 @@ static sae_status fit(const sae_model *model, const double *y, double *work, sae
   return SAE_OK;
 }
 
-static void tabulate_belief(const sae_glmm_area *area, double *belief) {
+static void tabulate_posterior(const sae_glmm_area *area, double *posterior) {
   const sae_mode mode = sae_area_mode(area, 0);
   const double sigma = area->sigma;
   double low = 0;
   double high = 0;
-  double *log_mass = belief + SAE_LOG_MASS;
-  double mass[SAE_BELIEF_POINTS];
+  double *log_mass = posterior + SAE_LOG_MASS;
+  double mass[SAE_POSTERIOR_POINTS];
   sae_area_range(area, mode, &low, &high);
-  const double step = (high - low) / (SAE_BELIEF_POINTS - 1);
-  for (int k = 0; k < SAE_BELIEF_POINTS; k++) {
+  const double step = (high - low) / (SAE_POSTERIOR_POINTS - 1);
+  for (int k = 0; k < SAE_POSTERIOR_POINTS; k++) {
     const double s = low + k * step;
     const double value = sae_area_density(area, mode.v + sae_unfold(s, mode.room), false);
     log_mass[k] = fmax(value - mode.value + s / mode.room, -100);
   }
-  sae_vec->exp(SAE_BELIEF_POINTS, log_mass, mass);
-  const double total = sae_vec->sum(SAE_BELIEF_POINTS, mass);
-  sae_vec->affine(SAE_BELIEF_POINTS, 1, log_mass, -log(total), log_mass);
-  belief[SAE_MODE] = sigma * mode.v;
-  belief[SAE_VARIANCE] = sigma * sigma * mode.sd * mode.sd;
-  belief[SAE_EVIDENCE] = mode.value + log(0.3989422804014327 * step * total);
-  belief[SAE_ROOM] = isinf(mode.room) ? INFINITY : sigma * mode.room;
-  belief[SAE_FIRST] = sigma * low;
-  belief[SAE_STEP] = sigma * step;
+  sae_vec->exp(SAE_POSTERIOR_POINTS, log_mass, mass);
+  const double total = sae_vec->sum(SAE_POSTERIOR_POINTS, mass);
+  sae_vec->affine(SAE_POSTERIOR_POINTS, 1, log_mass, -log(total), log_mass);
+  posterior[SAE_MODE] = sigma * mode.v;
+  posterior[SAE_VARIANCE] = sigma * sigma * mode.sd * mode.sd;
+  posterior[SAE_EVIDENCE] = mode.value + log(0.3989422804014327 * step * total);
+  posterior[SAE_ROOM] = isinf(mode.room) ? INFINITY : sigma * mode.room;
+  posterior[SAE_FIRST] = sigma * low;
+  posterior[SAE_STEP] = sigma * step;
 }
 
 static void condition(const sae_model *model, const double *params, const double *y, double *work,
-                      double *beliefs) {
+                      double *posteriors) {
   const sae_survey *survey = &model->survey;
   const glmm_state s = state_of(model);
   const double *rest = params + survey->p;
   glmm_work w = carve_work(survey, SAE_CARVING(work));
   for (size_t area = 0; area < survey->m; area++) {
     const size_t first = (size_t)survey->start[area];
-    const sae_covariates rows =
-        sae_survey_rows(survey, area, first, (size_t)survey->start[area + 1] - first);
+    const sae_covariates rows = sae_area_rows(survey, area);
     const double *scale = sae_glmm_law.describe(model, params, &rows, w.area.d.d1, w.area.d.d2);
     for (int cell = s.cells.start[area]; cell < s.cells.start[area + 1]; cell++) {
       w.eta[cell] = w.area.d.d1[(size_t)s.cells.row[cell] - first];
@@ -298,14 +297,14 @@ static void condition(const sae_model *model, const double *params, const double
   }
   summarise(model, y, sae_options_of(model)->has_power ? w.a : NULL, &w);
   for (size_t area = 0; area < survey->m; area++) {
-    double *belief = beliefs + area * SAE_GLMM_BELIEF;
+    double *posterior = posteriors + area * SAE_GLMM_POSTERIOR;
     select_area(&w, area, sqrt(rest[SAE_GLMM_AREA_VAR]), rest[SAE_GLMM_SHAPE]);
-    tabulate_belief(&w.area, belief);
+    tabulate_posterior(&w.area, posterior);
     if (sae_options_of(model)->family->distribution == SAE_GAMMA) {
       double constant[3];
       sae_gamma_constant(&w.fit.likelihood.data, (size_t)s.cells.start[area],
                          (size_t)s.cells.start[area + 1], w.area.shape, constant);
-      belief[SAE_EVIDENCE] += constant[0];
+      posterior[SAE_EVIDENCE] += constant[0];
     }
   }
 }

@@ -119,12 +119,12 @@ sae_status sae_glmm_mcem(sae_glmm_likelihood *likelihood, uint64_t seed, const d
 
 /* law.c */
 
-/* A belief. The first two are the mode of the effect and its Laplace variance; `EVIDENCE` is the
+/* A posterior. The first two are the mode of the effect and its Laplace variance; `EVIDENCE` is the
  * log-likelihood of the area's sample. The density is tabulated at s = FIRST + k STEP, where the
  * effect is mode + sae_unfold(s, ROOM). A point mass has STEP = 0, and the prior has no evidence.
  */
 enum { SAE_MODE, SAE_VARIANCE, SAE_EVIDENCE, SAE_ROOM, SAE_FIRST, SAE_STEP, SAE_LOG_MASS };
-enum { SAE_BELIEF_POINTS = 48, SAE_GLMM_BELIEF = SAE_LOG_MASS + SAE_BELIEF_POINTS };
+enum { SAE_POSTERIOR_POINTS = 48, SAE_GLMM_POSTERIOR = SAE_LOG_MASS + SAE_POSTERIOR_POINTS };
 
 extern const sae_law sae_glmm_law;
 
@@ -132,13 +132,13 @@ extern const sae_law sae_glmm_law;
 void sae_glmm_mean(const sae_model *model, size_t n, double *eta);
 
 /* expect.c: the part of the law that integrates. */
-void sae_glmm_expect(const sae_model *model, const sae_predictor *predictor, const double *belief,
-                     const sae_tile *tile, double *masses, double *sums);
+void sae_glmm_expect(const sae_model *model, const sae_predictor *predictor,
+                     const double *posterior, const sae_tile *tile, double *masses, double *sums);
 
 /* The posterior mean and variance of a function of the effect, known at the n points first + k
  * step, and the mean of a second one: out[3]. */
-void sae_belief_moments(const double *belief, size_t n, double first, double step,
-                        const double *curve, const double *second, double *out);
+void sae_posterior_moments(const double *posterior, size_t n, double first, double step,
+                           const double *curve, const double *second, double *out);
 
 /* units.c */
 

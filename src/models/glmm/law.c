@@ -28,15 +28,15 @@ static const double *describe(const sae_model *model, const double *params,
   return scale;
 }
 
-static void point_mass(const sae_model *model, const double *effect, double *belief) {
+static void point_mass(const sae_model *model, const double *effect, double *posterior) {
   (void)model;
-  memset(belief, 0, SAE_LOG_MASS * sizeof(double));
-  belief[SAE_MODE] = *effect;
-  belief[SAE_ROOM] = INFINITY;
+  memset(posterior, 0, SAE_LOG_MASS * sizeof(double));
+  posterior[SAE_MODE] = *effect;
+  posterior[SAE_ROOM] = INFINITY;
 }
 
 /* Under a log link the grid reaches further up, where exp(u) puts the weight of the mean. */
-static void prior(const sae_model *model, const double *params, double *belief) {
+static void prior(const sae_model *model, const double *params, double *posterior) {
   const sae_family *family = sae_options_of(model)->family;
   const double zero = 0;
   const double variance = params[model->survey.p + SAE_GLMM_AREA_VAR];
@@ -44,41 +44,41 @@ static void prior(const sae_model *model, const double *params, double *belief) 
   const double reach = 7.6;
   const double extra =
       family->distribution != SAE_BINOMIAL && !family->positive ? fmin(sigma, 5) : 0;
-  const double step = (2 * reach + extra) / (SAE_BELIEF_POINTS - 1);
+  const double step = (2 * reach + extra) / (SAE_POSTERIOR_POINTS - 1);
   const double constant = log(0.3989422804014327 * step);
-  point_mass(model, &zero, belief);
-  belief[SAE_VARIANCE] = variance;
-  belief[SAE_EVIDENCE] = NAN;
-  belief[SAE_FIRST] = -reach * sigma;
-  belief[SAE_STEP] = step * sigma;
-  for (int k = 0; k < SAE_BELIEF_POINTS; k++)
-    belief[SAE_LOG_MASS + k] = constant - (k * step - reach) * (k * step - reach) / 2;
+  point_mass(model, &zero, posterior);
+  posterior[SAE_VARIANCE] = variance;
+  posterior[SAE_EVIDENCE] = NAN;
+  posterior[SAE_FIRST] = -reach * sigma;
+  posterior[SAE_STEP] = step * sigma;
+  for (int k = 0; k < SAE_POSTERIOR_POINTS; k++)
+    posterior[SAE_LOG_MASS + k] = constant - (k * step - reach) * (k * step - reach) / 2;
 }
 
-static void mode(const sae_model *model, const double *belief, double *effect) {
+static void mode(const sae_model *model, const double *posterior, double *effect) {
   (void)model;
-  *effect = belief[SAE_MODE];
+  *effect = posterior[SAE_MODE];
 }
 
 /* A posterior is drawn from its grid, which has the same mean of every smooth function. */
-static void draw_effect(const sae_model *model, const double *belief, sae_noise noise,
+static void draw_effect(const sae_model *model, const double *posterior, sae_noise noise,
                         bool mirrored, double *effect) {
   (void)model;
   double z = 0;
   sae_normals(noise.stream, 0, 1, &z);
   z = mirrored ? -z : z;
-  if (belief[SAE_STEP] == 0 || isnan(belief[SAE_EVIDENCE])) {
-    *effect = belief[SAE_MODE] + sqrt(belief[SAE_VARIANCE]) * z;
+  if (posterior[SAE_STEP] == 0 || isnan(posterior[SAE_EVIDENCE])) {
+    *effect = posterior[SAE_MODE] + sqrt(posterior[SAE_VARIANCE]) * z;
     return;
   }
-  double mass[SAE_BELIEF_POINTS];
-  sae_vec->exp(SAE_BELIEF_POINTS, belief + SAE_LOG_MASS, mass);
+  double mass[SAE_POSTERIOR_POINTS];
+  sae_vec->exp(SAE_POSTERIOR_POINTS, posterior + SAE_LOG_MASS, mass);
   sae_vec->normal_cdf(1, &z, &z);
   int k = 0;
-  for (; k < SAE_BELIEF_POINTS - 1 && z > mass[k]; k++)
+  for (; k < SAE_POSTERIOR_POINTS - 1 && z > mass[k]; k++)
     z -= mass[k];
-  *effect =
-      belief[SAE_MODE] + sae_unfold(belief[SAE_FIRST] + k * belief[SAE_STEP], belief[SAE_ROOM]);
+  *effect = posterior[SAE_MODE] +
+            sae_unfold(posterior[SAE_FIRST] + k * posterior[SAE_STEP], posterior[SAE_ROOM]);
 }
 
 static void plug_in(const sae_model *model, const double *params, const double *effect,
@@ -124,12 +124,12 @@ static bool needs_table(const sae_model *model, const sae_predictor *predictor) 
   return sae_has_kind(predictor->indicators, SAE_USER_ADDITIVE);
 }
 
-static void extend_reach(const sae_model *model, const double *belief, const sae_tile *tile,
+static void extend_reach(const sae_model *model, const double *posterior, const sae_tile *tile,
                          sae_reach *reach) {
   (void)model;
-  const double last = belief[SAE_FIRST] + (SAE_BELIEF_POINTS - 1) * belief[SAE_STEP];
-  const double low = belief[SAE_MODE] + sae_unfold(belief[SAE_FIRST], belief[SAE_ROOM]);
-  const double high = belief[SAE_MODE] + sae_unfold(last, belief[SAE_ROOM]);
+  const double last = posterior[SAE_FIRST] + (SAE_POSTERIOR_POINTS - 1) * posterior[SAE_STEP];
+  const double low = posterior[SAE_MODE] + sae_unfold(posterior[SAE_FIRST], posterior[SAE_ROOM]);
+  const double high = posterior[SAE_MODE] + sae_unfold(last, posterior[SAE_ROOM]);
   for (size_t i = 0; i < tile->n; i++) {
     const double scale = tile->scale ? tile->scale[i] : 1;
     reach->low = fmin(reach->low, tile->eta[i] + low);

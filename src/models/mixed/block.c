@@ -119,24 +119,11 @@ static residual_traces trace_residual(const sae_block *block, double *moved, dou
   return t;
 }
 
-/* a'b, for two n x k matrices. */
-static void cross(size_t n, size_t k, const double *a, const double *b, double *out) {
-  for (size_t col = 0; col < k; col++)
-    for (size_t row = 0; row < k; row++)
-      out[col * k + row] = sae_vec->dot(n, a + row * n, b + col * n);
-}
-
-/* Writes J U and dC U to `moved`, and R^-1 times those to `solved`. */
-static void move_loadings(const sae_block *block, double *moved, double *solved) {
-  const sae_series *series = &block->series;
-  const size_t n = series->n;
+void sae_move_loadings(const sae_block *block, double *moved, double *solved) {
+  const size_t n = block->series.n;
   for (size_t col = 0; col < block->k; col++) {
-    for (size_t j = 0; j < series->count; j++) {
-      const double total = sae_series_sum(series, j, block->u + col * n);
-      for (int i = series->start[j]; i < series->start[j + 1]; i++)
-        moved[col * n + (size_t)i] = total;
-    }
-    sae_correlate_slope(series, block->u + col * n, moved + (block->k + col) * n);
+    sae_pool_series(&block->series, block->u + col * n, 1, moved + col * n);
+    sae_correlate_slope(&block->series, block->u + col * n, moved + (block->k + col) * n);
   }
   memcpy(solved, moved, 2 * n * block->k * sizeof(double));
   for (size_t col = 0; col < 2 * block->k; col++)
@@ -157,7 +144,7 @@ void sae_add_information(const sae_block *block, double *scratch, double *inform
   const residual_traces traces = trace_residual(block, scratch, scratch + n);
   const double *moved = scratch;
   const double *solved = scratch + 2 * n * k;
-  move_loadings(block, scratch, scratch + 2 * n * k);
+  sae_move_loadings(block, scratch, scratch + 2 * n * k);
 
   double m[SAE_EFFECTS_SQUARED];
   double left[SAE_EFFECTS_SQUARED];
@@ -178,7 +165,7 @@ void sae_add_information(const sae_block *block, double *scratch, double *inform
   double half[SAE_EFFECTS_SQUARED];
   double whole[SAE_EFFECTS_SQUARED];
   for (size_t a = 0; a < 2; a++) {
-    cross(n, k, block->u, moved + a * n * k, form[a]);
+    sae_cross_columns(n, k, block->u, moved + a * n * k, form[a]);
     add_symmetric(information, size, SAE_SCALE, SAE_LEVEL + a,
                   (traces.single[a] - sae_small_dot(k * k, m, form[a])) / 2);
     sae_small_product(k, k, k, form[a], false, left, false, half);
@@ -188,7 +175,7 @@ void sae_add_information(const sae_block *block, double *scratch, double *inform
     sae_small_product(k, k, k, form[a], false, m, false, half);
     sae_small_product(k, k, k, m, false, half, false, whole);
     for (size_t b = 0; b <= a; b++) {
-      cross(n, k, moved + a * n * k, solved + b * n * k, half);
+      sae_cross_columns(n, k, moved + a * n * k, solved + b * n * k, half);
       add_symmetric(information, size, SAE_LEVEL + a, SAE_LEVEL + b,
                     (traces.pair[a][b] + sae_small_dot(k * k, whole, form[b])) / 2 -
                         sae_small_dot(k * k, m, half));

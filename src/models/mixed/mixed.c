@@ -24,7 +24,7 @@ static mixed_work carve_work(const sae_model *model, sae_workspace *space) {
   return w;
 }
 
-/* A belief is the effect's mean, and a root of its covariance. The details are the information,
+/* A posterior is the effect's mean, and a root of its covariance. The details are the information,
  * the gradient of log det X'V^-1 X, each row's level and its variance, and for each block
  * M Z'R^-1 q. */
 static sae_status configure(sae_model *model) {
@@ -41,7 +41,7 @@ static sae_status configure(sae_model *model) {
   model->n_params = survey->p + directions + absorbed;
   model->keeps_rows = sae_row_times(survey) || sae_structure_of(model)->level != SAE_NO_LEVEL;
   model->effect_size = k;
-  model->belief_size = k + k * k;
+  model->posterior_size = k + k * k;
   model->details_size = directions * (directions + 1) + 2 * survey->n + k * survey->p * survey->m;
   return survey->n > survey->p + absorbed ? SAE_OK : SAE_TOO_FEW_AREAS;
 }
@@ -169,54 +169,56 @@ static sae_status regress(const sae_model *model, const double *y, double *work,
 }
 
 static void condition(const sae_model *model, const double *params, const double *y, double *work,
-                      double *beliefs) {
+                      double *posteriors) {
   const sae_survey *survey = &model->survey;
   const sae_variances at = sae_mixed_variances(model, params);
   mixed_work w = carve_work(model, SAE_CARVING(work));
   for (size_t index = 0; index < survey->m; index++) {
-    double *belief = beliefs + index * model->belief_size;
+    double *posterior = posteriors + index * model->posterior_size;
     sae_open_block(model, at, index, &w.block);
-    sae_predict_effect(model, params, index, &w.block, y + survey->start[index], w.scratch, belief);
+    sae_predict_effect(model, params, index, &w.block, y + survey->start[index], w.scratch,
+                       posterior);
     sae_vec->affine(sae_effect_count(survey) * sae_effect_count(survey), sqrt(at.scale),
-                    w.block.root, 0, belief + sae_effect_count(survey));
+                    w.block.root, 0, posterior + sae_effect_count(survey));
   }
 }
 
-static void prior(const sae_model *model, const double *params, double *belief) {
+static void prior(const sae_model *model, const double *params, double *posterior) {
   const size_t k = sae_effect_count(&model->survey);
   const sae_variances at = sae_mixed_variances(model, params);
-  memset(belief, 0, k * sizeof(double));
-  sae_vec->affine(k * k, sqrt(at.scale), at.root, 0, belief + k);
+  memset(posterior, 0, k * sizeof(double));
+  sae_vec->affine(k * k, sqrt(at.scale), at.root, 0, posterior + k);
 }
 
-static void draw_effect(const sae_model *model, const double *belief, sae_noise noise,
+static void draw_effect(const sae_model *model, const double *posterior, sae_noise noise,
                         bool mirrored, double *effect) {
   const size_t k = sae_effect_count(&model->survey);
   double normals[SAE_MOST_EFFECTS];
   sae_draw_noise(noise, 0, k, NULL, normals);
-  sae_small_product(k, k, 1, belief + k, false, normals, false, effect);
-  sae_vec->combine(k, 1, belief, mirrored ? -1 : 1, effect, 0, effect);
+  sae_small_product(k, k, 1, posterior + k, false, normals, false, effect);
+  sae_vec->combine(k, 1, posterior, mirrored ? -1 : 1, effect, 0, effect);
 }
 
-void sae_true_block_effect(const sae_model *model, const sae_world *world, int index,
+void sae_true_block_effect(const sae_model *model, const sae_replicate *replicate, int index,
                            uint64_t place, double *effect) {
   const size_t k = sae_effect_count(&model->survey);
-  double belief[SAE_MOST_EFFECTS + SAE_EFFECTS_SQUARED];
-  prior(model, world->params, belief);
+  double posterior[SAE_MOST_EFFECTS + SAE_EFFECTS_SQUARED];
+  prior(model, replicate->params, posterior);
   if (sae_has_fixed_effects(model) && index >= 0)
-    memcpy(belief,
-           world->params + model->survey.p + sae_mixed_directions(model) + (size_t)index * k,
+    memcpy(posterior,
+           replicate->params + model->survey.p + sae_mixed_directions(model) + (size_t)index * k,
            k * sizeof(double));
-  draw_effect(model, belief, sae_world_noise(world, place, SAE_FOR_TRUE_EFFECT), false, effect);
+  draw_effect(model, posterior, sae_replicate_noise(replicate, place, SAE_FOR_TRUE_EFFECT), false,
+              effect);
 }
 
 /* The stream's positions from n on are the levels' own. A negative lambda has no levels, and
  * shrinks the errors' mean instead. */
-void sae_draw_residuals(const sae_model *model, const sae_world *world, size_t index,
+void sae_draw_residuals(const sae_model *model, const sae_replicate *replicate, size_t index,
                         double *levels, double *errors) {
   const sae_survey *survey = &model->survey;
-  const sae_variances at = sae_mixed_variances(model, world->params);
-  const sae_noise noise = sae_sample_noise(world, survey, index);
+  const sae_variances at = sae_mixed_variances(model, replicate->params);
+  const sae_noise noise = sae_sample_noise(replicate, survey, index);
   const size_t first = (size_t)survey->start[index];
   const size_t n = (size_t)survey->start[index + 1] - first;
   const double *id = sae_row_series(survey) + first;
@@ -248,17 +250,17 @@ void sae_draw_residuals(const sae_model *model, const sae_world *world, size_t i
   }
 }
 
-static void draw_sample(const sae_model *model, const sae_world *world, size_t area,
+static void draw_sample(const sae_model *model, const sae_replicate *replicate, size_t area,
                         const double *effect, double *y, size_t stride) {
   (void)effect, (void)stride;
   const sae_survey *survey = &model->survey;
   const size_t first = (size_t)survey->start[area];
   const size_t n = (size_t)survey->start[area + 1] - first;
   double own[SAE_MOST_EFFECTS];
-  sae_true_block_effect(model, world, (int)area, survey->place[area], own);
-  sae_draw_residuals(model, world, area, NULL, y);
+  sae_true_block_effect(model, replicate, (int)area, survey->place[area], own);
+  sae_draw_residuals(model, replicate, area, NULL, y);
   for (size_t col = 0; col < survey->p; col++)
-    sae_vec->combine(n, 1, y, world->params[col], survey->x + col * survey->n + first, 0, y);
+    sae_vec->combine(n, 1, y, replicate->params[col], survey->x + col * survey->n + first, 0, y);
   for (size_t col = 0; col < sae_effect_count(survey); col++)
     sae_vec->combine(n, 1, y, own[col], sae_effect_design(survey) + col * survey->n + first, 0, y);
 }

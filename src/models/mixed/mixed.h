@@ -94,6 +94,8 @@ void sae_decorrelate(const sae_series *series, const double *x, double *out);
 /* Turns independent standard normals into errors with the correlation C. */
 void sae_colour(const sae_series *series, double *x);
 double sae_series_sum(const sae_series *series, size_t index, const double *x);
+/* out = factor J x. `out` may be x. Returns x'J x. */
+double sae_pool_series(const sae_series *series, const double *x, double factor, double *out);
 
 /* block.c: one block under given variances. */
 typedef struct {
@@ -124,16 +126,27 @@ void sae_solve_block(const sae_block *block, const double *loading, double *x, d
 void sae_predict_effect(const sae_model *model, const double *beta, size_t index,
                         const sae_block *block, const double *y, double *out, double *effect);
 
+/* Writes J U and dC U to moved[n x 2 k], with U = R^-1 Z, and R^-1 times those to `solved`. */
+void sae_move_loadings(const sae_block *block, double *moved, double *solved);
+
+/* a'b, for two n x k matrices. */
+static inline void sae_cross_columns(size_t n, size_t k, const double *a, const double *b,
+                                     double *out) {
+  for (size_t col = 0; col < k; col++)
+    for (size_t row = 0; row < k; row++)
+      out[col * k + row] = sae_vec->dot(n, a + row * n, b + col * n);
+}
+
 /* Adds the block's expected information to information[directions x directions].
  * scratch[n x (4 k + 2)]. */
 void sae_add_information(const sae_block *block, double *scratch, double *information);
 
-/* mixed.c: a block's sampled residuals in a world. Each row's level is written to levels[n], or,
- * if that is NULL, added to errors[n]. */
-void sae_draw_residuals(const sae_model *model, const sae_world *world, size_t index,
+/* mixed.c: a block's sampled residuals in a replicate. Each row's level is written to levels[n],
+ * or, if that is NULL, added to errors[n]. */
+void sae_draw_residuals(const sae_model *model, const sae_replicate *replicate, size_t index,
                         double *levels, double *errors);
 /* The true effect[k] of the block at `place`, which is block `index` of the survey, or -1. */
-void sae_true_block_effect(const sae_model *model, const sae_world *world, int index,
+void sae_true_block_effect(const sae_model *model, const sae_replicate *replicate, int index,
                            uint64_t place, double *effect);
 
 extern const sae_model_type sae_mixed;

@@ -92,3 +92,14 @@ double sae_series_sum(const sae_series *series, size_t index, const double *x) {
     total += x[i];
   return total;
 }
+
+double sae_pool_series(const sae_series *series, const double *x, double factor, double *out) {
+  double squares = 0;
+  for (size_t j = 0; j < series->count; j++) {
+    const double total = sae_series_sum(series, j, x);
+    squares += total * total;
+    for (int i = series->start[j]; i < series->start[j + 1]; i++)
+      out[i] = factor * total;
+  }
+  return squares;
+}

@@ -6,7 +6,8 @@
 #ifndef SAE_MIXED_TARGETS_H
 #define SAE_MIXED_TARGETS_H
 
-#include "../../engine/world.h"
+#include "../../engine/replicate.h"
+#include "../terms.h"
 #include "mixed.h"
 
 typedef struct {
@@ -26,27 +27,28 @@ typedef struct {
   const double *level_weight, *error_weight;
 } sae_targets;
 
+/* Sets up the `grid` of the points of block `index`, and its sample if it has one. */
+sae_variances sae_open_points(const sae_model *model, const sae_targets *targets, size_t index,
+                              const double *params, sae_series *grid, sae_block *block);
+
 /* Writes each piece's prediction under each column of params[n_params x count] to
- * predicted[pieces x count]. With `worlds`, each is made from that world's sample, and the world's
- * true values go to `truth`. */
+ * predicted[pieces x count]. With `replicates`, each is made from that replicate's sample, and the
+ * replicate's true values go to `truth`. */
 sae_status sae_predict_targets(const sae_model *model, const sae_targets *targets,
                                const sae_host *host, size_t count, const double *params,
-                               const sae_worlds *worlds, double *predicted, double *truth);
+                               const sae_replicates *replicates, double *predicted, double *truth);
 
-/* What is known of each piece's error: a matrix of pieces x (SAE_BORROWED + p) for each fit. The
- * prediction is b'(y - X beta). */
-enum {
-  SAE_G1,       /* its MSE if all parameters were known */
-  SAE_G3,       /* the cost of estimating the variances */
-  SAE_G1_SHIFT, /* how far the variances' bias moves g1 */
-  SAE_BORROWED  /* X'b */
-};
+/* The rows of a table, each a sum of pieces. */
+typedef struct {
+  size_t count;
+  const int *of_piece;
+  const double *x; /* count x p */
+  bool synthetic;  /* the prediction is x'beta alone */
+} sae_target_rows;
 
-/* moves[directions x n_moves] are the variances' bias, and then the columns of a root of their
- * covariance. With `ignores_sample`, g1 is that of predicting zero. */
+/* errors.c. The moves are in the directions of the derivatives. */
 sae_status sae_target_errors(const sae_model *model, const sae_targets *targets,
-                             const sae_host *host, size_t count, const double *params,
-                             size_t n_moves, const double *moves, bool ignores_sample,
-                             double *errors);
+                             const sae_target_rows *rows, const sae_error_point *at,
+                             const sae_host *host, const sae_error_terms *out);
 
 #endif

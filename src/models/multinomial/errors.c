@@ -45,20 +45,20 @@ static bool find_blocks(const sae_category_fit *fit, const sae_host *host, area_
   sae_vec->affine(survey->largest, 1, ones, 1, ones);
   for (size_t area = 0; area < survey->m; area++) {
     const size_t first = (size_t)survey->start[area];
-    const double *belief = fit->beliefs + area * model->belief_size;
+    const double *posterior = fit->posteriors + area * model->posterior_size;
     const sae_covariates rows =
         sae_survey_rows(survey, area, first, (size_t)survey->start[area + 1] - first);
-    sae_integrate_categories(model, fit->params, belief,
+    sae_integrate_categories(model, fit->params, posterior,
                              (sae_category_cells){rows, fit->count + first, ones, true},
                              SAE_LINEARISED, work, own);
     drop_reference(j, j, own.by_effect);
     drop_reference(j, p, own.by_coefficient);
     double *f = blocks->f + area * j * j;
-    sae_small_product(j, j, j, own.by_effect, false, belief + j, false, f);
+    sae_small_product(j, j, j, own.by_effect, false, posterior + j, false, f);
     for (size_t at = 0; at < j * j; at++)
       f[at] = (at % (j + 1) == 0) - f[at];
     sae_small_product(j, j, j, f, false, own.by_effect, false, blocks->m + area * j * j);
-    sae_small_product(j, j, p, belief + j, false, own.by_coefficient, false,
+    sae_small_product(j, j, p, posterior + j, false, own.by_coefficient, false,
                       blocks->tc + area * j * p);
     sae_small_product(j, j, p, f, false, own.by_coefficient, false, n);
     sae_small_product(j, p, p, n, false, fit->root, false, blocks->half + area * j * p);

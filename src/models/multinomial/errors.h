@@ -9,7 +9,7 @@
 
 typedef struct {
   const sae_model *model;
-  const double *params, *beliefs;
+  const double *params, *posteriors;
   const double *count; /* n: the units in each row of the survey */
   const double *root;  /* p x p: of the coefficients' covariance */
   size_t free;

@@ -65,7 +65,7 @@ void sae_make_rule(size_t rank, double *rule) {
   }
 }
 
-size_t sae_multinomial_belief_size(size_t logits, size_t rank) {
+size_t sae_multinomial_posterior_size(size_t logits, size_t rank) {
   return logits * (1 + logits + rank) + sae_rule_points(rank);
 }
 
@@ -84,36 +84,36 @@ static const double *describe(const sae_model *model, const double *params,
   return rows->scale;
 }
 
-static void prior(const sae_model *model, const double *params, double *belief) {
+static void prior(const sae_model *model, const double *params, double *posterior) {
   const size_t logits = model->effect_size;
   const size_t rank = rank_of(model);
   const size_t points = sae_rule_points(rank);
   const double *root = params + model->survey.p;
-  double *spread = belief + logits * (1 + logits);
-  memset(belief, 0, logits * sizeof(double));
-  sae_small_product(logits, rank, logits, root, false, root, true, belief + logits);
+  double *spread = posterior + logits * (1 + logits);
+  memset(posterior, 0, logits * sizeof(double));
+  sae_small_product(logits, rank, logits, root, false, root, true, posterior + logits);
   memcpy(spread, root, logits * rank * sizeof(double));
   memcpy(spread + logits * rank, model->state + rank * points, points * sizeof(double));
 }
 
-static void point_mass(const sae_model *model, const double *effect, double *belief) {
-  memset(belief, 0, model->belief_size * sizeof(double));
-  memcpy(belief, effect, model->effect_size * sizeof(double));
+static void point_mass(const sae_model *model, const double *effect, double *posterior) {
+  memset(posterior, 0, model->posterior_size * sizeof(double));
+  memcpy(posterior, effect, model->effect_size * sizeof(double));
 }
 
-static void mode(const sae_model *model, const double *belief, double *effect) {
-  memcpy(effect, belief, model->effect_size * sizeof(double));
+static void mode(const sae_model *model, const double *posterior, double *effect) {
+  memcpy(effect, posterior, model->effect_size * sizeof(double));
 }
 
 /* Only priors are drawn from, since every indicator is additive. */
-static void draw_effect(const sae_model *model, const double *belief, sae_noise noise,
+static void draw_effect(const sae_model *model, const double *posterior, sae_noise noise,
                         bool mirrored, double *effect) {
   const size_t logits = model->effect_size;
   double z[SAE_MOST_LOGITS];
   sae_normals(noise.stream, 0, rank_of(model), z);
-  sae_small_product(logits, rank_of(model), 1, belief + logits * (1 + logits), false, z, false,
+  sae_small_product(logits, rank_of(model), 1, posterior + logits * (1 + logits), false, z, false,
                     effect);
-  sae_vec->combine(logits, mirrored ? -1 : 1, effect, 1, belief, 0, effect);
+  sae_vec->combine(logits, mirrored ? -1 : 1, effect, 1, posterior, 0, effect);
 }
 
 /* Replaces n rows of J log odds, in columns SAE_TILE apart, by J + 1 probabilities. */
@@ -169,12 +169,12 @@ static void draw_units(const sae_model *model, const double *params, const doubl
 }
 
 /* The odds are a product of the cell's and the point's, so each exponential is taken once. */
-static void expect(const sae_model *model, const sae_predictor *predictor, const double *belief,
+static void expect(const sae_model *model, const sae_predictor *predictor, const double *posterior,
                    const sae_tile *tile, double *masses, double *sums) {
   (void)masses;
   const size_t logits = model->effect_size;
   const size_t rank = rank_of(model);
-  const double *spread = belief + logits * (1 + logits);
+  const double *spread = posterior + logits * (1 + logits);
   const double *mass = spread + logits * rank;
   const size_t all = sae_rule_points(rank);
   const bool is_point = sae_vec->sum(all, mass) == 0;
@@ -192,7 +192,7 @@ static void expect(const sae_model *model, const sae_predictor *predictor, const
     double odds[SAE_MOST_LOGITS];
     double reference[MOST_POINTS];
     for (size_t j = 0; j < logits; j++)
-      odds[j] = exp(fmin(tile->eta[j * SAE_TILE + i] + belief[j], 600));
+      odds[j] = exp(fmin(tile->eta[j * SAE_TILE + i] + posterior[j], 600));
     sae_vec->linear(points, logits, factor[0], MOST_POINTS, odds, reference);
     sae_vec->affine(points, 1, reference, 1, reference);
     sae_vec->reciprocal(points, reference, reference);

@@ -34,10 +34,10 @@ size_t sae_category_work(const sae_model *model) {
   return size.used;
 }
 
-static void place_points(const sae_model *model, const double *belief, const category_work *w) {
+static void place_points(const sae_model *model, const double *posterior, const category_work *w) {
   const size_t rank = rank_of(model);
   const size_t ruled = w->points - 1;
-  const double *spread = belief + w->logits * (1 + w->logits);
+  const double *spread = posterior + w->logits * (1 + w->logits);
   memcpy(w->mass, spread + w->logits * rank, ruled * sizeof(double));
   w->mass[ruled] = ruled == 0;
   for (size_t j = 0; j < w->logits; j++) {
@@ -104,15 +104,15 @@ static void add_cell(const sae_model *model, const double *params, const double 
             mass * x[col * cells.rows.stride] * covariance[j * width + k];
 }
 
-static void add_effect_error(const category_work *w, const double *belief, sae_category_error kind,
-                             sae_category_moments out) {
+static void add_effect_error(const category_work *w, const double *posterior,
+                             sae_category_error kind, sae_category_moments out) {
   const size_t n = w->points;
   const size_t width = w->logits + 1;
   double error[SAE_MOST_WIDTH * SAE_MOST_WIDTH];
   if (kind == SAE_LINEARISED) {
     double half[SAE_MOST_WIDTH * SAE_MOST_LOGITS];
-    sae_small_product(width, w->logits, w->logits, out.by_effect, false, belief + w->logits, false,
-                      half);
+    sae_small_product(width, w->logits, w->logits, out.by_effect, false, posterior + w->logits,
+                      false, half);
     sae_small_product(width, w->logits, width, half, false, out.by_effect, true, error);
   } else {
     for (size_t k = 0; k < width; k++) {
@@ -129,19 +129,19 @@ static void add_effect_error(const category_work *w, const double *belief, sae_c
   sae_vec->combine(width * width, 1, out.error, 1, error, 0, out.error);
 }
 
-void sae_integrate_categories(const sae_model *model, const double *params, const double *belief,
+void sae_integrate_categories(const sae_model *model, const double *params, const double *posterior,
                               sae_category_cells cells, sae_category_error kind, double *work,
                               sae_category_moments out) {
   category_work w = carve_work(model, SAE_CARVING(work));
   const size_t width = w.logits + 1;
   w.points = kind == SAE_LINEARISED ? 1 : w.points;
-  place_points(model, belief, &w);
+  place_points(model, posterior, &w);
   memset(w.totals, 0, w.points * width * sizeof(double));
   memset(out.by_effect, 0, width * w.logits * sizeof(double));
   memset(out.error, 0, width * width * sizeof(double));
   if (out.by_coefficient)
     memset(out.by_coefficient, 0, width * model->survey.p * sizeof(double));
   for (size_t cell = 0; cell < cells.rows.n; cell++)
-    add_cell(model, params, belief, cells, cell, &w, out);
-  add_effect_error(&w, belief, kind, out);
+    add_cell(model, params, posterior, cells, cell, &w, out);
+  add_effect_error(&w, posterior, kind, out);
 }

@@ -61,7 +61,7 @@ static sae_status configure(sae_model *model) {
   model->state_size = state.used;
   model->work_size = work.used;
   model->n_params = survey->p + logits * rank_of(model);
-  model->belief_size = sae_multinomial_belief_size(logits, rank_of(model));
+  model->posterior_size = sae_multinomial_posterior_size(logits, rank_of(model));
   model->details_size = n_free * n_free;
   return survey->m >= 2 ? SAE_OK : SAE_TOO_FEW_AREAS;
 }
@@ -115,12 +115,12 @@ static sae_status fit(const sae_model *model, const double *y, double *work, sae
  * |v|^2 / 2 + score' spread z + (|z|^2 - z' spread' W spread z) / 2. */
 static void weigh_points(const sae_multinomial_data *data, size_t area, const double *rule,
                          size_t rank, const double *score, const double *information,
-                         double *belief) {
+                         double *posterior) {
   const size_t logits = data->logits;
   const size_t points = sae_rule_points(rank);
-  const double *spread = belief + logits * (1 + logits);
-  double *mass = belief + logits * (1 + logits + rank);
-  const double at_mode = sae_area_likelihood(data, area, belief, NULL, NULL);
+  const double *spread = posterior + logits * (1 + logits);
+  double *mass = posterior + logits * (1 + logits + rank);
+  const double at_mode = sae_area_likelihood(data, area, posterior, NULL, NULL);
   for (size_t i = 0; i < points; i++) {
     double z[SAE_MOST_LOGITS];
     double move[SAE_MOST_LOGITS];
@@ -132,7 +132,7 @@ static void weigh_points(const sae_multinomial_data *data, size_t area, const do
     sae_small_product(logits, logits, 1, information, false, move, false, pulled);
     mass[i] = -at_mode;
     for (size_t j = 0; j < logits; j++) {
-      u[j] = belief[j] + move[j];
+      u[j] = posterior[j] + move[j];
       mass[i] -= move[j] * (score[j] - pulled[j] / 2);
     }
     mass[i] += sae_area_likelihood(data, area, u, NULL, NULL);
@@ -143,7 +143,7 @@ static void weigh_points(const sae_multinomial_data *data, size_t area, const do
 }
 
 static void condition(const sae_model *model, const double *params, const double *y, double *work,
-                      double *beliefs) {
+                      double *posteriors) {
   const sae_survey *survey = &model->survey;
   const multinomial_state s = carve_state(model, SAE_CARVING(model->state));
   const multinomial_work w = summarise(model, y, work);
@@ -159,15 +159,15 @@ static void condition(const sae_model *model, const double *params, const double
   }
   sae_take_odds(&w.data);
   for (size_t area = 0; area < survey->m; area++) {
-    double *belief = beliefs + area * model->belief_size;
-    double *spread = belief + logits * (1 + logits);
+    double *posterior = posteriors + area * model->posterior_size;
+    double *spread = posterior + logits * (1 + logits);
     double v[SAE_MOST_LOGITS] = {0};
     double score[SAE_MOST_LOGITS];
     double information[SAE_SQUARE];
-    sae_find_effect(&w.data, area, root, v, belief, score, information);
+    sae_find_effect(&w.data, area, root, v, posterior, score, information);
     sae_posterior_spread(logits, rank, root, information, spread);
-    sae_small_product(logits, rank, logits, spread, false, spread, true, belief + logits);
-    weigh_points(&w.data, area, s.rule, rank, score, information, belief);
+    sae_small_product(logits, rank, logits, spread, false, spread, true, posterior + logits);
+    weigh_points(&w.data, area, s.rule, rank, score, information, posterior);
   }
 }
 

@@ -82,10 +82,10 @@ sae_status sae_fit_multinomial(const sae_multinomial_data *data, sae_multinomial
 size_t sae_rule_points(size_t rank);
 void sae_make_rule(size_t rank, double *rule);
 
-/* A belief is the mode[J], T[J x J], its spread[J x rank], and the probability of each of the
+/* A posterior is the mode[J], T[J x J], its spread[J x rank], and the probability of each of the
  * effects mode + spread z. A point mass has T = 0. The rule is the first thing in the model's
  * state. */
-size_t sae_multinomial_belief_size(size_t logits, size_t rank);
+size_t sae_multinomial_posterior_size(size_t logits, size_t rank);
 
 extern const sae_law sae_multinomial_law;
 
@@ -112,7 +112,7 @@ typedef enum {
 } sae_category_error;
 
 size_t sae_category_work(const sae_model *model);
-void sae_integrate_categories(const sae_model *model, const double *params, const double *belief,
+void sae_integrate_categories(const sae_model *model, const double *params, const double *posterior,
                               sae_category_cells cells, sae_category_error kind, double *work,
                               sae_category_moments out);
 

@@ -8,6 +8,7 @@
 #include "moments.h"
 #include "profile.h"
 #include "two_fold.h"
+#include "variances.h"
 #include "weights.h"
 
 #include <math.h>
@@ -23,7 +24,7 @@ typedef struct {
   double *centred;      /* n: scratch of prepare() */
   double *moments, *weights;
   double *precision; /* n, or NULL */
-  /* For the beliefs, which follow survey weights if there are any. */
+  /* For the posteriors, which follow survey weights if there are any. */
   const double *weight; /* n, or NULL */
   double *x_mean;       /* m x p */
   double *share;        /* m */
@@ -54,14 +55,15 @@ static ner_state state_of(const sae_model *model) {
   return carve_state(&model->survey, SAE_CARVING(model->state));
 }
 
-static ner_work carve_work(const sae_survey *survey, sae_workspace *space) {
+static ner_work carve_work(const sae_model *model, sae_workspace *space) {
+  const sae_survey *survey = &model->survey;
   ner_work w;
   w.t = sae_carve(space, survey->n);
   w.scratch = sae_carve(space, survey->n);
   w.t_mean = sae_carve(space, survey->m);
   w.removed = sae_carve(space, survey->p);
   w.within = sae_carve(space, (survey->p + 1) * (survey->p + 1));
-  w.search = sae_carve(space, sae_two_level_work(survey->m, survey->p) + sae_two_fold_work(survey));
+  w.search = sae_carve(space, sae_two_level_work(survey->m, survey->p) + sae_two_fold_work(model));
   w.moments = sae_carve(space, sae_moments_work(survey));
   w.weights = sae_carve(space, sae_weights_work(survey));
   return w;
@@ -71,14 +73,15 @@ static sae_status configure(sae_model *model) {
   sae_workspace state = {0};
   sae_workspace work = {0};
   carve_state(&model->survey, &state);
-  carve_work(&model->survey, &work);
+  carve_work(model, &work);
   sae_normal_sizes(model);
   model->state_size = state.used;
   model->work_size = work.used;
-  model->dependent = model->survey.parents > 0;
+  model->n_variances = model->has_parents ? 3 : 2;
+  model->dependent = model->has_parents;
   model->method = sae_choice(model->settings.method, methods);
   if (model->method < 0 || sae_transform_is_bounded(model->settings.transform) ||
-      (model->survey.parents > 0 && (model->method > ML || model->survey.weight)))
+      (model->has_parents && (model->method > ML || model->survey.weight)))
     return SAE_UNKNOWN_SETTING;
   return model->survey.m >= 2 && model->survey.n > model->survey.p ? SAE_OK : SAE_TOO_FEW_AREAS;
 }
@@ -166,8 +169,8 @@ static sae_status find_nested_variances(const fit_job *job, const sae_two_level 
     ratios[0] = variances[SAE_AREA_VAR] / variances[SAE_UNIT_VAR];
     ratios[1] = variances[SAE_SUBAREA_VAR] / variances[SAE_UNIT_VAR];
   }
-  const sae_status status =
-      sae_two_fold_solve(survey, problem, searches, ratios, job->work.search, job->worker, best);
+  const sae_status status = sae_two_fold_solve(job->model, problem, searches, ratios,
+                                               job->work.search, job->worker, best);
   if (status == SAE_OK && searches) {
     variances[SAE_UNIT_VAR] = best->rss / problem->df;
     variances[SAE_AREA_VAR] = ratios[0] * variances[SAE_UNIT_VAR];
@@ -225,7 +228,7 @@ static double fit_transformed(sae_transform g, void *context) {
   job->status = summarise(job);
   if (job->status == SAE_OK)
     job->status =
-        (survey->parents > 0 ? find_nested_variances : find_variances)(job, &problem, &best);
+        (job->model->has_parents ? find_nested_variances : find_variances)(job, &problem, &best);
   if (job->status != SAE_OK)
     return -INFINITY;
 
@@ -261,8 +264,7 @@ static sae_status apply_weights(const fit_job *job) {
 /* Under the moment methods, a transformation's parameter is that of REML. */
 static sae_status fit(const sae_model *model, const double *y, double *work, sae_worker *worker,
                       double *params, sae_report *report) {
-  fit_job job = {model,         y,      carve_work(&model->survey, SAE_CARVING(work)),
-                 worker,        params, report,
+  fit_job job = {model,         y,     carve_work(model, SAE_CARVING(work)), worker, params, report,
                  BY_LIKELIHOOD, SAE_OK};
   sae_transform g = model->settings.transform;
   const bool at_bound = sae_estimate_transform(&g, model->survey.n, y, fit_transformed, &job);
@@ -274,37 +276,48 @@ static sae_status fit(const sae_model *model, const double *y, double *work, sae
 
 static sae_status regress(const sae_model *model, const double *y, double *work, sae_worker *worker,
                           double *params, sae_report *report) {
-  fit_job job = {model,    y,      carve_work(&model->survey, SAE_CARVING(work)),
-                 worker,   params, report,
+  fit_job job = {model,    y,     carve_work(model, SAE_CARVING(work)), worker, params, report,
                  AS_GIVEN, SAE_OK};
   report->log_likelihood = fit_transformed(sae_normal_transform(model, params), &job);
   return apply_weights(&job);
 }
 
 static void condition(const sae_model *model, const double *params, const double *y, double *work,
-                      double *beliefs) {
+                      double *posteriors) {
   const sae_survey *survey = &model->survey;
   const ner_state state = state_of(model);
-  const ner_work w = carve_work(survey, SAE_CARVING(work));
+  const ner_work w = carve_work(model, SAE_CARVING(work));
   const double *rest = params + survey->p;
   sae_transform_forward(sae_normal_transform(model, params), survey->n, y, w.t, NULL);
   sae_area_means(survey, state.weight, w.t, w.t_mean);
   sae_vec->linear(survey->m, survey->p, state.x_mean, survey->m, params, w.scratch);
   double *residual = w.t_mean;
   sae_vec->combine(survey->m, 1, w.t_mean, -1, w.scratch, 0, residual);
-  if (survey->parents > 0) {
-    sae_two_fold_beliefs(survey, rest, residual, state.share, beliefs);
+  if (model->has_parents) {
+    sae_two_fold_posteriors(model, rest, residual, state.share, posteriors);
     return;
   }
   for (size_t area = 0; area < survey->m; area++)
-    sae_normal_belief(rest[SAE_AREA_VAR], residual[area], rest[SAE_UNIT_VAR] * state.share[area],
-                      beliefs + area * SAE_NORMAL_BELIEF);
+    sae_normal_posterior(rest[SAE_AREA_VAR], residual[area], rest[SAE_UNIT_VAR] * state.share[area],
+                         posteriors + area * SAE_NORMAL_POSTERIOR);
   if (model->method == FULLER_HARTER && survey->m > 5) {
     sae_unbiased_shrinkage(survey, state.moments, sae_within_df(survey, state.within, w.moments),
                            rest[SAE_AREA_VAR], rest[SAE_UNIT_VAR], w.scratch);
     for (size_t area = 0; area < survey->m; area++)
-      beliefs[area * SAE_NORMAL_BELIEF + SAE_EFFECT_MEAN] = w.scratch[area] * residual[area];
+      posteriors[area * SAE_NORMAL_POSTERIOR + SAE_EFFECT_MEAN] = w.scratch[area] * residual[area];
   }
+}
+
+static sae_status moments(const sae_model *model, const sae_estimate *estimate,
+                          const sae_host *host, double *root, double *bias) {
+  const ner_state state = state_of(model);
+  const sae_ner_design design = {state.inverse_size, state.q_mean, state.within};
+  if (model->method < HENDERSON)
+    return sae_likelihood_moments(model, design, estimate->params, host, root,
+                                  model->method == ML ? bias : NULL);
+  sae_quadratic_moments(&model->survey, design, estimate->params, model->method == HENDERSON, host,
+                        root);
+  return SAE_OK;
 }
 
 const sae_model_type sae_nested_error = {
@@ -314,5 +327,6 @@ const sae_model_type sae_nested_error = {
     .regress = regress,
     .condition = condition,
     .draw_sample = sae_draw_sample_units,
+    .moments = moments,
     .law = &sae_normal_law,
 };

@@ -9,6 +9,7 @@
 
 typedef struct {
   const sae_survey *survey;
+  const sae_parents *parents;
   const sae_two_level *problem;
   sae_worker *worker;
   sae_two_level_fit *fit;
@@ -18,21 +19,24 @@ typedef struct {
   double *cross, *beta;
 } search;
 
-static search carve_work(const sae_survey *survey, sae_workspace *space) {
-  search s = {.survey = survey};
+static search carve_work(const sae_model *model, sae_workspace *space) {
+  const sae_survey *survey = &model->survey;
+  const sae_parents *parents = sae_parents_of(model);
+  search s = {.survey = survey, .parents = parents};
   s.precision = sae_carve(space, survey->m);
   s.scratch = sae_carve(space, survey->m);
-  s.pull = sae_carve(space, survey->parents);
-  s.sums = sae_carve(space, survey->parents * (survey->p + 1));
+  s.pull = sae_carve(space, parents->count);
+  s.sums = sae_carve(space, parents->count * (survey->p + 1));
   s.cross = sae_carve(space, (survey->p + 1) * (survey->p + 1));
   s.beta = sae_carve(space, survey->p);
   return s;
 }
 
-size_t sae_two_fold_work(const sae_survey *survey) {
+size_t sae_two_fold_work(const sae_model *model) {
   sae_workspace size = {0};
-  carve_work(survey, &size);
-  return survey->parents > 0 ? size.used : 0;
+  if (model->has_parents)
+    carve_work(model, &size);
+  return size.used;
 }
 
 static const double *column_of(const sae_two_level *problem, size_t k) {
@@ -43,20 +47,21 @@ static const double *column_of(const sae_two_level *problem, size_t k) {
  * t = 1 / (ratio_v + D). Fills in the cross products, and returns the log determinant. */
 static double weigh(const search *s, const double *ratios) {
   const sae_survey *survey = s->survey;
+  const sae_parents *parents = s->parents;
   const sae_two_level *problem = s->problem;
   const size_t size = survey->p + 1;
   sae_vec->affine(survey->m, 1, problem->known_var, ratios[1], s->precision);
   sae_vec->reciprocal(survey->m, s->precision, s->precision);
   sae_vec->log(survey->m, s->precision, s->scratch);
   double volume = sae_vec->sum(survey->m, s->scratch);
-  for (size_t parent = 0; parent < survey->parents; parent++) {
-    const size_t first = (size_t)survey->parent_start[parent];
-    const size_t count = (size_t)survey->parent_start[parent + 1] - first;
+  for (size_t parent = 0; parent < parents->count; parent++) {
+    const size_t first = (size_t)parents->start[parent];
+    const size_t count = (size_t)parents->start[parent + 1] - first;
     const double total = ratios[0] * sae_vec->sum(count, s->precision + first);
     s->pull[parent] = ratios[0] / (1 + total);
     volume -= log1p(total);
     for (size_t k = 0; k < size; k++)
-      s->sums[k * survey->parents + parent] =
+      s->sums[k * parents->count + parent] =
           sae_vec->dot(count, s->precision + first, column_of(problem, k) + first);
   }
   for (size_t col = 0; col < size; col++) {
@@ -65,8 +70,8 @@ static double weigh(const search *s, const double *ratios) {
       double shared[2];
       sae_vec->weighted_dots(survey->m, s->precision, column_of(problem, col),
                              column_of(problem, row), own);
-      sae_vec->weighted_dots(survey->parents, s->pull, s->sums + col * survey->parents,
-                             s->sums + row * survey->parents, shared);
+      sae_vec->weighted_dots(parents->count, s->pull, s->sums + col * parents->count,
+                             s->sums + row * parents->count, shared);
       s->cross[col * size + row] = problem->within[col * size + row] + own[0] - shared[0];
     }
   }
@@ -104,11 +109,11 @@ static double surface(const double *x, void *context) {
   return log_likelihood(context, ratios);
 }
 
-sae_status sae_two_fold_solve(const sae_survey *survey, const sae_two_level *problem, bool searches,
+sae_status sae_two_fold_solve(const sae_model *model, const sae_two_level *problem, bool searches,
                               double *ratios, double *work, sae_worker *worker,
                               sae_two_level_fit *fit) {
-  const size_t p = survey->p;
-  search s = carve_work(survey, SAE_CARVING(work));
+  const size_t p = model->survey.p;
+  search s = carve_work(model, SAE_CARVING(work));
   s.problem = problem;
   s.worker = worker;
   s.fit = fit;
@@ -138,12 +143,13 @@ sae_status sae_two_fold_solve(const sae_survey *survey, const sae_two_level *pro
 }
 
 /* Given u, a subarea's u + v is gamma times its residual plus (1 - gamma) u. */
-void sae_two_fold_beliefs(const sae_survey *survey, const double *variances, const double *residual,
-                          const double *share, double *beliefs) {
+void sae_two_fold_posteriors(const sae_model *model, const double *variances,
+                             const double *residual, const double *share, double *posteriors) {
+  const sae_parents *parents = sae_parents_of(model);
   const double own_var = variances[SAE_SUBAREA_VAR];
-  for (size_t parent = 0; parent < survey->parents; parent++) {
-    const int first = survey->parent_start[parent];
-    const int end = survey->parent_start[parent + 1];
+  for (size_t parent = 0; parent < parents->count; parent++) {
+    const int first = parents->start[parent];
+    const int end = parents->start[parent + 1];
     double precision = 0;
     double pull = 0;
     for (int i = first; i < end; i++) {
@@ -155,12 +161,12 @@ void sae_two_fold_beliefs(const sae_survey *survey, const double *variances, con
     for (int i = first; i < end; i++) {
       const double noise = variances[SAE_UNIT_VAR] * share[i];
       const double left = noise / (own_var + noise); /* 1 - gamma */
-      double *belief = beliefs + (size_t)i * SAE_NESTED_BELIEF;
-      belief[SAE_PARENT_MEAN] = variance * pull;
-      belief[SAE_PARENT_VAR] = variance;
-      belief[SAE_SHARED_VAR] = left * left * variance;
-      belief[SAE_EFFECT_MEAN] = (1 - left) * residual[i] + left * belief[SAE_PARENT_MEAN];
-      belief[SAE_EFFECT_VAR] = left * own_var + belief[SAE_SHARED_VAR];
+      double *posterior = posteriors + (size_t)i * SAE_NESTED_POSTERIOR;
+      posterior[SAE_PARENT_MEAN] = variance * pull;
+      posterior[SAE_PARENT_VAR] = variance;
+      posterior[SAE_SHARED_VAR] = left * left * variance;
+      posterior[SAE_EFFECT_MEAN] = (1 - left) * residual[i] + left * posterior[SAE_PARENT_MEAN];
+      posterior[SAE_EFFECT_VAR] = left * own_var + posterior[SAE_SHARED_VAR];
     }
   }
 }

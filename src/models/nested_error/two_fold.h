@@ -6,17 +6,28 @@
 
 #include "../normal/two_level.h"
 
-size_t sae_two_fold_work(const sae_survey *survey);
+typedef struct {
+  size_t count;
+  const int *start; /* count + 1: each one's first area */
+} sae_parents;
+
+/* Only if the model has parents. */
+static inline const sae_parents *sae_parents_of(const sae_model *model) {
+  return model->settings.own;
+}
+
+size_t sae_two_fold_work(const sae_model *model);
 
 /* As sae_two_level_maximise(), for the ratios[2] of the variances of u and of v to that of e.
  * Unless `searches`, they are given. */
-sae_status sae_two_fold_solve(const sae_survey *survey, const sae_two_level *problem, bool searches,
+sae_status sae_two_fold_solve(const sae_model *model, const sae_two_level *problem, bool searches,
                               double *ratios, double *work, sae_worker *worker,
                               sae_two_level_fit *fit);
 
-/* The beliefs given each subarea's mean residual, whose error variance is `share` times that of e.
+/* The posteriors given each subarea's mean residual, whose error variance is `share` times that of
+ * e.
  */
-void sae_two_fold_beliefs(const sae_survey *survey, const double *variances, const double *residual,
-                          const double *share, double *beliefs);
+void sae_two_fold_posteriors(const sae_model *model, const double *variances,
+                             const double *residual, const double *share, double *posteriors);
 
 #endif

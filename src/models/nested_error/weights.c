@@ -81,12 +81,6 @@ size_t sae_weights_work(const sae_survey *survey) {
   return survey->weight ? size.used : 0;
 }
 
-static double weighted_dot(size_t n, const double *w, const double *x, const double *y) {
-  double sums[2];
-  sae_vec->weighted_dots(n, w, x, y, sums);
-  return sums[0];
-}
-
 void sae_prepare_weights(const sae_survey *survey, const double *precision, double *state,
                          double *scratch) {
   const weights_state s = carve_state(survey, SAE_CARVING(state));
@@ -104,8 +98,8 @@ void sae_prepare_weights(const sae_survey *survey, const double *precision, doub
       s.leaning[col * survey->m + area] = sae_vec->dot(size, scratch + first, q + first);
     }
     for (size_t row = 0; row < p; row++) {
-      s.cross[col * p + row] = weighted_dot(n, survey->weight, q, survey->q + row * n);
-      s.squares[col * p + row] = weighted_dot(n, scratch, q, survey->q + row * n);
+      s.cross[col * p + row] = sae_weighted_dot(n, survey->weight, q, survey->q + row * n);
+      s.squares[col * p + row] = sae_weighted_dot(n, scratch, q, survey->q + row * n);
     }
   }
 }
@@ -126,11 +120,11 @@ static void make_sandwich(const sae_survey *survey, const double *shares, const 
   for (size_t col = 0; col < p; col++)
     for (size_t row = 0; row < p; row++)
       w->meat[col * p + row] =
-          weighted_dot(m, w->factor, s->q_mean + col * m, s->q_mean + row * m) +
+          sae_weighted_dot(m, w->factor, s->q_mean + col * m, s->q_mean + row * m) +
           variances[SAE_UNIT_VAR] *
               (s->squares[col * p + row] -
-               weighted_dot(m, w->gamma, s->leaning + col * m, s->q_mean + row * m) -
-               weighted_dot(m, w->gamma, s->leaning + row * m, s->q_mean + col * m));
+               sae_weighted_dot(m, w->gamma, s->leaning + col * m, s->q_mean + row * m) -
+               sae_weighted_dot(m, w->gamma, s->leaning + row * m, s->q_mean + col * m));
   sae_mirror(p, w->normal);
   sae_small_product(p, p, p, w->normal, false, w->meat, false, w->half);
   sae_small_product(p, p, p, w->half, false, w->normal, false, w->meat);
@@ -154,11 +148,11 @@ sae_status sae_weigh_coefficients(const sae_survey *survey, const double *shares
   }
   for (size_t col = 0; col < p; col++) {
     const double *q_mean = s.q_mean + col * m;
-    w.beta[col] = weighted_dot(survey->n, survey->weight, survey->q + col * survey->n, t) -
-                  weighted_dot(m, w.factor, q_mean, w.t_mean);
+    w.beta[col] = sae_weighted_dot(survey->n, survey->weight, survey->q + col * survey->n, t) -
+                  sae_weighted_dot(m, w.factor, q_mean, w.t_mean);
     for (size_t row = col; row < p; row++)
       w.normal[col * p + row] =
-          s.cross[col * p + row] - weighted_dot(m, w.factor, q_mean, s.q_mean + row * m);
+          s.cross[col * p + row] - sae_weighted_dot(m, w.factor, q_mean, s.q_mean + row * m);
   }
   if (!sae_cholesky(p, w.normal, p))
     return SAE_SINGULAR;

@@ -5,9 +5,9 @@
 _Static_assert((int)SAE_TILE <= (int)SAE_MOST_POINTS, "a tile can be condensed");
 
 void sae_normal_sizes(sae_model *model) {
-  model->n_params = model->survey.p + SAE_NORMAL_PARAMS + (model->survey.parents > 0);
+  model->n_params = model->survey.p + SAE_NORMAL_PARAMS + (model->has_parents);
   model->effect_size = 1;
-  model->belief_size = model->survey.parents > 0 ? SAE_NESTED_BELIEF : SAE_NORMAL_BELIEF;
+  model->posterior_size = model->has_parents ? SAE_NESTED_POSTERIOR : SAE_NORMAL_POSTERIOR;
 }
 
 sae_transform sae_normal_transform(const sae_model *model, const double *params) {
@@ -17,10 +17,10 @@ sae_transform sae_normal_transform(const sae_model *model, const double *params)
   return g;
 }
 
-void sae_normal_belief(double area_var, double residual, double noise_var, double *belief) {
+void sae_normal_posterior(double area_var, double residual, double noise_var, double *posterior) {
   const double shrinkage = noise_var > 0 ? area_var / (area_var + noise_var) : 1; /* gamma */
-  belief[SAE_EFFECT_MEAN] = shrinkage * residual;
-  belief[SAE_EFFECT_VAR] = shrinkage * noise_var; /* g1 */
+  posterior[SAE_EFFECT_MEAN] = shrinkage * residual;
+  posterior[SAE_EFFECT_VAR] = shrinkage * noise_var; /* g1 */
 }
 
 static double unit_var(const sae_model *model, const double *params) {
@@ -35,42 +35,42 @@ static const double *describe(const sae_model *model, const double *params,
 }
 
 static void borrow(const sae_model *model, const double *params, const double *sibling,
-                   double *belief) {
-  belief[SAE_EFFECT_MEAN] = belief[SAE_PARENT_MEAN] = sibling[SAE_PARENT_MEAN];
-  belief[SAE_SHARED_VAR] = belief[SAE_PARENT_VAR] = sibling[SAE_PARENT_VAR];
-  belief[SAE_EFFECT_VAR] = sibling[SAE_PARENT_VAR] + params[model->survey.p + SAE_SUBAREA_VAR];
+                   double *posterior) {
+  posterior[SAE_EFFECT_MEAN] = posterior[SAE_PARENT_MEAN] = sibling[SAE_PARENT_MEAN];
+  posterior[SAE_SHARED_VAR] = posterior[SAE_PARENT_VAR] = sibling[SAE_PARENT_VAR];
+  posterior[SAE_EFFECT_VAR] = sibling[SAE_PARENT_VAR] + params[model->survey.p + SAE_SUBAREA_VAR];
 }
 
-static void prior(const sae_model *model, const double *params, double *belief) {
-  belief[SAE_EFFECT_MEAN] = 0;
-  belief[SAE_EFFECT_VAR] = params[model->survey.p + SAE_AREA_VAR];
-  if (model->survey.parents > 0) {
-    const double unsampled[SAE_NESTED_BELIEF] = {[SAE_PARENT_VAR] = belief[SAE_EFFECT_VAR]};
-    borrow(model, params, unsampled, belief);
+static void prior(const sae_model *model, const double *params, double *posterior) {
+  posterior[SAE_EFFECT_MEAN] = 0;
+  posterior[SAE_EFFECT_VAR] = params[model->survey.p + SAE_AREA_VAR];
+  if (model->has_parents) {
+    const double unsampled[SAE_NESTED_POSTERIOR] = {[SAE_PARENT_VAR] = posterior[SAE_EFFECT_VAR]};
+    borrow(model, params, unsampled, posterior);
   }
 }
 
-static void point_mass(const sae_model *model, const double *effect, double *belief) {
-  belief[SAE_EFFECT_MEAN] = *effect;
-  for (size_t k = SAE_EFFECT_VAR; k < model->belief_size; k++)
-    belief[k] = 0;
+static void point_mass(const sae_model *model, const double *effect, double *posterior) {
+  posterior[SAE_EFFECT_MEAN] = *effect;
+  for (size_t k = SAE_EFFECT_VAR; k < model->posterior_size; k++)
+    posterior[k] = 0;
 }
 
-static void mode(const sae_model *model, const double *belief, double *effect) {
+static void mode(const sae_model *model, const double *posterior, double *effect) {
   (void)model;
-  *effect = belief[SAE_EFFECT_MEAN];
+  *effect = posterior[SAE_EFFECT_MEAN];
 }
 
-static void draw_effect(const sae_model *model, const double *belief, sae_noise noise,
+static void draw_effect(const sae_model *model, const double *posterior, sae_noise noise,
                         bool mirrored, double *effect) {
-  const double shared = model->survey.parents > 0 ? belief[SAE_SHARED_VAR] : 0;
+  const double shared = model->has_parents ? posterior[SAE_SHARED_VAR] : 0;
   double own = 0;
   double parents = 0;
   sae_draw_noise(noise, 0, 1, NULL, &own);
   if (shared > 0)
     sae_normals(noise.parent, 0, 1, &parents);
-  const double change = sqrt(belief[SAE_EFFECT_VAR] - shared) * own + sqrt(shared) * parents;
-  *effect = belief[SAE_EFFECT_MEAN] + (mirrored ? -change : change);
+  const double change = sqrt(posterior[SAE_EFFECT_VAR] - shared) * own + sqrt(shared) * parents;
+  *effect = posterior[SAE_EFFECT_MEAN] + (mirrored ? -change : change);
 }
 
 static void plug_in(const sae_model *model, const double *params, const double *effect,
@@ -104,13 +104,13 @@ static bool needs_table(const sae_model *model, const sae_predictor *predictor) 
   return false;
 }
 
-static void extend_reach(const sae_model *model, const double *belief, const sae_tile *tile,
+static void extend_reach(const sae_model *model, const double *posterior, const sae_tile *tile,
                          sae_reach *reach) {
   (void)model;
   double low = reach->low;
   double high = reach->high;
   for (size_t i = 0; i < tile->n; i++) {
-    const double mean = tile->eta[i] + belief[SAE_EFFECT_MEAN];
+    const double mean = tile->eta[i] + posterior[SAE_EFFECT_MEAN];
     low = mean < low ? mean : low;
     high = mean > high ? mean : high;
   }
@@ -120,7 +120,7 @@ static void extend_reach(const sae_model *model, const double *belief, const sae
   }
   reach->low = low;
   reach->high = high;
-  reach->variance = fmax(reach->variance, belief[SAE_EFFECT_VAR]);
+  reach->variance = fmax(reach->variance, posterior[SAE_EFFECT_VAR]);
 }
 
 static sae_status plan_table(const sae_model *model, sae_reach reach, sae_predictor *predictor) {
@@ -258,13 +258,13 @@ static size_t condensed(const moments *m, const sae_indicators *set, double *eta
 
 /* For units that share one scale. */
 static void expect_alike(const sae_model *model, const sae_predictor *predictor,
-                         const double *belief, const sae_tile *tile, double scale, double *masses,
-                         double *sums) {
+                         const double *posterior, const sae_tile *tile, double scale,
+                         double *masses, double *sums) {
   const sae_indicators *set = predictor->indicators;
   moments m = {
       .tile = tile,
-      .offset = belief[SAE_EFFECT_MEAN],
-      .sd = sqrt(unit_var(model, predictor->params) * scale * scale + belief[SAE_EFFECT_VAR]),
+      .offset = posterior[SAE_EFFECT_MEAN],
+      .sd = sqrt(unit_var(model, predictor->params) * scale * scale + posterior[SAE_EFFECT_VAR]),
       .g = sae_normal_transform(model, predictor->params),
       .line = predictor->line,
       .depth = -1};
@@ -303,12 +303,12 @@ static void expect_alike(const sae_model *model, const sae_predictor *predictor,
                                   predictor->table + k * predictor->grid.nodes + range.first);
 }
 
-static void expect(const sae_model *model, const sae_predictor *predictor, const double *belief,
+static void expect(const sae_model *model, const sae_predictor *predictor, const double *posterior,
                    const sae_tile *tile, double *masses, double *sums) {
   const sae_indicators *set = predictor->indicators;
   if (tile->n == 1 && set->count == 1 && set->kind[0] == SAE_MEAN &&
       model->settings.transform.kind == SAE_IDENTITY) { /* an EBLUP, for one of many areas */
-    *sums += *tile->weight * (*tile->eta + belief[SAE_EFFECT_MEAN]);
+    *sums += *tile->weight * (*tile->eta + posterior[SAE_EFFECT_MEAN]);
     return;
   }
   for (size_t at = 0; at < tile->n;) {
@@ -316,7 +316,8 @@ static void expect(const sae_model *model, const sae_predictor *predictor, const
         .n = tile->scale ? 1 : tile->n, .eta = tile->eta + at, .weight = tile->weight + at};
     while (tile->scale && at + run.n < tile->n && tile->scale[at + run.n] == tile->scale[at])
       run.n++;
-    expect_alike(model, predictor, belief, &run, tile->scale ? tile->scale[at] : 1, masses, sums);
+    expect_alike(model, predictor, posterior, &run, tile->scale ? tile->scale[at] : 1, masses,
+                 sums);
     at += run.n;
   }
 }

@@ -1,0 +1,40 @@
+#include "replicate.h"
+
+sae_replicate sae_replicate_at(const sae_model *model, const sae_replicates *replicates,
+                               size_t index) {
+  return (sae_replicate){.seed = replicates->seed,
+                         .number = (uint32_t)replicates->number[index],
+                         .params = replicates->params +
+                                   (replicates->shared ? 0 : index * model->n_params),
+                         .effects = replicates->effects,
+                         .errors = replicates->errors,
+                         .own_errors = replicates->own_errors};
+}
+
+void sae_true_effect(const sae_model *model, const sae_replicate *replicate, sae_site site,
+                     double *posterior, double *effect) {
+  const sae_law *law = model->type->law;
+  law->prior(model, replicate->params, posterior);
+  sae_noise noise = sae_replicate_noise(replicate, site.own, SAE_FOR_TRUE_EFFECT);
+  noise.parent = sae_replicate_noise(replicate, site.parent, SAE_FOR_TRUE_EFFECT).stream;
+  law->draw_effect(model, posterior, noise, false, effect);
+}
+
+size_t sae_draw_scratch(const sae_model *model) {
+  return model->posterior_size + model->effect_size + model->draw_size;
+}
+
+void sae_draw_survey(const sae_model *model, const sae_replicate *replicate, double *scratch,
+                     double *y) {
+  const sae_survey *survey = &model->survey;
+  if (model->type->draw_survey) {
+    model->type->draw_survey(model, replicate, scratch, y);
+    return;
+  }
+  double *effect = scratch + model->posterior_size;
+  for (size_t area = 0; area < survey->m; area++) {
+    sae_true_effect(model, replicate, sae_site_at(survey->place, survey->parent_place, area),
+                    scratch, effect);
+    model->type->draw_sample(model, replicate, area, effect, y + survey->start[area], survey->n);
+  }
+}
