@@ -2,7 +2,9 @@
 #'
 #' These keep a slip of the finger from taking all memory or time. Past one, a call stops at once
 #' with an error of class `saekit_error_limit`. Below them, time and memory grow in step with the
-#' rows, the areas and `B`; only a jackknife's time grows with the square of the areas.
+#' rows, the areas and `B`; only a jackknife's time grows with the square of the areas. In
+#' [sae_lmm()] with compound or AR(1) residuals, each group of `by` costs as much as the whole of
+#' each area that it touches.
 #'
 #' | what | limit |
 #' | --- | --- |

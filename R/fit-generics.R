@@ -1,5 +1,6 @@
 # All that shared code asks of a model. A method is named after the model's kind, as in
-# `working_model.glmm`. Those marked * have a default.
+# `working_model.glmm`. Every model answers three: model_traits(), model_heading() and
+# working_model(). Those marked * have a default, and the rest serve only the kind that they name.
 
 # The kinds whose methods serve a fit, the most special first. It is derived and not stored, so a
 # saved fit follows the package.
@@ -92,8 +93,11 @@ variance_moments.default <- function(fit, control = NULL) {
   c(moments, list(covariance = tcrossprod(moments$root)))
 }
 
-# What a row without sample lacks when the area variance is near zero: see verb-unsampled.R.
+# * What a row without sample lacks when the area variance is near zero: see verb-unsampled.R.
 area_shortfall <- function(job) UseMethod("area_shortfall", model_kind(job$fit))
+
+#' @export
+area_shortfall.default <- function(job) NULL
 
 # For a linear model, a function of `params`, their `q_covariance` and `moments`, which gives the
 # rows' terms as src/models/terms.h has them: see verb-mse-analytic.R.

@@ -263,3 +263,16 @@ bench_spatial <- function() {
     )
   )
 }
+
+# Groups that cut across the areas, so that each area has thousands of pieces.
+bench_crossing <- function() {
+  set.seed(1)
+  rows <- function(k) data.frame(area = rep(1:10, each = k), group = 1:k, x = stats::rnorm(10 * k))
+  times <- vapply(c(300, 3000), function(k) {
+    survey <- transform(rows(k), y = (1 + x) * stats::rnorm(10)[area] + stats::rnorm(10 * k))
+    fit <- suppressWarnings(sae_lmm(y ~ x, survey, ~area, ~x))
+    population <- rows(2 * k)
+    seconds(mse(fit, population, by = ~group))
+  }, 0)
+  compare("6,000 groups across areas, lmm", times[2], "saekit::10 x 600", 0.6, 10 * times[1])
+}

@@ -7,7 +7,9 @@
 \description{
 These keep a slip of the finger from taking all memory or time. Past one, a call stops at once
 with an error of class \code{saekit_error_limit}. Below them, time and memory grow in step with the
-rows, the areas and \code{B}; only a jackknife's time grows with the square of the areas.
+rows, the areas and \code{B}; only a jackknife's time grows with the square of the areas. In
+\code{\link[=sae_lmm]{sae_lmm()}} with compound or AR(1) residuals, each group of \code{by} costs as much as the whole of
+each area that it touches.
 }
 \details{
 \tabular{ll}{

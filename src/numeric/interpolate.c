@@ -14,11 +14,14 @@ double sae_interpolate(size_t n, const double *values, double at) {
   size_t first = (size_t)at < SAE_STENCIL / 2 ? 0 : (size_t)at - (SAE_STENCIL / 2 - 1);
   first = first + SAE_STENCIL > n ? n - SAE_STENCIL : first;
   double difference[SAE_STENCIL];
+#pragma GCC unroll 8
   for (int k = 0; k < SAE_STENCIL; k++)
     difference[k] = values[first + (size_t)k];
   double value = difference[0];
   double factor = 1;
+#pragma GCC unroll 8
   for (int order = 1; order < SAE_STENCIL; order++) {
+#pragma GCC unroll 8
     for (int k = 0; k < SAE_STENCIL - order; k++)
       difference[k] = difference[k + 1] - difference[k];
     factor *= (at - (double)first - (order - 1)) * inverse[order];

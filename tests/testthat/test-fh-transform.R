@@ -131,3 +131,14 @@ test_that("parts of areas that would not add up are told", {
   parts$x <- parts$x + parts$half
   expect_warning(predict(fit, census(parts, ~10), by = ~half), class = "saekit_warning_split")
 })
+
+test_that("parts of an area with equal covariates are not taken to differ", {
+  world <- crossed_world()
+  areas <- direct_rows(world$survey)
+  cells <- merge(areas[c("area", "x")], data.frame(part = 1:2, size = c(3, 7)))
+  for (neighbours in list(NULL, chain(areas))) {
+    fit <- quietly(sae_fh(y ~ x, areas, ~d, ~area, transform = "log", neighbours = neighbours))
+    expect_silent(parts <- predict(fit, census(cells, ~size), by = ~part))
+    expect_close(parts$estimate, rep(mean(predict(fit)$estimate), 2), 1e-12)
+  }
+})
