@@ -230,7 +230,8 @@ r_squared <- function(fit, solved) {
   } else {
     solved$effect_variance()
   }
-  c(marginal = fixed, conditional = fixed + random) / (fixed + random + link_noise(fit, solved))
+  c(marginal = fixed, conditional = fixed + random) /
+    (fixed + random + (solved[["noise"]] %||% link_noise(fit, solved)))
 }
 
 # The variance of one unit on the scale of the linear predictor.

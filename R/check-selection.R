@@ -30,7 +30,7 @@
 conditional_aic <- function(fit) {
   solved <- solve_working(as_fit(fit))
   df <- sum(leverages(solved)) + any(c("residual", "shape") %in% names(varcomp(fit))) +
-    length(fit$estimated)
+    length(fit$estimated) + (solved[["df"]] %||% 0)
   if (model_traits(fit)$linear) {
     df <- df + variance_df(fit, solved)
     value <- sum(stats::dnorm(solved$residual, log = TRUE), log(Matrix::diag(solved$whiten))) +

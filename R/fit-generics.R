@@ -27,6 +27,7 @@ new_traits <- function(
   variances = NULL, # those of them that varcomp() shows, if not all
   units = TRUE, # whether its rows are units, and not areas
   linear = TRUE,
+  pools = !linear, # whether its law draws the mean of many alike units at once
   range = NULL, # of the response, if the model fixes it
   means_only = FALSE, # whether it predicts no other indicator
   periods = FALSE, # whether it predicts for given times
@@ -115,6 +116,10 @@ area_summaries.default <- function(fit) NULL
 
 # The fit as a sparse linear mixed model: see model-working.R.
 working_model <- function(fit) UseMethod("working_model", model_kind(fit))
+
+# * For a model that is not linear: each row's `log_density`, and the chances `below` and `up_to`
+# its value, given the predicted effects.
+response_law <- function(fit) UseMethod("response_law", model_kind(fit))
 
 # * The positions of the `params` that are zero without area effects, and a function that gives
 # their `size` for each column of a matrix of parameters.

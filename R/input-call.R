@@ -22,7 +22,7 @@ record_call <- function(frame = parent.frame()) {
 
 column_arguments <- c(
   "area", "subarea", "vardir", "n_eff", "sample_size", "weights", "variance", "time", "unit",
-  "group", "shape", "random"
+  "group", "shape", "random", "cluster"
 )
 
 force_argument <- function(value, arg) {

@@ -2,7 +2,8 @@
 
 # For each row, or each of a multinomial row's nested binomials: its `log_density`, and the chances
 # `below` and `up_to` its value.
-response_law <- function(fit) {
+#' @export
+response_law.default <- function(fit) {
   survey <- fit$survey
   count <- unit_counts(survey, seq_along(survey$y))
   if (!is.null(survey$shares)) {

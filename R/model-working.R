@@ -7,6 +7,7 @@
 #   levels          for each kind of effect, its sparse design `z`, and each column's `area`;
 #   [row]           the survey's row behind each whitened row, if they are not the same;
 #   [dependent]     whether areas are correlated, and then `effect_variance()`, a row's mean;
+#   [noise], [df]   one unit's variance, and a count of further parameters, if the model knows best;
 #   [variances]     for a linear model, which parameters the fitted values depend on.
 
 # A column for each group, with the given values in its rows.

@@ -18,7 +18,7 @@ census_population <- function(fit, newdata, target) {
     survey = fit$survey, layout = replace(layout, "row_segment", NULL), sample = newdata$sample,
     observes = target$type != "synthetic", infinite = !has_units,
     draws = has_units && (simulates || (target$with_truth && !target$linear)),
-    pooled = !model_traits(fit)$linear && all(target$indicators$kind %in% c("mean", "category"))
+    pooled = model_traits(fit)$pools && all(target$indicators$kind %in% c("mean", "category"))
   )
   if (streams) {
     source$outline <- c(newdata, layout["row_segment"])

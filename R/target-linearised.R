@@ -57,3 +57,18 @@ linearised_by_area <- function(survey, indicators, k) {
   })
   list(estimate = vapply(parts, `[[`, 0, "estimate"), u = unlist(lapply(parts, `[[`, "u")))
 }
+
+# Each area's value of indicator k, for `units` with their `y`, `weight` and the areas' `start`.
+area_values <- function(units, indicators, k, line) {
+  if (indicators$additive[k]) {
+    sums <- segment_sums(additive_values(indicators, k, units$y, line), units$start, units$weight)
+    return(if (indicators$total[k]) sums else sums / segment_sums(units$weight, units$start))
+  }
+  if (indicators$kind[k] != "user_function") {
+    return(linearised_by_area(units, indicators, k)$estimate)
+  }
+  area <- rep.int(seq_along(units$start[-1]), diff(units$start))
+  vapply(unname(split(seq_along(area), area)), function(rows) {
+    evaluate_indicator(indicators$fn[[k]], indicators$label[k], units$y[rows], units$weight[rows])
+  }, 0)
+}

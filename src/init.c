@@ -30,6 +30,7 @@ void R_init_saekit(DllInfo *dll) {
       ENTRY(ffi_draw_survey, 2),
       ENTRY(ffi_field_errors, 4),
       ENTRY(ffi_fit, 1),
+      ENTRY(ffi_flex_rows, 2),
       ENTRY(ffi_gather_rows, 4),
       ENTRY(ffi_group_sums, 3),
       ENTRY(ffi_intercept_errors, 2),

@@ -117,7 +117,7 @@ const double *sae_describe_units(const sae_pass *pass, size_t segment, const sae
   double buffer[SAE_TILE];
   const double *cell_scale = sae_describe_cells(pass, segment, units->first_cell, units->n_cells,
                                                 params, cell_eta, buffer);
-  for (size_t j = 0; j < pass->model->survey.blocks; j++)
+  for (size_t j = 0; j < pass->model->predictors; j++)
     repeat_for_units(units, cell_eta + j * SAE_TILE, eta + j * SAE_TILE);
   if (cell_scale)
     repeat_for_units(units, cell_scale, scale);

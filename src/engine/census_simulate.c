@@ -27,7 +27,7 @@ typedef struct {
 static simulation_scratch carve_scratch(const simulation_job *job, sae_workspace *space) {
   simulation_scratch s;
   s.area = sae_carve_area_scratch(job->pass->model, space);
-  s.eta = sae_carve(space, job->largest);
+  s.eta = sae_carve(space, job->largest * job->pass->model->predictors);
   s.scale = sae_carve(space, job->largest);
   s.weight = sae_carve(space, job->largest);
   s.y = sae_carve(space, job->largest);
@@ -47,8 +47,10 @@ static void expand_cells(domain_task *task, const double *params) {
     sae_start_units(&pass->census, segment, &units);
     while (sae_next_units(&pass->census, &units)) {
       const size_t at = offset_of(task, segment) + (size_t)units.position;
-      task->has_scale = sae_describe_units(pass, segment, &units, params, task->s.eta + at,
-                                           task->s.scale + at) != NULL;
+      double eta[SAE_WIDE_TILE];
+      task->has_scale = sae_describe_units(pass, segment, &units, params, eta, task->s.scale + at) != NULL;
+      for (size_t j = 0; j < pass->model->predictors; j++)
+        memcpy(task->s.eta + j * task->job->largest + at, eta + j * SAE_TILE, units.n * sizeof(double));
       sae_unit_values(&units, pass->census.weight, task->s.weight + at);
     }
   }
@@ -77,9 +79,12 @@ static void fill_segment(const domain_task *task, size_t segment, const double *
   const size_t first = offset_of(task, segment);
   const size_t end = offset_of(task, segment + 1);
   for (size_t at = first; at < end; at += SAE_TILE) {
+    double eta[SAE_WIDE_TILE];
     const sae_tile tile = {.n = sae_tile_length(at, end),
-                           .eta = task->s.eta + at,
+                           .eta = model->predictors > 1 ? eta : task->s.eta + at,
                            .scale = task->has_scale ? task->s.scale + at : NULL};
+    for (size_t j = 0; j < model->predictors && model->predictors > 1; j++)
+      memcpy(eta + j * SAE_TILE, task->s.eta + j * task->job->largest + at, tile.n * sizeof(double));
     if (noise)
       model->type->law->draw_units(model, params, task->s.area.effect, &tile, *noise, at - first,
                                    task->s.y + at);

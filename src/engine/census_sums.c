@@ -70,7 +70,7 @@ static sae_status plan_table(const void *data, size_t index, double *block, sae_
     return SAE_OK;
   const sums_scratch s = carve_scratch(job, SAE_CARVING(block));
   sae_reach reach = {.low = INFINITY, .high = -INFINITY, .least_scale = INFINITY};
-  for (size_t segment = 0; segment < census->segments; segment++) {
+  for (size_t segment = 0; segment < census->segments && law->extend_reach; segment++) {
     predictor_posterior(job, index, segment, s.area, s.posteriors);
     const size_t end = (size_t)census->cell_start[segment + 1];
     for (size_t at = (size_t)census->cell_start[segment]; at < end; at += SAE_TILE) {

@@ -77,7 +77,7 @@ static double excess_below(double line, void *data) {
   for (size_t area = 0; area < survey->m; area++) {
     const size_t end = (size_t)survey->start[area + 1];
     for (size_t at = (size_t)survey->start[area]; at < end; at += SAE_TILE) {
-      double eta[SAE_TILE];
+      double eta[SAE_WIDE_TILE];
       double scale[SAE_TILE];
       const sae_covariates rows = sae_survey_rows(survey, area, at, sae_tile_length(at, end));
       const sae_tile tile = {

@@ -14,7 +14,7 @@ sae_replicate sae_replicate_at(const sae_model *model, const sae_replicates *rep
 void sae_true_effect(const sae_model *model, const sae_replicate *replicate, sae_site site,
                      double *posterior, double *effect) {
   const sae_law *law = model->type->law;
-  law->prior(model, replicate->params, posterior);
+  (law->true_prior ? law->true_prior : law->prior)(model, replicate->params, posterior);
   sae_noise noise = sae_replicate_noise(replicate, site.own, SAE_FOR_TRUE_EFFECT);
   noise.parent = sae_replicate_noise(replicate, site.parent, SAE_FOR_TRUE_EFFECT).stream;
   law->draw_effect(model, posterior, noise, false, effect);

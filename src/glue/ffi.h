@@ -53,6 +53,7 @@ SEXP ffi_count_nodes(SEXP log_mean, SEXP sigma);
 SEXP ffi_linearise(SEXP list, SEXP indicator);
 SEXP ffi_weighted_quantiles(SEXP list, SEXP probabilities);
 SEXP ffi_cluster_correlation(SEXP list, SEXP parts);
+SEXP ffi_flex_rows(SEXP spec, SEXP fit);
 SEXP ffi_available_threads(void);
 SEXP ffi_use_kernels(SEXP name);
 SEXP ffi_kernel_map(SEXP name, SEXP x);
@@ -115,7 +116,7 @@ typedef struct {
 } ffi_family;
 
 const ffi_family *ffi_family_named(const char *name);
-ffi_family_reader ffi_read_fay_herriot, ffi_read_field, ffi_read_glmm, ffi_read_mixed,
+ffi_family_reader ffi_read_fay_herriot, ffi_read_field, ffi_read_flex, ffi_read_glmm, ffi_read_mixed,
     ffi_read_multinomial, ffi_read_nested_error;
 
 /* host.c: R as the core's host. */

@@ -47,6 +47,7 @@ sae_model ffi_read_model(SEXP spec) {
   ffi_require(model.survey.p > 0 || model.type->needs_no_design, "x");
   if (family->read)
     family->read(spec, &model);
+  model.predictors = model.survey.blocks;
   ffi_check(model.type->configure(&model));
   return model;
 }

@@ -175,6 +175,8 @@ typedef struct {
 
   /* The posterior of an area without sample. */
   void (*prior)(const sae_model *model, const double *params, double *posterior);
+  /* May be NULL. In its place for a replicate's true effects, if those vary more. */
+  void (*true_prior)(const sae_model *model, const double *params, double *posterior);
   /* The same, given the posterior of an area of the same parent. Only where there are parents. */
   void (*borrow)(const sae_model *model, const double *params, const double *sibling,
                  double *posterior);
@@ -195,6 +197,7 @@ typedef struct {
   void (*expect)(const sae_model *model, const sae_predictor *predictor, const double *posterior,
                  const sae_tile *tile, double *masses, double *sums);
   bool (*needs_table)(const sae_model *model, const sae_predictor *predictor);
+  /* May be NULL, if the parameters alone say how far a table must reach. */
   void (*extend_reach)(const sae_model *model, const double *posterior, const sae_tile *tile,
                        sae_reach *reach);
   sae_status (*plan_table)(const sae_model *model, sae_reach reach, sae_predictor *predictor);
@@ -247,6 +250,7 @@ struct sae_model {
   bool keeps_rows;  /* the same of an area's rows */
   bool has_parents; /* larger areas share a part of their areas' effects */
   size_t n_params, effect_size, posterior_size, state_size, work_size, details_size, draw_size;
+  size_t predictors;  /* columns that the law's `describe` writes to eta: `blocks`, unless set */
   size_t n_variances; /* that `moments` is about */
   double *state;
 };

@@ -40,7 +40,7 @@ typedef void sae_map(size_t n, const double *x, double *out);
 
 typedef struct {
   const char *name;
-  sae_map *exp, *expm1, *log, *log1p, *asinh, *reciprocal, *normal_cdf, *normal_density;
+  sae_map *exp, *expm1, *log, *log1p, *asinh, *reciprocal, *sqrt, *normal_cdf, *normal_density;
 
   /* out = a x + b */
   void (*affine)(size_t n, double a, const double *x, double b, double *out);

@@ -50,6 +50,7 @@ DEFINE_MAP(log)
 DEFINE_MAP(log1p)
 DEFINE_MAP(asinh)
 DEFINE_MAP(reciprocal)
+DEFINE_MAP(sqrt)
 DEFINE_MAP(normal_cdf)
 DEFINE_MAP(normal_density)
 
@@ -330,6 +331,7 @@ const sae_kernels KERNEL_SET = {
     .log1p = map_log1p,
     .asinh = map_asinh,
     .reciprocal = map_reciprocal,
+    .sqrt = map_sqrt,
     .normal_cdf = map_normal_cdf,
     .normal_density = map_normal_density,
     .affine = affine,

@@ -131,6 +131,10 @@ LANE_FUNCTION vec lane_reciprocal(vec x) {
   return 1.0 / x;
 }
 
+LANE_FUNCTION vec lane_sqrt(vec x) {
+  return LANE_SQRT(x);
+}
+
 LANE_FUNCTION vec lane_normal_density(vec x) {
   return 0.3989422804014327 * lane_exp(-0.5 * x * x);
 }

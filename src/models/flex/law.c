@@ -1,0 +1,225 @@
+/* The population's side of the flexible model. A census has no clusters, so each of its units has a
+ * cluster's effect of its own. */
+#include "flex.h"
+
+#include <string.h>
+
+/* Further streams of the same units differ in these bits of their `draw`. */
+static const uint32_t FOR_PARTS = 1U << 31, FOR_CLUSTERS = 1U << 30;
+
+void sae_describe_flex(const sae_model *model, const double *params, const sae_covariates *rows,
+                       double *eta, double *sd, double *zero) {
+  const sae_shape *shape = sae_shape_of(model, params);
+  const size_t p = model->survey.p;
+  sae_linear_predictor(rows, p, params, eta);
+  if (shape->spreads != 0) {
+    sae_vec->linear(rows->n, p, rows->x, rows->stride, params + sae_alpha_at(model), sd);
+    sae_vec->clamp(rows->n, sd, shape->least_log_sd, shape->most_log_sd, sd);
+    sae_vec->exp(rows->n, sd, sd);
+  }
+  sae_vec->affine(rows->n, shape->spreads * sqrt(shape->residual), shape->spreads != 0 ? sd : eta,
+                  (1 - shape->spreads) * sqrt(shape->residual), sd);
+  sae_vec->linear(rows->n, sae_flex_options_of(model)->has_mass ? p : 0, rows->x, rows->stride,
+                  params + sae_gamma_at(model), zero);
+}
+
+static const double *describe(const sae_model *model, const double *params,
+                              const sae_covariates *rows, double *eta, double *scale) {
+  (void)scale;
+  sae_describe_flex(model, params, rows, eta, eta + SAE_TILE, eta + (size_t)2 * SAE_TILE);
+  return NULL;
+}
+
+/* The spread's mean keeps the errors' variance at sigma^2, on average. */
+static void prior_with(const sae_shape *shape, const double *variance, double *out) {
+  sae_flex_posterior *posterior = (sae_flex_posterior *)out;
+  *posterior = (sae_flex_posterior){.centre = shape->centre};
+  for (size_t k = 0; k < SAE_FLEX_EFFECTS; k++)
+    posterior->of[k].variance = variance[k];
+  posterior->of[SAE_SPREAD_EFFECT].mean = -variance[SAE_SPREAD_EFFECT];
+}
+
+static void prior(const sae_model *model, const double *params, double *posterior) {
+  prior_with(sae_shape_of(model, params), sae_shape_of(model, params)->variance, posterior);
+}
+
+static void true_prior(const sae_model *model, const double *params, double *posterior) {
+  prior_with(sae_shape_of(model, params), sae_shape_of(model, params)->true_variance, posterior);
+}
+
+static void point_mass(const sae_model *model, const double *effect, double *out) {
+  (void)model;
+  sae_flex_posterior *posterior = (sae_flex_posterior *)out;
+  *posterior = (sae_flex_posterior){.centre = 0};
+  for (size_t k = 0; k < SAE_FLEX_EFFECTS; k++)
+    posterior->of[k].mean = effect[k];
+}
+
+static void effect_at(const double *in, const double *z, double *effect) {
+  const sae_flex_posterior *posterior = (const sae_flex_posterior *)in;
+  for (size_t k = 0; k < SAE_FLEX_EFFECTS; k++)
+    effect[k] = posterior->of[k].mean + sqrt(posterior->of[k].variance) * z[k];
+  effect[SAE_LEVEL_EFFECT] -= effect[SAE_SLOPE_EFFECT] * posterior->centre;
+}
+
+static void mode(const sae_model *model, const double *posterior, double *effect) {
+  (void)model;
+  const double z[SAE_FLEX_EFFECTS] = {0};
+  effect_at(posterior, z, effect);
+}
+
+static void draw_effect(const sae_model *model, const double *posterior, sae_noise noise,
+                        bool mirrored, double *effect) {
+  (void)model;
+  double z[SAE_FLEX_EFFECTS];
+  sae_normals(noise.stream, 0, SAE_FLEX_EFFECTS, z);
+  sae_vec->affine(SAE_FLEX_EFFECTS, mirrored ? -1 : 1, z, 0, z);
+  effect_at(posterior, z, effect);
+}
+
+double sae_flex_node(const sae_shape *shape, const sae_flex_posterior *posterior, size_t node,
+                     sae_flex_units units, double *mean, double *variance) {
+  const size_t n = units.n;
+  const size_t k = node % sae_component_count(shape);
+  const double step = sqrt(posterior->of[SAE_SPREAD_EFFECT].variance);
+  const double spread = exp(posterior->of[SAE_SPREAD_EFFECT].mean + (node == k ? -step : step));
+  const double slope = posterior->of[SAE_SLOPE_EFFECT].mean;
+  const double of_slope = posterior->of[SAE_SLOPE_EFFECT].variance;
+  sae_vec->multiply(n, units.sd, units.sd, variance);
+  sae_vec->affine(n, spread * spread * shape->var[k], variance, posterior->of[SAE_LEVEL_EFFECT].variance + shape->cluster, variance);
+  if (of_slope > 0) {
+    sae_vec->affine(n, 1, units.eta, -posterior->centre, mean);
+    sae_vec->multiply(n, mean, mean, mean);
+    sae_vec->combine(n, 1, variance, of_slope, mean, 0, variance);
+  }
+  sae_vec->combine(n, 1 + slope, units.eta, spread * shape->mean[k], units.sd, posterior->of[SAE_LEVEL_EFFECT].mean - slope * posterior->centre, mean);
+  return shape->share[k] * (step > 0 ? 0.5 : 1);
+}
+
+void sae_mass_chances(const sae_flex_posterior *posterior, sae_flex_units units, double *chance) {
+  const double factor = 1 / sqrt(1 + posterior->of[SAE_ZERO_EFFECT].variance);
+  sae_vec->affine(units.n, factor, units.zero, factor * posterior->of[SAE_ZERO_EFFECT].mean, chance);
+  sae_vec->normal_cdf(units.n, chance, chance);
+}
+
+static void find_chances(const double *effect, const sae_tile *tile, double *chance) {
+  sae_vec->affine(tile->n, 1, tile->eta + (size_t)2 * SAE_TILE, effect[SAE_ZERO_EFFECT], chance);
+  sae_vec->normal_cdf(tile->n, chance, chance);
+}
+
+static void plug_in(const sae_model *model, const double *params, const double *effect,
+                    const sae_tile *tile, double *y) {
+  const sae_shape *shape = sae_shape_of(model, params);
+  sae_vec->affine(tile->n, 1 + effect[SAE_SLOPE_EFFECT], tile->eta, effect[SAE_LEVEL_EFFECT], y);
+  sae_from_latent(sae_flex_options_of(model), shape, tile->n, y);
+  if (!sae_flex_options_of(model)->has_mass)
+    return;
+  const double in_mass = shape->negative_share * sae_vec->sum(SAE_NEGATIVES, shape->negative) / SAE_NEGATIVES;
+  double chance[SAE_TILE];
+  find_chances(effect, tile, chance);
+  for (size_t i = 0; i < tile->n; i++)
+    y[i] += chance[i] * (in_mass - y[i]);
+}
+
+/* One uniform number says whether a unit is in the mass, and then which value or component it has.
+ * With `clusters`, those are the units' own effects. */
+static void draw_values(const sae_model *model, const double *params, const double *effect,
+                        const sae_tile *tile, sae_stream stream, uint64_t first,
+                        const double *clusters, double *y) {
+  const sae_flex_options *options = sae_flex_options_of(model);
+  const sae_shape *shape = sae_shape_of(model, params);
+  const size_t n = tile->n;
+  SAE_ALIGNED double uniform[SAE_TILE];
+  SAE_ALIGNED double chance[SAE_TILE];
+  SAE_ALIGNED double sd[SAE_TILE];
+  SAE_ALIGNED double mean[SAE_TILE];
+  sae_normals(stream, first, n, y);
+  sae_vec->affine(n, exp(effect[SAE_SPREAD_EFFECT]), tile->eta + SAE_TILE, 0, sd);
+  sae_vec->affine(n, 1 + effect[SAE_SLOPE_EFFECT], tile->eta, effect[SAE_LEVEL_EFFECT], mean);
+  if (options->has_mass || shape->components > 1) {
+    stream.draw ^= FOR_PARTS;
+    sae_normals(stream, first, n, uniform);
+    sae_vec->normal_cdf(n, uniform, uniform);
+    if (options->has_mass)
+      find_chances(effect, tile, chance);
+    else
+      memset(chance, 0, n * sizeof(double));
+  }
+  if (shape->components > 1) {
+    const double spread[SAE_MOST_COMPONENTS] = {sqrt(shape->var[0]), sqrt(shape->var[1]), sqrt(shape->var[2])};
+    const double second = shape->components > 2 ? shape->share[0] + shape->share[1] : INFINITY;
+    for (size_t i = 0; i < n; i++) {
+      const double rest = uniform[i] - chance[i];
+      const int k = (rest > shape->share[0] * (1 - chance[i])) + (rest > second * (1 - chance[i]));
+      mean[i] += sd[i] * shape->mean[k];
+      sd[i] *= spread[k];
+    }
+  }
+  if (clusters) {
+    sae_vec->combine(n, 1, mean, 1, clusters, 0, mean);
+  } else if (shape->cluster > 0) {
+    sae_vec->multiply(n, sd, sd, sd);
+    sae_vec->affine(n, 1, sd, shape->cluster, sd);
+    sae_vec->sqrt(n, sd, sd);
+  }
+  sae_vec->multiply(n, y, sd, y);
+  sae_vec->combine(n, 1, y, 1, mean, 0, y);
+  sae_from_latent(options, shape, n, y);
+  for (size_t i = 0; i < n && options->has_mass; i++) {
+    const double negative = chance[i] * shape->negative_share;
+    if (uniform[i] < negative)
+      y[i] = shape->negative[(int)(uniform[i] / negative * SAE_NEGATIVES) % SAE_NEGATIVES];
+    else
+      y[i] = uniform[i] < chance[i] ? 0 : y[i];
+  }
+}
+
+static void draw_units(const sae_model *model, const double *params, const double *effect,
+                       const sae_tile *tile, sae_noise noise, uint64_t first, double *y) {
+  draw_values(model, params, effect, tile, noise.stream, first, NULL, y);
+}
+
+/* A cluster's effect is keyed by the position of its first row in the area. */
+void sae_draw_flex_sample(const sae_model *model, const sae_replicate *replicate, size_t area,
+                          const double *effect, double *y, size_t stride) {
+  (void)stride;
+  const sae_survey *survey = &model->survey;
+  const double *cluster = sae_row_clusters(survey);
+  const double sd = sqrt(sae_shape_of(model, replicate->params)->cluster);
+  const sae_stream stream = sae_sample_noise(replicate, survey, area).stream;
+  sae_stream of_clusters = stream;
+  of_clusters.draw ^= FOR_CLUSTERS;
+  const size_t first = (size_t)survey->start[area];
+  const size_t size = (size_t)survey->start[area + 1] - first;
+  double own = 0;
+  for (size_t at = 0; at < size; at += SAE_TILE) {
+    double eta[3 * SAE_TILE];
+    double effects[SAE_TILE];
+    const sae_covariates rows = sae_survey_rows(survey, area, first + at, sae_tile_length(at, size));
+    const sae_tile tile = {.n = rows.n, .eta = eta};
+    describe(model, replicate->params, &rows, eta, NULL);
+    if (cluster)
+      sae_normals(of_clusters, at, rows.n, effects);
+    for (size_t i = 0; i < rows.n && cluster; i++) {
+      if (at + i == 0 || cluster[first + at + i] != cluster[first + at + i - 1])
+        own = sd * effects[i];
+      effects[i] = own;
+    }
+    draw_values(model, replicate->params, effect, &tile, stream, at, cluster ? effects : NULL, y + at);
+  }
+}
+
+const sae_law sae_flex_law = {
+    .describe = describe,
+    .prior = prior,
+    .true_prior = true_prior,
+    .point_mass = point_mass,
+    .mode = mode,
+    .draw_effect = draw_effect,
+    .plug_in = plug_in,
+    .draw_units = draw_units,
+    .expect = sae_flex_expect,
+    .needs_table = sae_flex_needs_table,
+    .plan_table = sae_flex_plan_table,
+    .fill_table = sae_flex_fill_table,
+};
