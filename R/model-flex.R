@@ -4,7 +4,7 @@
 #' @export
 sae_flex <- function(formula, data, area, weights = NULL, cluster = NULL, ..., transform = "auto",
                      components = NULL, spread = NULL, area_spread = NULL, area_slope = NULL,
-                     zeros = NULL, robust = TRUE) {
+                     area_size = TRUE, zeros = NULL, robust = TRUE) {
   check_dots(...)
   check_present("formula", "data", "area")
   call <- record_call()
@@ -13,7 +13,7 @@ sae_flex <- function(formula, data, area, weights = NULL, cluster = NULL, ..., t
     components = if (is.null(components)) 0L else check_count(components, 1, 3),
     spreads = if (is.null(spread)) "if shown" else if (check_flag(spread)) "always" else "never",
     variance = c(NA, given_variance(area_slope), given_variance(area_spread), NA),
-    trims = check_flag(robust)
+    follows_size = check_flag(area_size), trims = check_flag(robust)
   )
   if (!is.null(zeros)) check_flag(zeros)
   data <- check_table(data, "data")
@@ -110,9 +110,10 @@ with_clusters <- function(survey, nest) {
 # The start of sae_shape in src/models/flex/flex.h.
 flex_effects <- c("area", "area_slope", "area_spread", "area_zero")
 flex_params <- c(
-  flex_effects, "residual", "cluster", paste0("true_", flex_effects), "ranks", "spreads",
-  "components", "trimmed", "skipped", "knots",
-  paste0(rep(c("share", "mean", "var"), each = 3), 1:3)
+  flex_effects, "residual", "cluster",
+  outer(flex_effects, c("true", "size", "level", "offset"), function(a, b) paste0(b, "_", a)),
+  "far_share", "far_mean", "far_var", "ranks", "spreads", "components", "trimmed", "skipped",
+  "knots", paste0(rep(c("share", "mean", "var"), each = 3), 1:3)
 )
 
 #' @export

@@ -14,7 +14,10 @@ sae_replicate sae_replicate_at(const sae_model *model, const sae_replicates *rep
 void sae_true_effect(const sae_model *model, const sae_replicate *replicate, sae_site site,
                      double *posterior, double *effect) {
   const sae_law *law = model->type->law;
-  (law->true_prior ? law->true_prior : law->prior)(model, replicate->params, posterior);
+  if (law->true_prior)
+    law->true_prior(model, replicate->params, site.area, posterior);
+  else
+    law->prior(model, replicate->params, posterior);
   sae_noise noise = sae_replicate_noise(replicate, site.own, SAE_FOR_TRUE_EFFECT);
   noise.parent = sae_replicate_noise(replicate, site.parent, SAE_FOR_TRUE_EFFECT).stream;
   law->draw_effect(model, posterior, noise, false, effect);
@@ -33,7 +36,7 @@ void sae_draw_survey(const sae_model *model, const sae_replicate *replicate, dou
   }
   double *effect = scratch + model->posterior_size;
   for (size_t area = 0; area < survey->m; area++) {
-    sae_true_effect(model, replicate, sae_site_at(survey->place, survey->parent_place, area),
+    sae_true_effect(model, replicate, sae_survey_site(survey, area),
                     scratch, effect);
     model->type->draw_sample(model, replicate, area, effect, y + survey->start[area], survey->n);
   }

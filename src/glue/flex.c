@@ -23,6 +23,7 @@ void ffi_read_flex(SEXP spec, sae_model *model) {
       .negatives_in_mass = ffi_flag(list, "negatives_in_mass"),
       .never_negative = ffi_flag(list, "never_negative"),
       .trims = ffi_flag(list, "trims"),
+      .follows_size = ffi_flag(list, "follows_size"),
       .ranks = (sae_use)read_choice(list, "ranks", uses),
       .spreads = (sae_use)read_choice(list, "spreads", uses),
       .components = (size_t)ffi_whole(ffi_element(list, "components"), "components", SAE_MOST_COMPONENTS)};

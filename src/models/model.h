@@ -86,10 +86,11 @@ static inline sae_noise sae_replicate_noise(const sae_replicate *replicate, uint
 /* What keys an area's effect, and the part of it that is its parent's. */
 typedef struct {
   uint64_t own, parent;
+  int area; /* its index in the survey, or -1 */
 } sae_site;
 
-static inline sae_site sae_site_at(const uint64_t *own, const uint64_t *parent, size_t index) {
-  return (sae_site){own[index], parent ? parent[index] : 0};
+static inline sae_site sae_survey_site(const sae_survey *survey, size_t area) {
+  return (sae_site){survey->place[area], survey->parent_place ? survey->parent_place[area] : 0, (int)area};
 }
 
 /* The noise of one area's sampled units. */
@@ -175,8 +176,9 @@ typedef struct {
 
   /* The posterior of an area without sample. */
   void (*prior)(const sae_model *model, const double *params, double *posterior);
-  /* May be NULL. In its place for a replicate's true effects, if those vary more. */
-  void (*true_prior)(const sae_model *model, const double *params, double *posterior);
+  /* May be NULL. In its place for a replicate's true effects, given the area's index in the survey
+   * or -1. */
+  void (*true_prior)(const sae_model *model, const double *params, int area, double *posterior);
   /* The same, given the posterior of an area of the same parent. Only where there are parents. */
   void (*borrow)(const sae_model *model, const double *params, const double *sibling,
                  double *posterior);

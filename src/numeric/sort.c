@@ -25,6 +25,8 @@ static double rough_log(double x) {
   return (double)pattern;
 }
 
+/* Beside skewed positive values, zeros and a few negative ones have the first bucket to themselves.
+ */
 static void assign_buckets(size_t n, const double *value, size_t buckets, uint32_t *bucket) {
   double low = INFINITY;
   double high = -INFINITY;
@@ -32,14 +34,21 @@ static void assign_buckets(size_t n, const double *value, size_t buckets, uint32
     low = value[i] < low ? value[i] : low;
     high = value[i] > high ? value[i] : high;
   }
-  const bool skewed = low > 0 && high > 2 * low;
-  const double origin = skewed ? rough_log(low) : low;
+  double positive = low > 0 ? low : INFINITY;
+  size_t negatives = 0;
+  for (size_t i = 0; i < n && !(low > 0); i++) {
+    positive = value[i] > 0 && value[i] < positive ? value[i] : positive;
+    negatives += value[i] < 0;
+  }
+  const bool skewed = high > 2 * positive && negatives <= n / 8;
+  const double origin = skewed ? rough_log(positive) : low;
   const double last = (double)(buckets - 1);
-  const double density = last / ((skewed ? rough_log(high) : high) - origin);
+  const double first = skewed && !(low > 0);
+  const double density = (last - first) / ((skewed ? rough_log(high) : high) - origin);
   for (size_t i = 0; i < n; i++) {
-    const double place = ((skewed ? rough_log(value[i]) : value[i]) - origin) * density;
+    const double place = first + ((skewed ? rough_log(value[i]) : value[i]) - origin) * density;
     /* All values equal, or one not finite, make `place` NaN: those go to the last bucket. */
-    bucket[i] = (uint32_t)(place >= 0 && place < last ? place : last);
+    bucket[i] = skewed && value[i] <= 0 ? 0 : (uint32_t)(place >= 0 && place < last ? place : last);
   }
 }
 

@@ -29,8 +29,9 @@ typedef struct {
   int *group_start, *area_groups; /* groups + 1 rows, and m + 1 groups */
   double *group_mass, *group_noise, *group_mean, *group_kept; /* `kept` is 1 less its shrinkage */
   /* m each: the weight, noise and mean residual, and the variance of its fitted mean. */
-  double *area_mass, *area_noise, *area_mean, *area_leverage;
+  double *area_mass, *area_noise, *area_mean, *area_leverage, *area_lean;
   double *score, *noise, *squares, *centre; /* m each, for the other effects */
+  double *log_size, *first_level; /* m each: what the effects' means follow */
   double cluster, level;
 
   double *columns; /* n x (p + SAE_MOST_KNOTS + 1): q, and what is regressed on it */
@@ -59,6 +60,10 @@ void sae_levels_covariance(const sae_flex_fit *fit, double *covariance);
 /* The log-likelihood of t, were its errors normal. */
 double sae_levels_likelihood(const sae_flex_fit *fit);
 
+/* Where weights follow the response, a weighted mean of few rows leans to the light ones. Corrects
+ * `area_mean` for that, and leaves the correction in `area_lean`. */
+void sae_correct_means(const sae_flex_fit *fit);
+
 /* effects.c */
 
 typedef struct {
@@ -68,8 +73,10 @@ typedef struct {
 /* Of effects whose scores have the mean `squares` and the `noise`, which is infinite without data.
  */
 sae_variance_estimate sae_effect_variance(size_t m, const double *squares, const double *noise, double start);
-/* Sets both of an effect's variances in the shape, from `squares` and `noise`. */
-void sae_settle_variance(const sae_flex_fit *fit, size_t effect);
+/* Sets an effect's mean and both its variances in the shape, from `score` and `noise`. `squares`
+ * holds what the coefficients took from each score's square. */
+void sae_settle_effect(const sae_flex_fit *fit, size_t effect);
+double sae_effect_mean(const sae_flex_fit *fit, size_t effect, size_t area);
 /* Estimates the variances of the level and the slope, and then, from `error`, that of the spread. */
 void sae_fit_effects(sae_flex_fit *fit);
 void sae_fit_spread_effect(sae_flex_fit *fit);

@@ -12,7 +12,7 @@ static void carve_work(const sae_model *model, sae_workspace *space, sae_flex_fi
   const size_t k = model->survey.p + SAE_MOST_KNOTS + 1;
   double **rows[] = {&fit->all_weight, &fit->weight, &fit->variance, &fit->precision, &fit->s, &fit->t, &fit->eta, &fit->residual, &fit->error, fit->spare, fit->spare + 1, fit->spare + 2};
   double **of_groups[] = {&fit->group_mass, &fit->group_noise, &fit->group_mean, &fit->group_kept};
-  double **of_areas[] = {&fit->area_mass, &fit->area_noise, &fit->area_mean, &fit->area_leverage, &fit->score, &fit->noise, &fit->squares, &fit->centre};
+  double **of_areas[] = {&fit->area_mass, &fit->area_noise, &fit->area_mean, &fit->area_leverage, &fit->area_lean, &fit->score, &fit->noise, &fit->squares, &fit->centre, &fit->log_size, &fit->first_level};
   for (size_t i = 0; i < sizeof rows / sizeof *rows; i++)
     *rows[i] = sae_carve(space, n);
   for (size_t i = 0; i < sizeof of_groups / sizeof *of_groups; i++)
@@ -58,6 +58,7 @@ static sae_flex_fit open_fit(const sae_model *model, const double *y, double *wo
   sae_to_base(fit.options, survey->n, y, fit.s);
   for (size_t area = 0; area < survey->m; area++) {
     fit.area_groups[area] = (int)fit.groups;
+    fit.log_size[area] = sae_area_log_size(survey, area);
     for (int i = survey->start[area]; i < survey->start[area + 1]; i++) {
       if (i == survey->start[area] || (cluster && cluster[i] != cluster[i - 1]))
         fit.group_start[fit.groups++] = i;
@@ -85,10 +86,12 @@ static void condition_levels(sae_flex_fit *fit, const double *params, sae_flex_p
   sae_vec->affine(n, 1 / shape->residual, fit->variance, 0, fit->variance);
   sae_vec->combine(n, 1, fit->t, -1, fit->eta, 0, fit->residual);
   fit->cluster = shape->cluster / shape->residual;
-  fit->level = shape->variance[SAE_LEVEL_EFFECT] / shape->residual;
+  fit->level = shape->whole_level / shape->residual;
   sae_weigh_rows(fit, fit->weight);
   sae_average_residuals(fit);
+  sae_correct_means(fit);
   sae_condition_levels(fit, posteriors);
+  sae_average_residuals(fit);
   sae_find_errors(fit, posteriors);
 }
 
@@ -138,6 +141,7 @@ static sae_status fit(const sae_model *model, const double *y, double *work, sae
     report->log_likelihood = sae_levels_likelihood(&own) + log_jacobian(&own);
     sae_levels_covariance(&own, report->covariance);
   }
+  sae_correct_means(&own);
   sae_fit_effects(&own);
   condition_levels(&own, params, own.posteriors);
   sae_fit_spread_effect(&own);

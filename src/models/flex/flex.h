@@ -1,7 +1,8 @@
 /* The nested-error model whose shape is learned from the survey. A unit is in the mass at or below
  * zero with the chance Phi(x'gamma + w). Otherwise it is a rising function of
  *   t = eta + u + b (eta - centre) + c + sigma exp(x'alpha + v) e,   eta = x'beta.
- * An area's level u, slope b, spread v and w are independent and normal, and so is a cluster's c.
+ * An area's level u, slope b, spread v and w are normal, and so is a cluster's c. Their means follow
+ * the area's size, and the last three also follow u.
  * The error e is a mixture of normals, with mean 0 and variance 1.
  *
  * The function is that of a base scale s, the logarithm unless some values rule it out. Either
@@ -25,7 +26,7 @@ typedef struct {
   sae_base base;
   double unit;        /* of asinh(y / unit) */
   bool has_mass;      /* there is a second part */
-  bool negatives_in_mass, never_negative, trims;
+  bool negatives_in_mass, never_negative, trims, follows_size;
   sae_use ranks, spreads;
   size_t components;                /* or 0, to choose */
   double variance[SAE_FLEX_EFFECTS]; /* or NaN, to estimate */
@@ -55,13 +56,18 @@ typedef struct {
   /* The predictor takes an effect's variance as far as the survey shows it. Replicates take its
    * posterior mean, which is never zero, since a survey cannot show that areas are alike. */
   double variance[SAE_FLEX_EFFECTS], residual, cluster, true_variance[SAE_FLEX_EFFECTS];
+  /* An effect's mean is offset + on_size * size + on_level * u. An area's size is the log of its
+   * summed weights, less `log_size`. */
+  double on_size[SAE_FLEX_EFFECTS], on_level[SAE_FLEX_EFFECTS], offset[SAE_FLEX_EFFECTS];
+  double far_share, far_mean, far_var; /* of the areas whose level stands apart, if there are any */
   double ranks, spreads, components, trimmed, skipped, knots;
   double share[SAE_MOST_COMPONENTS], mean[SAE_MOST_COMPONENTS], var[SAE_MOST_COMPONENTS];
   /* From y to t: s is moved into [low, high], and t is linear in it between the knots. */
   double low, high, knot[SAE_MOST_KNOTS], at_knot[SAE_MOST_KNOTS], slope[SAE_MOST_KNOTS + 1];
-  double centre, t_mean, t_sd;
+  double centre, t_mean, t_sd, log_size, size_var;
+  double whole_level; /* the variance of u, with what the size explains */
   double least_log_sd, most_log_sd; /* x'alpha is kept within the survey's range */
-  double size_mean, size_var;       /* of a standardised residual's size */
+  double error_mean, error_var; /* of a standardised residual's absolute value */
   /* From t to s: t is moved into [least, most]; s is the table over [first, last], linear beyond. */
   double least, first, last, most, low_slope, high_slope, body[SAE_BODY_NODES];
   double negative_share, negative[SAE_NEGATIVES]; /* of the mass; equally likely values */
@@ -81,13 +87,14 @@ static inline size_t sae_gamma_at(const sae_model *model) {
   return 2 * model->survey.p + SAE_SHAPE_SIZE;
 }
 
-/* The effects are independent, with the level taken at `centre`. A drawn effect has it at eta = 0.
- */
+/* The level is taken at `centre`, and a drawn effect has it at eta = 0. Only a replicate's true
+ * effects follow the level that is drawn, or have a level that is not normal. */
 typedef struct {
   struct {
     double mean, variance;
   } of[SAE_FLEX_EFFECTS];
-  double centre;
+  double centre, on_level[SAE_FLEX_EFFECTS];
+  double far_share, far_mean, far_var;
 } sae_flex_posterior;
 
 enum { SAE_FLEX_POSTERIOR = sizeof(sae_flex_posterior) / sizeof(double) };
@@ -129,6 +136,20 @@ double sae_latent_threshold(const sae_flex_options *options, const sae_shape *sh
 /* law.c */
 
 extern const sae_law sae_flex_law;
+
+typedef struct {
+  double mean, variance;
+} sae_normal;
+
+/* The other component of a mixture with mean 0 and the given variance, given the far one. */
+static inline sae_normal sae_near_component(double variance, double share, sae_normal far) {
+  const double mean = -share * far.mean / (1 - share);
+  const double left = (variance - share * (far.variance + far.mean * far.mean)) / (1 - share);
+  return (sae_normal){mean, fmax(left - mean * mean, 0.05 * variance)};
+}
+
+/* The log of a sampled area's summed weights. */
+double sae_area_log_size(const sae_survey *survey, size_t area);
 
 /* Writes eta[n], sd[n] and zero[n]. */
 void sae_describe_flex(const sae_model *model, const double *params, const sae_covariates *rows,

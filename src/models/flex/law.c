@@ -2,6 +2,8 @@
  * cluster's effect of its own. */
 #include "flex.h"
 
+#include "../../numeric/special.h"
+
 #include <string.h>
 
 /* Further streams of the same units differ in these bits of their `draw`. */
@@ -30,21 +32,37 @@ static const double *describe(const sae_model *model, const double *params,
   return NULL;
 }
 
-/* The spread's mean keeps the errors' variance at sigma^2, on average. */
-static void prior_with(const sae_shape *shape, const double *variance, double *out) {
+double sae_area_log_size(const sae_survey *survey, size_t area) {
+  const size_t n = (size_t)(survey->start[area + 1] - survey->start[area]);
+  return log(survey->weight ? sae_vec->sum(n, survey->weight + survey->start[area]) : (double)n);
+}
+
+/* An area without sample is taken to be smallish, give or take as much. The spread's mean keeps the errors' variance at
+ * sigma^2, on average. */
+static sae_flex_posterior prior_with(const sae_model *model, const sae_shape *shape, const double *variance, int area) {
+  const double size = area < 0 ? -sqrt(shape->size_var) : sae_area_log_size(&model->survey, (size_t)area) - shape->log_size;
+  sae_flex_posterior prior = {.centre = shape->centre};
+  for (size_t k = 0; k < SAE_FLEX_EFFECTS; k++) {
+    prior.of[k].mean = shape->offset[k] + shape->on_size[k] * size + shape->on_level[k] * prior.of[SAE_LEVEL_EFFECT].mean;
+    prior.of[k].variance = variance[k] + (area < 0 ? shape->on_size[k] * shape->on_size[k] * shape->size_var : 0);
+  }
+  prior.of[SAE_SPREAD_EFFECT].mean -= variance[SAE_SPREAD_EFFECT];
+  return prior;
+}
+
+static void prior(const sae_model *model, const double *params, double *out) {
+  const sae_shape *shape = sae_shape_of(model, params);
+  *(sae_flex_posterior *)out = prior_with(model, shape, shape->variance, -1);
+}
+
+static void true_prior(const sae_model *model, const double *params, int area, double *out) {
+  const sae_shape *shape = sae_shape_of(model, params);
   sae_flex_posterior *posterior = (sae_flex_posterior *)out;
-  *posterior = (sae_flex_posterior){.centre = shape->centre};
-  for (size_t k = 0; k < SAE_FLEX_EFFECTS; k++)
-    posterior->of[k].variance = variance[k];
-  posterior->of[SAE_SPREAD_EFFECT].mean = -variance[SAE_SPREAD_EFFECT];
-}
-
-static void prior(const sae_model *model, const double *params, double *posterior) {
-  prior_with(sae_shape_of(model, params), sae_shape_of(model, params)->variance, posterior);
-}
-
-static void true_prior(const sae_model *model, const double *params, double *posterior) {
-  prior_with(sae_shape_of(model, params), sae_shape_of(model, params)->true_variance, posterior);
+  *posterior = prior_with(model, shape, shape->true_variance, area);
+  memcpy(posterior->on_level, shape->on_level, sizeof posterior->on_level);
+  posterior->far_share = shape->far_share;
+  posterior->far_mean = shape->far_mean;
+  posterior->far_var = shape->far_var;
 }
 
 static void point_mass(const sae_model *model, const double *effect, double *out) {
@@ -55,24 +73,32 @@ static void point_mass(const sae_model *model, const double *effect, double *out
     posterior->of[k].mean = effect[k];
 }
 
+/* z has a standard normal for each effect, and one more for the level's component. */
 static void effect_at(const double *in, const double *z, double *effect) {
   const sae_flex_posterior *posterior = (const sae_flex_posterior *)in;
+  sae_normal part = {0, posterior->of[SAE_LEVEL_EFFECT].variance};
+  if (posterior->far_share > 0) {
+    const sae_normal far = {posterior->far_mean, posterior->far_var};
+    const bool is_far = z[SAE_FLEX_EFFECTS] < sae_normal_quantile(fmin(posterior->far_share, 0.5));
+    part = is_far ? far : sae_near_component(part.variance, posterior->far_share, far);
+  }
+  const double level = part.mean + sqrt(part.variance) * z[SAE_LEVEL_EFFECT];
   for (size_t k = 0; k < SAE_FLEX_EFFECTS; k++)
-    effect[k] = posterior->of[k].mean + sqrt(posterior->of[k].variance) * z[k];
+    effect[k] = posterior->of[k].mean + (k == SAE_LEVEL_EFFECT ? level : sqrt(posterior->of[k].variance) * z[k] + posterior->on_level[k] * level);
   effect[SAE_LEVEL_EFFECT] -= effect[SAE_SLOPE_EFFECT] * posterior->centre;
 }
 
 static void mode(const sae_model *model, const double *posterior, double *effect) {
   (void)model;
-  const double z[SAE_FLEX_EFFECTS] = {0};
+  const double z[SAE_FLEX_EFFECTS + 1] = {0};
   effect_at(posterior, z, effect);
 }
 
 static void draw_effect(const sae_model *model, const double *posterior, sae_noise noise,
                         bool mirrored, double *effect) {
   (void)model;
-  double z[SAE_FLEX_EFFECTS];
-  sae_normals(noise.stream, 0, SAE_FLEX_EFFECTS, z);
+  double z[SAE_FLEX_EFFECTS + 1];
+  sae_normals(noise.stream, 0, SAE_FLEX_EFFECTS + 1, z);
   sae_vec->affine(SAE_FLEX_EFFECTS, mirrored ? -1 : 1, z, 0, z);
   effect_at(posterior, z, effect);
 }

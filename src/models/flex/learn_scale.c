@@ -153,7 +153,7 @@ void sae_choose_scale(sae_flex_fit *fit) {
   sae_vec->affine(knots, 1, shape->at_knot, shape->knot[knots / 2] - shape->at_knot[knots / 2], shape->at_knot);
 }
 
-enum { GRID = 21 };
+enum { GRID = 25 };
 
 /* The predicted distribution of the rows' t: its probit at a grid, and the mean distance by which t
  * lies beyond each of two ends. */
@@ -244,8 +244,9 @@ static double smooth_quantile(const sae_flex_fit *fit, double chance) {
   return low + fmin(fmax(part, 0), 1) * (trimmed(fit, all->items[i + 1].value) - low);
 }
 
-/* In the body, s has the survey's quantile at the chance that the model gives t. In each tail it is
- * linear in t, and lies as far beyond the body, on average, as the survey's values do. */
+/* In the body, s has the survey's quantile at the chance that the model gives t. Beyond about the
+ * tenth value from each end it is linear in t. Those slopes rest on ten times as many values: they
+ * make s lie as far beyond the hundredth, on average, as the survey's values do. */
 void sae_match_distribution(const sae_flex_fit *fit, const double *params) {
   const size_t n = fit->survey->n;
   sae_shape *shape = fit->shape;
@@ -255,19 +256,25 @@ void sae_match_distribution(const sae_flex_fit *fit, const double *params) {
     return;
   const sae_covariates rows = sae_survey_rows(fit->survey, 0, 0, n);
   double *sd = fit->variance;
+  /* An area's weights go together with its predicted level, as they would not in the population. */
+  for (size_t area = 0; area < fit->survey->m; area++)
+    fit->posteriors[area].of[SAE_LEVEL_EFFECT].mean -= fit->area_lean[area] * fit->level / (fit->level + fit->area_noise[area]);
   sae_describe_flex(fit->model, params, &rows, fit->eta, sd, fit->spare[0]);
-  const double tail = fmin(fmax(40 / fit->size, 0.005), 0.15);
+  const double tail = fmin(fmax(10 / fit->size, 0.001), 0.1);
+  const double wider = fmin(fmax(100 / fit->size, 0.01), 0.2);
   double ends[2] = {smooth_quantile(fit, tail), smooth_quantile(fit, 1 - tail)};
   sae_to_latent(shape, 2, ends, ends, NULL);
   marginal of = {.first = ends[0] - 0.6 * shape->t_sd, .step = (ends[1] - ends[0] + 1.2 * shape->t_sd) / (GRID - 1)};
   find_probits(fit, sd, &of);
-  shape->first = of.ends[0] = latent_at(&of, sae_normal_quantile(tail));
-  shape->last = of.ends[1] = latent_at(&of, -sae_normal_quantile(tail));
+  shape->first = latent_at(&of, sae_normal_quantile(tail));
+  shape->last = latent_at(&of, -sae_normal_quantile(tail));
+  of.ends[0] = latent_at(&of, sae_normal_quantile(wider));
+  of.ends[1] = latent_at(&of, -sae_normal_quantile(wider));
   find_tails(fit, sd, &of);
   for (size_t k = 0; k < SAE_BODY_NODES; k++)
     shape->body[k] = smooth_quantile(fit, chance_at(&of, shape->first + (shape->last - shape->first) * (double)k / (SAE_BODY_NODES - 1)));
-  const double bottom = shape->body[0];
-  const double top = shape->body[SAE_BODY_NODES - 1];
+  const double bottom = smooth_quantile(fit, wider);
+  const double top = smooth_quantile(fit, 1 - wider);
   double beyond[2] = {0};
   for (size_t i = 0; i < n; i++) {
     beyond[0] += fit->s[i] < bottom ? fit->weight[i] * (bottom - fit->s[i]) : 0;
@@ -277,7 +284,7 @@ void sae_match_distribution(const sae_flex_fit *fit, const double *params) {
   shape->high_slope = beyond[1] / fit->total / of.beyond[1];
   shape->least = shape->first - 4 * shape->t_sd;
   shape->most = shape->last + 4 * shape->t_sd;
-  /* No value is over 100 times the largest that was seen. */
+  /* No value is over 10 times the largest that was seen. */
   const double largest = trimmed(fit, fit->sorted.items[fit->sorted.n - 1].value);
-  shape->most = fmin(shape->most, shape->last + (largest + log(100) - top) / shape->high_slope);
+  shape->most = fmin(shape->most, shape->last + (largest + log(10) - shape->body[SAE_BODY_NODES - 1]) / shape->high_slope);
 }

@@ -186,19 +186,15 @@ sae_status sae_fit_levels(sae_flex_fit *fit, int rounds, double *beta) {
   return SAE_OK;
 }
 
-typedef struct {
-  double mean, variance;
-} normal;
-
 /* Updates `prior` by a weighted mean, from which one part is first taken out. */
-static normal given_others(normal prior, double mass, normal whole, double own_mass, normal own) {
+static sae_normal given_others(sae_normal prior, double mass, sae_normal whole, double own_mass, sae_normal own) {
   const double rest = mass - own_mass;
   if (!(rest > 1e-9 * mass))
     return prior;
   const double noise = (mass * mass * whole.variance - own_mass * own_mass * own.variance) / (rest * rest);
   const double shrinkage = prior.variance / (prior.variance + fmax(noise, 1e-12));
   const double others = (mass * whole.mean - own_mass * own.mean) / rest;
-  return (normal){prior.mean + shrinkage * (others - prior.mean), (1 - shrinkage) * prior.variance};
+  return (sae_normal){prior.mean + shrinkage * (others - prior.mean), (1 - shrinkage) * prior.variance};
 }
 
 /* Without its own row, what is left of the effects is independent of the row's error. */
@@ -207,11 +203,11 @@ void sae_find_errors(sae_flex_fit *fit, const sae_flex_posterior *posteriors) {
   for (size_t area = 0; area < fit->survey->m; area++) {
     const sae_flex_posterior own = posteriors ? posteriors[area] : (sae_flex_posterior){.centre = 0};
     for (size_t j = (size_t)fit->area_groups[area]; j < (size_t)fit->area_groups[area + 1]; j++) {
-      const normal group = {fit->group_mean[j], fit->group_noise[j]};
-      normal prior = given_others((normal){0, fit->level}, fit->area_mass[area], (normal){fit->area_mean[area], fit->area_noise[area]}, group_weight(fit, j), (normal){group.mean, group.variance + fit->cluster});
+      const sae_normal group = {fit->group_mean[j], fit->group_noise[j]};
+      sae_normal prior = given_others((sae_normal){0, fit->level}, fit->area_mass[area], (sae_normal){fit->area_mean[area], fit->area_noise[area]}, group_weight(fit, j), (sae_normal){group.mean, group.variance + fit->cluster});
       prior.variance += fit->cluster;
       for (int i = fit->group_start[j]; i < fit->group_start[j + 1]; i++) {
-        const normal effect = given_others(prior, fit->group_mass[j], group, fit->precision[i], (normal){fit->residual[i], fit->variance[i]});
+        const sae_normal effect = given_others(prior, fit->group_mass[j], group, fit->precision[i], (sae_normal){fit->residual[i], fit->variance[i]});
         const double total = fit->variance[i] + effect.variance;
         fit->error[i] = (fit->residual[i] - effect.mean - own.of[SAE_SLOPE_EFFECT].mean * (fit->eta[i] - own.centre)) / sqrt(total * fit->shape->residual);
         shared += fit->weight[i] * effect.variance / total;
@@ -260,4 +256,29 @@ double sae_levels_likelihood(const sae_flex_fit *fit) {
   for (size_t area = 0; area < fit->survey->m; area++)
     deviance += log1p(fit->level / fit->area_noise[area]);
   return -deviance / 2;
+}
+
+/* To first order, a ratio's bias is minus its covariance with the log of its divisor. That is the
+ * sum of the rows' squared shares, times a constant that is pooled over the areas. */
+void sae_correct_means(const sae_flex_fit *fit) {
+  const sae_survey *survey = fit->survey;
+  double cross = 0;
+  double size = 0;
+  memset(fit->area_lean, 0, survey->m * sizeof(double));
+  for (size_t area = 0; area < survey->m && survey->weight; area++) {
+    const size_t first = (size_t)survey->start[area];
+    const size_t n = (size_t)survey->start[area + 1] - first;
+    const double *precision = fit->precision + first;
+    const double mass = sae_vec->sum(n, precision);
+    if (!(mass > 0))
+      continue;
+    const double total = sae_vec->sum(n, fit->weight + first);
+    const double squares = sae_vec->dot(n, precision, fit->weight + first);
+    const double mean = sae_vec->dot(n, precision, fit->residual + first) / mass;
+    fit->area_lean[area] = squares / (mass * total);
+    cross += (sae_weighted_dot(n, precision, fit->weight + first, fit->residual + first) - mean * squares) * (double)n / squares;
+    size += (double)n * (1 - fit->area_lean[area]);
+  }
+  sae_vec->affine(survey->m, size > 1 ? cross / size : 0, fit->area_lean, 0, fit->area_lean);
+  sae_vec->combine(survey->m, 1, fit->area_mean, 1, fit->area_lean, 0, fit->area_mean);
 }

@@ -38,15 +38,18 @@ static double linearise(sae_flex_fit *fit) {
 }
 
 static void shrink_effects(const sae_flex_fit *fit, double variance) {
-  for (size_t area = 0; area < fit->survey->m; area++)
-    fit->score[area] = variance / (variance + fit->area_noise[area]) * fit->area_mean[area];
+  for (size_t area = 0; area < fit->survey->m; area++) {
+    const double mean = sae_effect_mean(fit, SAE_ZERO_EFFECT, area);
+    fit->score[area] = mean + variance / (variance + fit->area_noise[area]) * (fit->area_mean[area] - mean);
+  }
 }
 
 void sae_condition_mass(sae_flex_fit *fit, const double *gamma, sae_flex_posterior *posteriors) {
   const sae_survey *survey = fit->survey;
   const double variance = fit->shape->variance[SAE_ZERO_EFFECT];
   sae_vec->linear(survey->n, survey->p, survey->x, survey->n, gamma, fit->eta);
-  memset(fit->score, 0, survey->m * sizeof(double));
+  for (size_t area = 0; area < survey->m; area++)
+    fit->score[area] = sae_effect_mean(fit, SAE_ZERO_EFFECT, area);
   for (int step = 0; step < 5 && variance > 0; step++) {
     linearise(fit);
     sae_vec->combine(survey->n, 1, fit->t, -1, fit->eta, 0, fit->residual);
@@ -132,10 +135,12 @@ double sae_fit_mass(sae_flex_fit *outer, double *gamma) {
     shrink_effects(&fit, fit.level);
   }
   memcpy(fit.noise, fit.area_noise, survey->m * sizeof(double));
-  sae_settle_variance(&fit, SAE_ZERO_EFFECT);
   double value = linearise(&fit);
   for (size_t area = 0; area < survey->m && fit.level > 0; area++)
     value -= (fit.score[area] * fit.score[area] / fit.level + log1p(fit.level / fit.area_noise[area])) / 2;
+  memcpy(fit.score, fit.area_mean, survey->m * sizeof(double));
+  memcpy(fit.squares, fit.area_leverage, survey->m * sizeof(double));
+  sae_settle_effect(&fit, SAE_ZERO_EFFECT);
   match_share(&fit, share, gamma);
   return value;
 }
