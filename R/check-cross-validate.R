@@ -89,22 +89,3 @@ left_out_means.default <- function(fit, control) {
   }
   means
 }
-
-# The sampled rows of some areas, as a population of one chunk.
-sample_as_population <- function(fit, areas) {
-  survey <- fit$survey
-  rows <- sequence(survey$n[areas], survey$start[areas] + 1L)
-  segments <- seq_along(areas)
-  keys <- survey$keys[areas]
-  layout <- list(keys = keys, domain = segments, area = areas, area_key = keys, units_key = keys)
-  cells <- list(
-    x = survey$x[rows, , drop = FALSE], count = unit_counts(survey, rows),
-    weight = rep(1, length(rows)), offset = survey$offset[rows],
-    scale = if (is.null(survey$count)) survey$scale[rows],
-    cell_start = c(0L, cumsum(survey$n[areas]))
-  )
-  list(
-    layout = layout, chunks = list(segments), shares = 1,
-    cells = with_totals(c(cells, chunk_observed(segments), chunk_segments(layout, segments)))
-  )
-}

@@ -87,3 +87,27 @@ covariate_table <- function(fit, newdata) {
     row.names = NULL
   )
 }
+
+# By default every built-in indicator that the model has and the response gives a meaning.
+indicator_table <- function(fit, newdata, indicators, poverty_line, threads) {
+  traits <- model_traits(fit)
+  y <- fit$survey$y
+  if (!traits$units) {
+    return(NULL)
+  }
+  counting <- new_counting(fit, if (inherits(newdata, "sae_population")) newdata)
+  counting$assumed <- NULL
+  if (!is.null(counting$lacking)) counting <- NULL
+  if (is.null(indicators) && !traits$means_only && is.null(fit$categories) &&
+      is.null(fit$survey$count) && length(unique(y)) > 2) {
+    median <- weighted_quantiles(y, line_weights(fit$survey, list(counting = counting)), 0.5)
+    is_amount <- median > 0 && mean(y < 0) < 0.1
+    indicators <- c(
+      "mean", if (is_amount || isTRUE(poverty_line > 0)) poverty_kinds, "q10", "median", "q90",
+      if (is_amount) c("gini", "qsr")
+    )
+  }
+  target <- without_warnings(new_target(fit, indicators %||% "mean", poverty_line))
+  target <- with_counting(target, fit$survey, counting)
+  structure(data.frame(survey_misfit(fit, target, threads)), counted = counting$label)
+}

@@ -46,7 +46,7 @@
 #' diagnose(update(fit, transform = "log"), income_census)
 #' @export
 diagnose <- function(fit, newdata = NULL, ..., direct = NULL, neighbours = NULL, seed = 1,
-                     threads = NULL) {
+                     threads = NULL, indicators = NULL, poverty_line = NULL) {
   check_dots(...)
   solved <- solve_working(as_fit(fit))
   checks <- residual_checks(fit, solved)
@@ -61,6 +61,7 @@ diagnose <- function(fit, newdata = NULL, ..., direct = NULL, neighbours = NULL,
   if (!is.null(newdata) && model_traits(fit)$units) {
     checks$covariates <- covariate_table(fit, newdata)
   }
+  checks$indicators <- indicator_table(fit, newdata, indicators, poverty_line, threads)
   checks$verdict <- verdicts(fit, checks)
   structure(c(checks, list(heading = describe_fit(fit)[1:2])), class = "sae_diagnostics")
 }

@@ -4,7 +4,7 @@ verdicts <- function(fit, checks) {
   rbind(
     normality_verdicts(fit, checks$normality), pattern_verdicts(checks$patterns),
     area_verdicts(checks$areas), moran_verdict(checks$moran), direct_verdicts(checks$direct),
-    covariate_verdict(checks$covariates),
+    covariate_verdict(checks$covariates), indicator_verdict(fit, checks$indicators),
     verdict(
       "fit", NA,
       sprintf(
@@ -48,12 +48,12 @@ normality_verdicts <- function(fit, table) {
     if (model_traits(fit)$linear) {
       say(
         "residuals", own, "The residuals look normal.", "The residuals are not normal",
-        "Poverty rates and percentiles depend on that. Try a transformation."
+        "Poverty rates and percentiles depend on that. Try sae_flex()."
       )
     } else {
       say(
         "residuals", own, "The residuals suit the family.", "The residuals do not suit the family",
-        "Try another family, or a transformation in sae_ner()."
+        "Try another family, or sae_flex() with its defaults."
       )
     },
     say(
@@ -70,7 +70,7 @@ pattern_verdicts <- function(table) {
   }
   data.frame(check = table$pattern[bad], ok = FALSE, text = c(
     "The residuals curve with the predictions. A term or a transformation may be missing.",
-    "The residuals' spread changes with the predictions. Try a transformation.",
+    "The residuals' spread changes with the predictions. sae_flex() allows for that.",
     sprintf("The counts vary %.1f times as much as the family allows.", table$size[3])
   )[which(bad)])
 }
@@ -148,5 +148,20 @@ covariate_verdict <- function(table) {
     )
   } else {
     "The covariates have the same means in the survey and the population."
+  })
+}
+
+indicator_verdict <- function(fit, table) {
+  if (is.null(table)) {
+    return(NULL)
+  }
+  verdict("indicators", !any(table$apart), if (any(table$apart)) {
+    c(
+      "The model does not reproduce the survey.", describe_misfit(table[table$apart, ]),
+      gsub("`", "", misfit_advice(fit, attr(table, "counted")))
+    )
+  } else {
+    known <- table$indicator[!is.na(table$survey + table$predicted)]
+    paste0("The model reproduces the survey's own ", list_some(known, FALSE, Inf), ".")
   })
 }

@@ -34,6 +34,7 @@ new_traits <- function(
   resamples = TRUE, # whether its areas are independent draws, which a bootstrap can resample
   full_likelihood = "ML", # the methods that maximise it
   zero_advice = NULL, # for the warning that the area variance is zero
+  misfit_advice = "For an amount, use `sae_flex()`, which learns its distribution from the survey.",
   walks = FALSE, # whether predict_rows() takes the place of the census pass
   outline = NULL # what a stream's outline must keep: "covariates" or "rows"
 ) {

@@ -48,12 +48,11 @@ with_unit <- function(transform, survey) {
 }
 
 check_positive_response <- function(survey, shift, name) {
-  enough <- format(floor(-min(survey$y)) + 1, scientific = FALSE, decimal.mark = ".")
   refuse_rows(
     survey$y + shift <= 0,
     sprintf("must be above %s for the %s transformation", format(0 - shift), name),
     survey$response$label, "data",
-    sprintf("`shift = %s` would do, and `transform = \"log_shift\"` estimates a shift.", enough),
+    "`sae_flex()` takes zeros and negative values as they are. A small shift would distort them.",
     survey$rows
   )
 }

@@ -54,10 +54,15 @@ describe_mixture <- function(shape) {
 
 describe_effects <- function(fit, shape) {
   words <- c("level", "slope", "spread", "the chance of a zero")
-  shown <- unlist(shape[flex_effects]) > 0
-  possible <- unlist(shape[paste0("true_", flex_effects)]) > 0 & !shown
+  own <- function(prefix) unlist(shape[paste0(prefix, flex_effects)]) != 0
+  shown <- own("") | own("size_") | own("level_")
+  possible <- own("true_") & !shown
   paste0(
     if (any(shown)) list_some(words[shown], FALSE) else "nothing that the survey shows",
+    if (abs(shape$size_area) > 0.01 * sqrt(shape$residual)) {
+      paste0("; larger ones are ", if (shape$size_area > 0) "higher" else "lower")
+    },
+    if (shape$far_share > 0) "; a few stand far apart",
     if (any(possible)) paste("; the errors also allow for", list_some(words[possible], FALSE))
   )
 }

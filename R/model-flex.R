@@ -127,6 +127,10 @@ model_traits.flex <- function(fit) {
       if (ncol(survey$x) > 1) "area_slope", "area_spread", if (options$has_mass) "area_zero"
     ),
     linear = FALSE, pools = FALSE, full_likelihood = fit$method,
+    misfit_advice = paste(
+      "Leave the model's parts at their defaults, or set `transform = \"rank\"`, and check the",
+      "largest values."
+    ),
     range = c(if (options$base != "linear" && min(survey$y) >= 0) 0 else -Inf, Inf)
   )
 }

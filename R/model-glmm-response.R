@@ -93,7 +93,7 @@ check_family_response <- function(survey, family) {
   if (family$family == "poisson") {
     check_whole_counts(survey$y, label, survey$rows)
   } else if (family$family == "Gamma") {
-    remedy <- "Gamma needs positive values. For incomes with zeros, try `sae_ner()` with a `shift`."
+    remedy <- "Gamma needs positive values. For amounts with zeros, use `sae_flex()`."
     refuse_rows(survey$y <= 0, "is zero or negative", label, "data", remedy, survey$rows)
   } else {
     remedy <- "For counts or proportions, write `cbind(successes, failures)` as the response."

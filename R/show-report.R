@@ -51,7 +51,10 @@ sae_report <- function(fit, newdata = NULL, file, ..., map = NULL, area = NULL,
   })
   params <- list(
     title = as_markdown_text(title), fit = fit, estimates = estimates,
-    diagnostics = diagnose(fit, newdata, seed = seed), maps = do.call(c, maps), warnings = warnings,
+    diagnostics = diagnose(
+      fit, newdata, seed = seed, poverty_line = attr(estimates, "details")$poverty_line
+    ),
+    maps = do.call(c, maps), warnings = warnings,
     method = as_markdown_text(describe_method(fit, attr(estimates, "details"))),
     seed = number_keys(seed)
   )

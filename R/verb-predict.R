@@ -114,6 +114,7 @@ with_estimates <- function(job, replicates = FALSE, checks = TRUE) {
   job$products <- allowance_products(job, shortfall, walked$sets$shifted$shares)
   job$shares <- walked$sets$observed$shares
   if (checks) check_predictions(job)
+  if (checks && model_traits(job$fit)$units) warn_if_misfit(job)
   if (replicates) job$boot <- new_bootstrap(job, sets$replicates, walked$sets$replicates)
   job
 }

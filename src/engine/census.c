@@ -12,7 +12,7 @@ void sae_segment_posterior(const sae_pass *pass, size_t fit, size_t segment, sae
   if (pass->fits.effects) {
     law->point_mass(model, pass->fits.effects + fit * model->effect_size, posterior);
   } else if (source < 0 || pass->type == SAE_SYNTHETIC) {
-    law->prior(model, params, posterior);
+    sae_area_prior(model, params, area, false, posterior);
   } else {
     const double *known =
         pass->fits.posteriors + (fit * model->survey.m + (size_t)source) * model->posterior_size;

@@ -39,7 +39,9 @@ typedef struct {
 } sae_census;
 
 static inline sae_site sae_segment_site(const sae_census *census, size_t segment) {
-  return (sae_site){census->area_place[segment], census->parent_place ? census->parent_place[segment] : 0, census->area[segment]};
+  return (sae_site){census->area_place[segment],
+                    census->parent_place ? census->parent_place[segment] : 0,
+                    census->area[segment]};
 }
 
 /* In the order of `prediction_types` in R/target-arguments.R. */

@@ -48,9 +48,11 @@ static void expand_cells(domain_task *task, const double *params) {
     while (sae_next_units(&pass->census, &units)) {
       const size_t at = offset_of(task, segment) + (size_t)units.position;
       double eta[SAE_WIDE_TILE];
-      task->has_scale = sae_describe_units(pass, segment, &units, params, eta, task->s.scale + at) != NULL;
+      task->has_scale =
+          sae_describe_units(pass, segment, &units, params, eta, task->s.scale + at) != NULL;
       for (size_t j = 0; j < pass->model->predictors; j++)
-        memcpy(task->s.eta + j * task->job->largest + at, eta + j * SAE_TILE, units.n * sizeof(double));
+        memcpy(task->s.eta + j * task->job->largest + at, eta + j * SAE_TILE,
+               units.n * sizeof(double));
       sae_unit_values(&units, pass->census.weight, task->s.weight + at);
     }
   }
@@ -84,7 +86,8 @@ static void fill_segment(const domain_task *task, size_t segment, const double *
                            .eta = model->predictors > 1 ? eta : task->s.eta + at,
                            .scale = task->has_scale ? task->s.scale + at : NULL};
     for (size_t j = 0; j < model->predictors && model->predictors > 1; j++)
-      memcpy(eta + j * SAE_TILE, task->s.eta + j * task->job->largest + at, tile.n * sizeof(double));
+      memcpy(eta + j * SAE_TILE, task->s.eta + j * task->job->largest + at,
+             tile.n * sizeof(double));
     if (noise)
       model->type->law->draw_units(model, params, task->s.area.effect, &tile, *noise, at - first,
                                    task->s.y + at);

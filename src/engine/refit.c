@@ -99,8 +99,7 @@ static double true_median(const refit_job *job, const refit_scratch *s,
   const sae_survey *survey = &model->survey;
   for (size_t area = 0; area < survey->m; area++) {
     double *posterior = s->posteriors + area * model->posterior_size;
-    sae_true_effect(model, replicate, sae_survey_site(survey, area),
-                    posterior, s->draw);
+    sae_true_effect(model, replicate, sae_survey_site(survey, area), posterior, s->draw);
     model->type->law->point_mass(model, s->draw, posterior);
   }
   median_search search = {job, s, replicate->params};

@@ -14,10 +14,7 @@ sae_replicate sae_replicate_at(const sae_model *model, const sae_replicates *rep
 void sae_true_effect(const sae_model *model, const sae_replicate *replicate, sae_site site,
                      double *posterior, double *effect) {
   const sae_law *law = model->type->law;
-  if (law->true_prior)
-    law->true_prior(model, replicate->params, site.area, posterior);
-  else
-    law->prior(model, replicate->params, posterior);
+  sae_area_prior(model, replicate->params, site.area, true, posterior);
   sae_noise noise = sae_replicate_noise(replicate, site.own, SAE_FOR_TRUE_EFFECT);
   noise.parent = sae_replicate_noise(replicate, site.parent, SAE_FOR_TRUE_EFFECT).stream;
   law->draw_effect(model, posterior, noise, false, effect);
@@ -36,8 +33,7 @@ void sae_draw_survey(const sae_model *model, const sae_replicate *replicate, dou
   }
   double *effect = scratch + model->posterior_size;
   for (size_t area = 0; area < survey->m; area++) {
-    sae_true_effect(model, replicate, sae_survey_site(survey, area),
-                    scratch, effect);
+    sae_true_effect(model, replicate, sae_survey_site(survey, area), scratch, effect);
     model->type->draw_sample(model, replicate, area, effect, y + survey->start[area], survey->n);
   }
 }

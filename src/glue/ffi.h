@@ -116,8 +116,8 @@ typedef struct {
 } ffi_family;
 
 const ffi_family *ffi_family_named(const char *name);
-ffi_family_reader ffi_read_fay_herriot, ffi_read_field, ffi_read_flex, ffi_read_glmm, ffi_read_mixed,
-    ffi_read_multinomial, ffi_read_nested_error;
+ffi_family_reader ffi_read_fay_herriot, ffi_read_field, ffi_read_flex, ffi_read_glmm,
+    ffi_read_mixed, ffi_read_multinomial, ffi_read_nested_error;
 
 /* host.c: R as the core's host. */
 typedef struct {

@@ -90,7 +90,8 @@ typedef struct {
 } sae_site;
 
 static inline sae_site sae_survey_site(const sae_survey *survey, size_t area) {
-  return (sae_site){survey->place[area], survey->parent_place ? survey->parent_place[area] : 0, (int)area};
+  return (sae_site){survey->place[area], survey->parent_place ? survey->parent_place[area] : 0,
+                    (int)area};
 }
 
 /* The noise of one area's sampled units. */
@@ -176,9 +177,10 @@ typedef struct {
 
   /* The posterior of an area without sample. */
   void (*prior)(const sae_model *model, const double *params, double *posterior);
-  /* May be NULL. In its place for a replicate's true effects, given the area's index in the survey
-   * or -1. */
-  void (*true_prior)(const sae_model *model, const double *params, int area, double *posterior);
+  /* May be NULL. Takes its place if the prior follows the area, which is its index in the survey or
+   * -1, or if it is wider for a replicate's true effects. */
+  void (*area_prior)(const sae_model *model, const double *params, int area, bool is_true,
+                     double *posterior);
   /* The same, given the posterior of an area of the same parent. Only where there are parents. */
   void (*borrow)(const sae_model *model, const double *params, const double *sibling,
                  double *posterior);
@@ -256,6 +258,14 @@ struct sae_model {
   size_t n_variances; /* that `moments` is about */
   double *state;
 };
+
+static inline void sae_area_prior(const sae_model *model, const double *params, int area,
+                                  bool is_true, double *posterior) {
+  if (model->type->law->area_prior)
+    model->type->law->area_prior(model, params, area, is_true, posterior);
+  else
+    model->type->law->prior(model, params, posterior);
+}
 
 /* The `draw_sample` of a model whose sampled units follow its law. */
 void sae_draw_sample_units(const sae_model *model, const sae_replicate *replicate, size_t area,

@@ -61,3 +61,22 @@ schools <- function() {
   units <- with(units, data.frame(y = api00, area = cname, meals, ell, col.grad, stype))
   real_population(units, y ~ meals + ell + col.grad + stype, 400)
 }
+
+# The last two were first tried once the defaults of sae_flex() were fixed.
+
+# Prices of houses that were sold in King County, by postal code.
+houses <- function() {
+  units <- package_data("house_prices", "moderndive")
+  units <- with(units, data.frame(
+    y = price, area = as.character(zipcode), living = log(sqft_living), lot = log(sqft_lot),
+    bathrooms, built = yr_built
+  ))
+  real_population(units, y ~ living + lot + bathrooms + built, 1500)
+}
+
+# The spending of each person's household in Vietnam's survey of 1997, by commune.
+vietnam <- function() {
+  units <- package_data("VietNamI", "Ecdat")
+  units <- with(units, data.frame(y = exp(lnhhexp), area = commune, educ, age, sex, insurance))
+  real_population(units, y ~ educ + age + sex + insurance, 2000)
+}

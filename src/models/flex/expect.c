@@ -16,13 +16,14 @@ static size_t row_length(const sae_grid *grid) {
 }
 
 static bool has_closed_form(const sae_model *model, const sae_shape *shape, int kind) {
-  return kind == SAE_POVERTY_RATE ||
-         (kind == SAE_MEAN && shape->ranks == 0 && sae_flex_options_of(model)->base != SAE_ON_ASINH);
+  return kind == SAE_POVERTY_RATE || (kind == SAE_MEAN && shape->ranks == 0 &&
+                                      sae_flex_options_of(model)->base != SAE_ON_ASINH);
 }
 
 bool sae_flex_needs_table(const sae_model *model, const sae_predictor *predictor) {
   for (size_t k = 0; k < predictor->indicators->count; k++)
-    if (!has_closed_form(model, sae_shape_of(model, predictor->params), predictor->indicators->kind[k]))
+    if (!has_closed_form(model, sae_shape_of(model, predictor->params),
+                         predictor->indicators->kind[k]))
       return true;
   return false;
 }
@@ -39,13 +40,17 @@ sae_status sae_flex_plan_table(const sae_model *model, sae_reach reach, sae_pred
     most = fmax(most, shape->residual * shape->var[k] * exp(2 * shape->most_log_sd));
   }
   least = sqrt(least / (spread * spread) + shape->cluster);
-  most = sqrt(most * spread * spread + shape->cluster + variance[SAE_LEVEL_EFFECT] + 9 * variance[SAE_SLOPE_EFFECT] * shape->t_sd * shape->t_sd);
+  most = sqrt(most * spread * spread + shape->cluster + variance[SAE_LEVEL_EFFECT] +
+              9 * variance[SAE_SLOPE_EFFECT] * shape->t_sd * shape->t_sd);
   const double width = shape->most - shape->least;
-  const double step = fmax(fmin(least / FIRST_SD, shape->t_sd / 16), fmax(width / (MOST_NODES - 2), fmin(most, 3 * shape->t_sd) / (MOST_ROWS - 2)));
+  const double step =
+      fmax(fmin(least / FIRST_SD, shape->t_sd / 16),
+           fmax(width / (MOST_NODES - 2), fmin(most, 3 * shape->t_sd) / (MOST_ROWS - 2)));
   if (!(step > 0 && width > 0 && isfinite(step)))
     return SAE_RANGE_TOO_WIDE;
   const double rows = fmin(fmax(ceil(most / step) - FIRST_SD + 1, 2), MOST_ROWS);
-  predictor->grid = (sae_grid){.least_sd = step, .low = shape->least, .first = ceil(width / step) + 1};
+  predictor->grid =
+      (sae_grid){.least_sd = step, .low = shape->least, .first = ceil(width / step) + 1};
   predictor->grid.nodes = row_length(&predictor->grid) * (size_t)rows + 1;
   return SAE_OK;
 }
@@ -70,7 +75,8 @@ static void smooth(size_t n, double variance, double *values) {
 }
 
 /* Writes h's average over the step around each of n nodes. A user's h may jump. */
-static bool average_steps(const sae_model *model, const sae_predictor *predictor, size_t k, double low, size_t n, double *values) {
+static bool average_steps(const sae_model *model, const sae_predictor *predictor, size_t k,
+                          double low, size_t n, double *values) {
   const size_t each = predictor->indicators->kind[k] == SAE_USER_ADDITIVE ? 64 : 8;
   const double step = predictor->grid.least_sd;
   for (size_t at = 0; at < n; at += SAE_TILE / each) {
@@ -78,7 +84,8 @@ static bool average_steps(const sae_model *model, const sae_predictor *predictor
     double t[SAE_TILE];
     for (size_t i = 0; i < count * each; i++)
       t[i] = low + step * ((double)at - 0.5 + ((double)i + 0.5) / (double)each);
-    sae_from_latent(sae_flex_options_of(model), sae_shape_of(model, predictor->params), count * each, t);
+    sae_from_latent(sae_flex_options_of(model), sae_shape_of(model, predictor->params),
+                    count * each, t);
     if (!sae_additive_terms(predictor->indicators, k, predictor->line, count * each, t))
       return false;
     for (size_t i = 0; i < count; i++)
@@ -88,7 +95,8 @@ static bool average_steps(const sae_model *model, const sae_predictor *predictor
 }
 
 /* E h(y) in the mass. False if the user's function failed. */
-static bool mass_mean(const sae_model *model, const sae_predictor *predictor, size_t k, double *mean) {
+static bool mass_mean(const sae_model *model, const sae_predictor *predictor, size_t k,
+                      double *mean) {
   const sae_shape *shape = sae_shape_of(model, predictor->params);
   double values[SAE_NEGATIVES + 1] = {0};
   *mean = 0;
@@ -97,7 +105,8 @@ static bool mass_mean(const sae_model *model, const sae_predictor *predictor, si
   memcpy(values + 1, shape->negative, sizeof shape->negative);
   if (!sae_additive_terms(predictor->indicators, k, predictor->line, SAE_NEGATIVES + 1, values))
     return false;
-  *mean = values[0] + shape->negative_share * (sae_vec->sum(SAE_NEGATIVES, values + 1) / SAE_NEGATIVES - values[0]);
+  *mean = values[0] + shape->negative_share *
+                          (sae_vec->sum(SAE_NEGATIVES, values + 1) / SAE_NEGATIVES - values[0]);
   return true;
 }
 
@@ -107,7 +116,8 @@ sae_status sae_flex_fill_table(const sae_model *model, const sae_predictor *pred
   const size_t length = row_length(grid);
   const size_t padded = length + (size_t)2 * PADDING;
   for (size_t k = 0; k < predictor->indicators->count; k++) {
-    if (has_closed_form(model, sae_shape_of(model, predictor->params), predictor->indicators->kind[k]))
+    if (has_closed_form(model, sae_shape_of(model, predictor->params),
+                        predictor->indicators->kind[k]))
       continue;
     double *table = predictor->table + k * grid->nodes;
     double values[MOST_NODES + 2 * PADDING];
@@ -115,7 +125,8 @@ sae_status sae_flex_fill_table(const sae_model *model, const sae_predictor *pred
         !mass_mean(model, predictor, k, table + grid->nodes - 1))
       return SAE_STOPPED;
     for (size_t row = 0; row < grid->nodes / length; row++) {
-      smooth(padded, row == 0 ? FIRST_SD * FIRST_SD - 0.25 : (double)(2 * (FIRST_SD + row) - 1), values);
+      smooth(padded, row == 0 ? FIRST_SD * FIRST_SD - 0.25 : (double)(2 * (FIRST_SD + row) - 1),
+             values);
       memcpy(table + row * length, values + PADDING, length * sizeof(double));
     }
   }
@@ -123,7 +134,8 @@ sae_status sae_flex_fill_table(const sae_model *model, const sae_predictor *pred
 }
 
 /* Linear in the mean, and in the variance. */
-static double table_sum(const sae_grid *grid, const double *table, size_t n, const double *mean, const double *sd, const double *weight) {
+static double table_sum(const sae_grid *grid, const double *table, size_t n, const double *mean,
+                        const double *sd, const double *weight) {
   const int length = (int)row_length(grid);
   const int rows = (int)(grid->nodes / (size_t)length);
   SAE_ALIGNED double across[SAE_TILE];
@@ -134,25 +146,31 @@ static double table_sum(const sae_grid *grid, const double *table, size_t n, con
   double total = 0;
   for (size_t i = 0; i < n; i++) {
     const int node = across[i] > 0 ? (int)across[i] : 0;
-    const int below = down[i] > FIRST_SD ? (down[i] < rows + FIRST_SD - 2 ? (int)down[i] : rows + FIRST_SD - 2) : FIRST_SD;
+    const int below = down[i] > FIRST_SD
+                          ? (down[i] < rows + FIRST_SD - 2 ? (int)down[i] : rows + FIRST_SD - 2)
+                          : FIRST_SD;
     const double *at = table + (size_t)((below - FIRST_SD) * length + node);
     const double part = across[i] - node;
     const double lower = at[0] + part * (at[1] - at[0]);
     const double upper = at[length] + part * (at[length + 1] - at[length]);
-    total += weight[i] * (lower + (down[i] * down[i] - below * below) / (2 * below + 1) * (upper - lower));
+    total += weight[i] *
+             (lower + (down[i] * down[i] - below * below) / (2 * below + 1) * (upper - lower));
   }
   return total;
 }
 
 /* The weighted sum of E h(y), for units whose t is normal. */
-static double normal_sum(const sae_model *model, const sae_predictor *predictor, size_t k, size_t n, const double *mean, const double *variance, const double *sd, const double *weight) {
+static double normal_sum(const sae_model *model, const sae_predictor *predictor, size_t k, size_t n,
+                         const double *mean, const double *variance, const double *sd,
+                         const double *weight) {
   const sae_flex_options *options = sae_flex_options_of(model);
   const sae_shape *shape = sae_shape_of(model, predictor->params);
   const int kind = predictor->indicators->kind[k];
   SAE_ALIGNED double term[SAE_TILE];
   SAE_ALIGNED double gap[SAE_TILE];
   if (!has_closed_form(model, shape, kind))
-    return table_sum(&predictor->grid, predictor->table + k * predictor->grid.nodes, n, mean, sd, weight);
+    return table_sum(&predictor->grid, predictor->table + k * predictor->grid.nodes, n, mean, sd,
+                     weight);
   if (kind == SAE_POVERTY_RATE) {
     sae_vec->affine(n, -1, mean, sae_latent_threshold(options, shape, predictor->line), gap);
     sae_vec->reciprocal(n, sd, term);
@@ -167,13 +185,15 @@ static double normal_sum(const sae_model *model, const sae_predictor *predictor,
   return sae_vec->dot(n, weight, term);
 }
 
-void sae_flex_expect(const sae_model *model, const sae_predictor *predictor, const double *in, const sae_tile *tile, double *masses, double *sums) {
+void sae_flex_expect(const sae_model *model, const sae_predictor *predictor, const double *in,
+                     const sae_tile *tile, double *masses, double *sums) {
   (void)masses;
   const sae_shape *shape = sae_shape_of(model, predictor->params);
   const sae_flex_posterior *posterior = (const sae_flex_posterior *)in;
   const sae_indicators *set = predictor->indicators;
   const size_t n = tile->n;
-  const sae_flex_units units = {n, tile->eta, tile->eta + SAE_TILE, tile->eta + (size_t)2 * SAE_TILE};
+  const sae_flex_units units = {n, tile->eta, tile->eta + SAE_TILE,
+                                tile->eta + (size_t)2 * SAE_TILE};
   const double *weight = tile->weight;
   SAE_ALIGNED double rest[SAE_TILE];
   if (sae_flex_options_of(model)->has_mass) {

@@ -20,9 +20,9 @@ typedef struct {
   double *s, *t, *eta, *residual;
   double *error; /* standardised residuals from a prediction without their own row */
   double *spare[3];
-  double total, size; /* of `weight`: its sum, and Kish's effective size */
+  double total, size;  /* of `weight`: its sum, and Kish's effective size */
   double from_effects; /* the share of the variance of `error` that is not the row's own */
-  sae_ordered sorted; /* s, outside the mass */
+  sae_ordered sorted;  /* s, outside the mass */
   double *sorting;
 
   size_t groups;
@@ -31,7 +31,7 @@ typedef struct {
   /* m each: the weight, noise and mean residual, and the variance of its fitted mean. */
   double *area_mass, *area_noise, *area_mean, *area_leverage, *area_lean;
   double *score, *noise, *squares, *centre; /* m each, for the other effects */
-  double *log_size, *first_level; /* m each: what the effects' means follow */
+  double *log_size, *first_level;           /* m each: what the effects' means follow */
   double cluster, level;
 
   double *columns; /* n x (p + SAE_MOST_KNOTS + 1): q, and what is regressed on it */
@@ -42,7 +42,8 @@ typedef struct {
 
 /* levels.c: weighted regression with the effects of areas and clusters. */
 
-/* From `variance` and the given weights, fills in `precision` and the groups' and areas' weights. */
+/* From `variance` and the given weights, fills in `precision` and the groups' and areas' weights.
+ */
 void sae_weigh_rows(sae_flex_fit *fit, const double *weight);
 /* The groups' and areas' means of `residual`. */
 void sae_average_residuals(const sae_flex_fit *fit);
@@ -72,12 +73,14 @@ typedef struct {
 
 /* Of effects whose scores have the mean `squares` and the `noise`, which is infinite without data.
  */
-sae_variance_estimate sae_effect_variance(size_t m, const double *squares, const double *noise, double start);
+sae_variance_estimate sae_effect_variance(size_t m, const double *squares, const double *noise,
+                                          double start);
 /* Sets an effect's mean and both its variances in the shape, from `score` and `noise`. `squares`
  * holds what the coefficients took from each score's square. */
 void sae_settle_effect(const sae_flex_fit *fit, size_t effect);
 double sae_effect_mean(const sae_flex_fit *fit, size_t effect, size_t area);
-/* Estimates the variances of the level and the slope, and then, from `error`, that of the spread. */
+/* Estimates the variances of the level and the slope, and then, from `error`, that of the spread.
+ */
 void sae_fit_effects(sae_flex_fit *fit);
 void sae_fit_spread_effect(sae_flex_fit *fit);
 /* The posteriors of the level and the slope, and then that of the spread. */

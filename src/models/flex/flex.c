@@ -10,9 +10,13 @@ static void carve_work(const sae_model *model, sae_workspace *space, sae_flex_fi
   const size_t m = model->survey.m;
   const size_t groups = sae_row_clusters(&model->survey) ? n : m;
   const size_t k = model->survey.p + SAE_MOST_KNOTS + 1;
-  double **rows[] = {&fit->all_weight, &fit->weight, &fit->variance, &fit->precision, &fit->s, &fit->t, &fit->eta, &fit->residual, &fit->error, fit->spare, fit->spare + 1, fit->spare + 2};
+  double **rows[] = {&fit->all_weight, &fit->weight, &fit->variance, &fit->precision,
+                     &fit->s,          &fit->t,      &fit->eta,      &fit->residual,
+                     &fit->error,      fit->spare,   fit->spare + 1, fit->spare + 2};
   double **of_groups[] = {&fit->group_mass, &fit->group_noise, &fit->group_mean, &fit->group_kept};
-  double **of_areas[] = {&fit->area_mass, &fit->area_noise, &fit->area_mean, &fit->area_leverage, &fit->area_lean, &fit->score, &fit->noise, &fit->squares, &fit->centre, &fit->log_size, &fit->first_level};
+  double **of_areas[] = {&fit->area_mass, &fit->area_noise, &fit->area_mean,  &fit->area_leverage,
+                         &fit->area_lean, &fit->score,      &fit->noise,      &fit->squares,
+                         &fit->centre,    &fit->log_size,   &fit->first_level};
   for (size_t i = 0; i < sizeof rows / sizeof *rows; i++)
     *rows[i] = sae_carve(space, n);
   for (size_t i = 0; i < sizeof of_groups / sizeof *of_groups; i++)
@@ -50,10 +54,15 @@ static void prepare(sae_model *model) {
 }
 
 /* Finds the groups, the weights and s. A row in the mass gets an s that does no harm. */
-static sae_flex_fit open_fit(const sae_model *model, const double *y, double *work, sae_shape *shape) {
+static sae_flex_fit open_fit(const sae_model *model, const double *y, double *work,
+                             sae_shape *shape) {
   const sae_survey *survey = &model->survey;
   const double *cluster = sae_row_clusters(survey);
-  sae_flex_fit fit = {.model = model, .survey = survey, .options = sae_flex_options_of(model), .y = y, .shape = shape};
+  sae_flex_fit fit = {.model = model,
+                      .survey = survey,
+                      .options = sae_flex_options_of(model),
+                      .y = y,
+                      .shape = shape};
   carve_work(model, SAE_CARVING(work), &fit);
   sae_to_base(fit.options, survey->n, y, fit.s);
   for (size_t area = 0; area < survey->m; area++) {
@@ -76,7 +85,8 @@ static sae_flex_fit open_fit(const sae_model *model, const double *y, double *wo
 }
 
 /* Leaves the rows' residuals and weights under the parameters, and their `error`. */
-static void condition_levels(sae_flex_fit *fit, const double *params, sae_flex_posterior *posteriors) {
+static void condition_levels(sae_flex_fit *fit, const double *params,
+                             sae_flex_posterior *posteriors) {
   const size_t n = fit->survey->n;
   const sae_shape *shape = fit->shape;
   const sae_covariates rows = sae_survey_rows(fit->survey, 0, 0, n);
@@ -150,7 +160,9 @@ static sae_status fit(const sae_model *model, const double *y, double *work, sae
   sae_match_distribution(&own, params);
   if (own.options->has_mass)
     report->log_likelihood += sae_fit_mass(&own, params + sae_gamma_at(model));
-  const bool sound = isfinite(report->log_likelihood + own.shape->low_slope + own.shape->high_slope + own.shape->most + sae_vec->sum(SAE_FLEX_EFFECTS, own.shape->true_variance));
+  const bool sound =
+      isfinite(report->log_likelihood + own.shape->low_slope + own.shape->high_slope +
+               own.shape->most + sae_vec->sum(SAE_FLEX_EFFECTS, own.shape->true_variance));
   return sound ? SAE_OK : SAE_NO_CONVERGENCE;
 }
 

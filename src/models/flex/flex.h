@@ -1,9 +1,9 @@
 /* The nested-error model whose shape is learned from the survey. A unit is in the mass at or below
  * zero with the chance Phi(x'gamma + w). Otherwise it is a rising function of
  *   t = eta + u + b (eta - centre) + c + sigma exp(x'alpha + v) e,   eta = x'beta.
- * An area's level u, slope b, spread v and w are normal, and so is a cluster's c. Their means follow
- * the area's size, and the last three also follow u.
- * The error e is a mixture of normals, with mean 0 and variance 1.
+ * An area's level u, slope b, spread v and w are normal, and so is a cluster's c. Their means
+ * follow the area's size, and the last three also follow u. The error e is a mixture of normals,
+ * with mean 0 and variance 1.
  *
  * The function is that of a base scale s, the logarithm unless some values rule it out. Either
  * s = t, or s is a table in t which gives the survey's rows the survey's own distribution.
@@ -24,11 +24,11 @@ typedef enum { SAE_NEVER, SAE_ALWAYS, SAE_IF_SHOWN } sae_use;
 
 typedef struct {
   sae_base base;
-  double unit;        /* of asinh(y / unit) */
-  bool has_mass;      /* there is a second part */
+  double unit;   /* of asinh(y / unit) */
+  bool has_mass; /* there is a second part */
   bool negatives_in_mass, never_negative, trims, follows_size;
   sae_use ranks, spreads;
-  size_t components;                /* or 0, to choose */
+  size_t components;                 /* or 0, to choose */
   double variance[SAE_FLEX_EFFECTS]; /* or NaN, to estimate */
 } sae_flex_options;
 
@@ -64,11 +64,12 @@ typedef struct {
   double share[SAE_MOST_COMPONENTS], mean[SAE_MOST_COMPONENTS], var[SAE_MOST_COMPONENTS];
   /* From y to t: s is moved into [low, high], and t is linear in it between the knots. */
   double low, high, knot[SAE_MOST_KNOTS], at_knot[SAE_MOST_KNOTS], slope[SAE_MOST_KNOTS + 1];
-  double centre, t_mean, t_sd, log_size, size_var;
-  double whole_level; /* the variance of u, with what the size explains */
+  double centre, t_mean, t_sd, log_size, size_var, unsampled_size;
+  double whole_level;               /* the variance of u, with what the size explains */
   double least_log_sd, most_log_sd; /* x'alpha is kept within the survey's range */
-  double error_mean, error_var; /* of a standardised residual's absolute value */
-  /* From t to s: t is moved into [least, most]; s is the table over [first, last], linear beyond. */
+  double error_mean, error_var;     /* of a standardised residual's absolute value */
+  /* From t to s: t is moved into [least, most]; s is the table over [first, last], linear beyond.
+   */
   double least, first, last, most, low_slope, high_slope, body[SAE_BODY_NODES];
   double negative_share, negative[SAE_NEGATIVES]; /* of the mass; equally likely values */
 } sae_shape;
@@ -124,7 +125,9 @@ static inline bool sae_in_mass(const sae_flex_options *options, double y) {
 void sae_to_base(const sae_flex_options *options, size_t n, const double *y, double *s);
 /* log(ds / dy) */
 static inline double sae_base_log_slope(const sae_flex_options *options, double s) {
-  return options->base == SAE_ON_LOG ? -s : options->base == SAE_ON_ASINH ? -log(options->unit * cosh(s)) : 0;
+  return options->base == SAE_ON_LOG     ? -s
+         : options->base == SAE_ON_ASINH ? -log(options->unit * cosh(s))
+                                         : 0;
 }
 /* t[n] from s[n], and unless it is NULL log_slope[n], of t in s. t may be s. */
 void sae_to_latent(const sae_shape *shape, size_t n, const double *s, double *t, double *log_slope);
@@ -180,7 +183,7 @@ sae_status sae_flex_fill_table(const sae_model *model, const sae_predictor *pred
 
 /* rows.c: the survey's rows given the predicted effects, n each. */
 typedef struct {
-  double *t, *sd;      /* sd is that of the error and the cluster's effect; infinite in the mass */
+  double *t, *sd; /* sd is that of the error and the cluster's effect; infinite in the mass */
   double *mean, *prior_mean; /* of y, with the predicted effects and without them */
   double *below, *up_to, *log_density;
 } sae_flex_rows;

@@ -37,32 +37,28 @@ double sae_area_log_size(const sae_survey *survey, size_t area) {
   return log(survey->weight ? sae_vec->sum(n, survey->weight + survey->start[area]) : (double)n);
 }
 
-/* An area without sample is taken to be smallish, give or take as much. The spread's mean keeps the errors' variance at
- * sigma^2, on average. */
-static sae_flex_posterior prior_with(const sae_model *model, const sae_shape *shape, const double *variance, int area) {
-  const double size = area < 0 ? -sqrt(shape->size_var) : sae_area_log_size(&model->survey, (size_t)area) - shape->log_size;
-  sae_flex_posterior prior = {.centre = shape->centre};
+/* The spread's mean keeps the errors' variance at sigma^2, on average. */
+static void area_prior(const sae_model *model, const double *params, int area, bool is_true,
+                       double *out) {
+  const sae_shape *shape = sae_shape_of(model, params);
+  const double *variance = is_true ? shape->true_variance : shape->variance;
+  const double size = area < 0 ? shape->unsampled_size
+                               : sae_area_log_size(&model->survey, (size_t)area) - shape->log_size;
+  sae_flex_posterior *prior = (sae_flex_posterior *)out;
+  *prior = (sae_flex_posterior){.centre = shape->centre};
   for (size_t k = 0; k < SAE_FLEX_EFFECTS; k++) {
-    prior.of[k].mean = shape->offset[k] + shape->on_size[k] * size + shape->on_level[k] * prior.of[SAE_LEVEL_EFFECT].mean;
-    prior.of[k].variance = variance[k] + (area < 0 ? shape->on_size[k] * shape->on_size[k] * shape->size_var : 0);
+    prior->of[k].mean = shape->offset[k] + shape->on_size[k] * size +
+                        shape->on_level[k] * prior->of[SAE_LEVEL_EFFECT].mean;
+    prior->of[k].variance =
+        variance[k] + (area < 0 ? shape->on_size[k] * shape->on_size[k] * shape->size_var : 0);
   }
-  prior.of[SAE_SPREAD_EFFECT].mean -= variance[SAE_SPREAD_EFFECT];
-  return prior;
-}
-
-static void prior(const sae_model *model, const double *params, double *out) {
-  const sae_shape *shape = sae_shape_of(model, params);
-  *(sae_flex_posterior *)out = prior_with(model, shape, shape->variance, -1);
-}
-
-static void true_prior(const sae_model *model, const double *params, int area, double *out) {
-  const sae_shape *shape = sae_shape_of(model, params);
-  sae_flex_posterior *posterior = (sae_flex_posterior *)out;
-  *posterior = prior_with(model, shape, shape->true_variance, area);
-  memcpy(posterior->on_level, shape->on_level, sizeof posterior->on_level);
-  posterior->far_share = shape->far_share;
-  posterior->far_mean = shape->far_mean;
-  posterior->far_var = shape->far_var;
+  prior->of[SAE_SPREAD_EFFECT].mean -= variance[SAE_SPREAD_EFFECT];
+  if (!is_true)
+    return;
+  memcpy(prior->on_level, shape->on_level, sizeof prior->on_level);
+  prior->far_share = shape->far_share;
+  prior->far_mean = shape->far_mean;
+  prior->far_var = shape->far_var;
 }
 
 static void point_mass(const sae_model *model, const double *effect, double *out) {
@@ -84,7 +80,10 @@ static void effect_at(const double *in, const double *z, double *effect) {
   }
   const double level = part.mean + sqrt(part.variance) * z[SAE_LEVEL_EFFECT];
   for (size_t k = 0; k < SAE_FLEX_EFFECTS; k++)
-    effect[k] = posterior->of[k].mean + (k == SAE_LEVEL_EFFECT ? level : sqrt(posterior->of[k].variance) * z[k] + posterior->on_level[k] * level);
+    effect[k] = posterior->of[k].mean +
+                (k == SAE_LEVEL_EFFECT
+                     ? level
+                     : sqrt(posterior->of[k].variance) * z[k] + posterior->on_level[k] * level);
   effect[SAE_LEVEL_EFFECT] -= effect[SAE_SLOPE_EFFECT] * posterior->centre;
 }
 
@@ -112,19 +111,22 @@ double sae_flex_node(const sae_shape *shape, const sae_flex_posterior *posterior
   const double slope = posterior->of[SAE_SLOPE_EFFECT].mean;
   const double of_slope = posterior->of[SAE_SLOPE_EFFECT].variance;
   sae_vec->multiply(n, units.sd, units.sd, variance);
-  sae_vec->affine(n, spread * spread * shape->var[k], variance, posterior->of[SAE_LEVEL_EFFECT].variance + shape->cluster, variance);
+  sae_vec->affine(n, spread * spread * shape->var[k], variance,
+                  posterior->of[SAE_LEVEL_EFFECT].variance + shape->cluster, variance);
   if (of_slope > 0) {
     sae_vec->affine(n, 1, units.eta, -posterior->centre, mean);
     sae_vec->multiply(n, mean, mean, mean);
     sae_vec->combine(n, 1, variance, of_slope, mean, 0, variance);
   }
-  sae_vec->combine(n, 1 + slope, units.eta, spread * shape->mean[k], units.sd, posterior->of[SAE_LEVEL_EFFECT].mean - slope * posterior->centre, mean);
+  sae_vec->combine(n, 1 + slope, units.eta, spread * shape->mean[k], units.sd,
+                   posterior->of[SAE_LEVEL_EFFECT].mean - slope * posterior->centre, mean);
   return shape->share[k] * (step > 0 ? 0.5 : 1);
 }
 
 void sae_mass_chances(const sae_flex_posterior *posterior, sae_flex_units units, double *chance) {
   const double factor = 1 / sqrt(1 + posterior->of[SAE_ZERO_EFFECT].variance);
-  sae_vec->affine(units.n, factor, units.zero, factor * posterior->of[SAE_ZERO_EFFECT].mean, chance);
+  sae_vec->affine(units.n, factor, units.zero, factor * posterior->of[SAE_ZERO_EFFECT].mean,
+                  chance);
   sae_vec->normal_cdf(units.n, chance, chance);
 }
 
@@ -140,7 +142,8 @@ static void plug_in(const sae_model *model, const double *params, const double *
   sae_from_latent(sae_flex_options_of(model), shape, tile->n, y);
   if (!sae_flex_options_of(model)->has_mass)
     return;
-  const double in_mass = shape->negative_share * sae_vec->sum(SAE_NEGATIVES, shape->negative) / SAE_NEGATIVES;
+  const double in_mass =
+      shape->negative_share * sae_vec->sum(SAE_NEGATIVES, shape->negative) / SAE_NEGATIVES;
   double chance[SAE_TILE];
   find_chances(effect, tile, chance);
   for (size_t i = 0; i < tile->n; i++)
@@ -172,7 +175,8 @@ static void draw_values(const sae_model *model, const double *params, const doub
       memset(chance, 0, n * sizeof(double));
   }
   if (shape->components > 1) {
-    const double spread[SAE_MOST_COMPONENTS] = {sqrt(shape->var[0]), sqrt(shape->var[1]), sqrt(shape->var[2])};
+    const double spread[SAE_MOST_COMPONENTS] = {sqrt(shape->var[0]), sqrt(shape->var[1]),
+                                                sqrt(shape->var[2])};
     const double second = shape->components > 2 ? shape->share[0] + shape->share[1] : INFINITY;
     for (size_t i = 0; i < n; i++) {
       const double rest = uniform[i] - chance[i];
@@ -221,7 +225,8 @@ void sae_draw_flex_sample(const sae_model *model, const sae_replicate *replicate
   for (size_t at = 0; at < size; at += SAE_TILE) {
     double eta[3 * SAE_TILE];
     double effects[SAE_TILE];
-    const sae_covariates rows = sae_survey_rows(survey, area, first + at, sae_tile_length(at, size));
+    const sae_covariates rows =
+        sae_survey_rows(survey, area, first + at, sae_tile_length(at, size));
     const sae_tile tile = {.n = rows.n, .eta = eta};
     describe(model, replicate->params, &rows, eta, NULL);
     if (cluster)
@@ -231,14 +236,14 @@ void sae_draw_flex_sample(const sae_model *model, const sae_replicate *replicate
         own = sd * effects[i];
       effects[i] = own;
     }
-    draw_values(model, replicate->params, effect, &tile, stream, at, cluster ? effects : NULL, y + at);
+    draw_values(model, replicate->params, effect, &tile, stream, at, cluster ? effects : NULL,
+                y + at);
   }
 }
 
 const sae_law sae_flex_law = {
     .describe = describe,
-    .prior = prior,
-    .true_prior = true_prior,
+    .area_prior = area_prior,
     .point_mass = point_mass,
     .mode = mode,
     .draw_effect = draw_effect,

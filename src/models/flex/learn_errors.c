@@ -110,7 +110,9 @@ static double improve(const histogram *h, mixture *mix) {
     const double size = sae_vec->sum(BINS, density[k]);
     mix->share[k] = size / sae_vec->sum(BINS, h->count);
     mix->mean[k] = sae_vec->dot(BINS, density[k], h->value) / size;
-    mix->var[k] = fmax(sae_weighted_dot(BINS, density[k], h->value, h->value) / size - mix->mean[k] * mix->mean[k], h->least_var);
+    mix->var[k] = fmax(sae_weighted_dot(BINS, density[k], h->value, h->value) / size -
+                           mix->mean[k] * mix->mean[k],
+                       h->least_var);
   }
   sae_vec->log(BINS, total, total);
   return sae_vec->dot(BINS, h->count, total);
@@ -134,9 +136,10 @@ static void count_errors(const sae_flex_fit *fit, histogram *h) {
 /* Elbers and van der Weide (2014), with the number of components by BIC. What is left of the
  * effects in the residuals is normal, and is taken out of each component's variance. */
 double sae_choose_mixture(const sae_flex_fit *fit) {
-  static const mixture starts[SAE_MOST_COMPONENTS] = {{1, {1}, {0}, {1}},
-                                                      {2, {0.7, 0.3}, {-0.15, 0.35}, {0.5, 2}},
-                                                      {3, {0.15, 0.7, 0.15}, {-0.8, 0, 0.8}, {1.5, 0.5, 1.5}}};
+  static const mixture starts[SAE_MOST_COMPONENTS] = {
+      {1, {1}, {0}, {1}},
+      {2, {0.7, 0.3}, {-0.15, 0.35}, {0.5, 2}},
+      {3, {0.15, 0.7, 0.15}, {-0.8, 0, 0.8}, {1.5, 0.5, 1.5}}};
   sae_shape *shape = fit->shape;
   const size_t given = fit->options->components;
   const bool too_few = given == 0 && fit->size < FEWEST_ROWS;

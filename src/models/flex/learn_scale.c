@@ -17,10 +17,17 @@ enum { FEWEST_ROWS = 60, MOST_BINS = SAE_MOST_KNOTS + 1 };
 static double trimmed_end(const sae_flex_fit *fit, int side) {
   const sae_ordered *all = &fit->sorted;
   const sae_item *end = all->items + (side > 0 ? all->n - 1 : 0);
-  const size_t few = all->n < 20 ? 0 : (size_t)fmin(fmax(5, (double)all->n / 100), (double)all->n / 10);
+  const size_t few =
+      all->n < 20 ? 0 : (size_t)fmin(fmax(5, (double)all->n / 100), (double)all->n / 10);
   const size_t near = few + all->n / 100;
-  const double scale = few > 0 ? fabs(end[-side * (ptrdiff_t)near].value - end[-side * (ptrdiff_t)(4 * near)].value) / log(4) : 0;
-  const double least = fit->options->base == SAE_ON_LINEAR ? 3 * fmax(scale, fabs(sae_quantile(all, 0.9) - sae_quantile(all, 0.1))) : log(3);
+  const double scale =
+      few > 0
+          ? fabs(end[-side * (ptrdiff_t)near].value - end[-side * (ptrdiff_t)(4 * near)].value) /
+                log(4)
+          : 0;
+  const double least = fit->options->base == SAE_ON_LINEAR
+                           ? 3 * fmax(scale, fabs(sae_quantile(all, 0.9) - sae_quantile(all, 0.1)))
+                           : log(3);
   for (size_t i = few; i > 0 && fit->options->trims; i--) {
     const double inner = end[-side * (ptrdiff_t)i].value;
     if (fabs(end[-side * (ptrdiff_t)(i - 1)].value - inner) > fmax(least, 7 * scale / (double)i)) {
@@ -59,7 +66,8 @@ static size_t place_knots(const sae_flex_fit *fit) {
   for (size_t k = 0; k < wanted; k++) {
     double chance = wanted > 1 ? reach * (2 * (double)k / (double)(wanted - 1) - 1) : 0;
     sae_vec->normal_cdf(1, &chance, &chance);
-    const double knot = all->items[sae_count_up_to(all, true, chance * fit->total * (1 - 1e-9))].value;
+    const double knot =
+        all->items[sae_count_up_to(all, true, chance * fit->total * (1 - 1e-9))].value;
     if (knot > before + apart && knot < trimmed(fit, all->items[all->n - 1].value) - apart)
       before = fit->shape->knot[count++] = knot;
   }
@@ -98,9 +106,12 @@ static bool pose_spline(const sae_flex_fit *fit, size_t knots, spline_problem *p
   double below = 0;
   for (size_t j = 0; j < bins; j++) {
     double *ramp = fit->columns + (p + j) * n;
-    sae_vec->clamp(n, fit->s, j > 0 ? knot[j - 1] : -INFINITY, j < knots ? knot[j] : INFINITY, ramp);
+    sae_vec->clamp(n, fit->s, j > 0 ? knot[j - 1] : -INFINITY, j < knots ? knot[j] : INFINITY,
+                   ramp);
     sae_vec->affine(n, 1, ramp, -sae_vec->dot(n, fit->weight, ramp) / fit->total, ramp);
-    const double up_to = j < knots ? fit->sorted.items[sae_count_up_to(&fit->sorted, false, knot[j]) - 1].weight : fit->total;
+    const double up_to =
+        j < knots ? fit->sorted.items[sae_count_up_to(&fit->sorted, false, knot[j]) - 1].weight
+                  : fit->total;
     problem->count[j] = (up_to - below) * fit->size / fit->total;
     below = up_to;
   }
@@ -113,9 +124,12 @@ static bool pose_spline(const sae_flex_fit *fit, size_t knots, spline_problem *p
     memcpy(fit->coefficients, fit->cross + (p + col) * k, p * sizeof(double));
     sae_cholesky_solve(p, fit->cross, k, fit->coefficients);
     for (size_t row = 0; row < bins; row++)
-      problem->squares[col * bins + row] = fit->cross[(p + col) * k + p + row] - sae_small_dot(p, fit->coefficients, fit->cross + (p + row) * k);
+      problem->squares[col * bins + row] =
+          fit->cross[(p + col) * k + p + row] -
+          sae_small_dot(p, fit->coefficients, fit->cross + (p + row) * k);
   }
-  sae_vec->affine(bins * bins, fit->size / sae_vec->sum(bins * bins, problem->squares), problem->squares, 0, problem->squares);
+  sae_vec->affine(bins * bins, fit->size / sae_vec->sum(bins * bins, problem->squares),
+                  problem->squares, 0, problem->squares);
   return true;
 }
 
@@ -139,18 +153,21 @@ void sae_choose_scale(sae_flex_fit *fit) {
     theta[j] = 1;
     longest[j] = INFINITY;
   }
-  const sae_objective objective = {.n = knots + 1, .evaluate = spline_slope, .context = &problem, .longest = longest};
+  const sae_objective objective = {
+      .n = knots + 1, .evaluate = spline_slope, .context = &problem, .longest = longest};
   double value = 0;
   if (sae_newton(&objective, theta, fit->newton, &value, covariance, step) != SAE_OK)
     return;
-  if (use == SAE_IF_SHOWN && !(sae_gamma_tail(value + fit->size / 2, (double)knots / 2) < TEST_LEVEL))
+  if (use == SAE_IF_SHOWN &&
+      !(sae_gamma_tail(value + fit->size / 2, (double)knots / 2) < TEST_LEVEL))
     return;
   shape->ranks = 1;
   shape->knots = (double)knots;
   memcpy(shape->slope, theta, (knots + 1) * sizeof(double));
   for (size_t j = 1; j < knots; j++)
     shape->at_knot[j] = shape->at_knot[j - 1] + theta[j] * (shape->knot[j] - shape->knot[j - 1]);
-  sae_vec->affine(knots, 1, shape->at_knot, shape->knot[knots / 2] - shape->at_knot[knots / 2], shape->at_knot);
+  sae_vec->affine(knots, 1, shape->at_knot, shape->knot[knots / 2] - shape->at_knot[knots / 2],
+                  shape->at_knot);
 }
 
 enum { GRID = 25 };
@@ -167,8 +184,10 @@ static void gather_node(const sae_flex_fit *fit, size_t node, const double *sd) 
   const sae_survey *survey = fit->survey;
   for (size_t area = 0; area < survey->m; area++) {
     const int first = survey->start[area];
-    const sae_flex_units units = {(size_t)(survey->start[area + 1] - first), fit->eta + first, sd + first, NULL};
-    const double chance = sae_flex_node(fit->shape, fit->posteriors + area, node, units, fit->t + first, fit->residual + first);
+    const sae_flex_units units = {(size_t)(survey->start[area + 1] - first), fit->eta + first,
+                                  sd + first, NULL};
+    const double chance = sae_flex_node(fit->shape, fit->posteriors + area, node, units,
+                                        fit->t + first, fit->residual + first);
     sae_vec->affine(units.n, chance / fit->total, fit->weight + first, 0, fit->error + first);
   }
   sae_vec->sqrt(survey->n, fit->residual, fit->residual);
@@ -193,7 +212,8 @@ static void find_probits(const sae_flex_fit *fit, const double *sd, marginal *ou
     }
   }
   for (size_t k = 0; k < GRID; k++)
-    out->probit[k] = fmax(sae_normal_quantile(fmin(fmax(out->probit[k], 1e-12), 1 - 1e-12)), k > 0 ? out->probit[k - 1] + 1e-6 : -INFINITY);
+    out->probit[k] = fmax(sae_normal_quantile(fmin(fmax(out->probit[k], 1e-12), 1 - 1e-12)),
+                          k > 0 ? out->probit[k - 1] + 1e-6 : -INFINITY);
 }
 
 /* E (end - t)+ = sd (z Phi + phi) */
@@ -218,7 +238,8 @@ static double latent_at(const marginal *of, double probit) {
   size_t k = 0;
   while (k < GRID - 2 && of->probit[k + 1] < probit)
     k++;
-  return of->first + of->step * ((double)k + (probit - of->probit[k]) / (of->probit[k + 1] - of->probit[k]));
+  return of->first +
+         of->step * ((double)k + (probit - of->probit[k]) / (of->probit[k + 1] - of->probit[k]));
 }
 
 static double chance_at(const marginal *of, double t) {
@@ -239,7 +260,8 @@ static double smooth_quantile(const sae_flex_fit *fit, double chance) {
   const double target = chance * fit->total;
   size_t i = sae_count_up_to(all, true, target);
   i = i >= all->n - 1 ? all->n - 2 : i - (i > 0 && middle_weight(all, i) > target);
-  const double part = (target - middle_weight(all, i)) / (middle_weight(all, i + 1) - middle_weight(all, i));
+  const double part =
+      (target - middle_weight(all, i)) / (middle_weight(all, i + 1) - middle_weight(all, i));
   const double low = trimmed(fit, all->items[i].value);
   return low + fmin(fmax(part, 0), 1) * (trimmed(fit, all->items[i + 1].value) - low);
 }
@@ -258,13 +280,15 @@ void sae_match_distribution(const sae_flex_fit *fit, const double *params) {
   double *sd = fit->variance;
   /* An area's weights go together with its predicted level, as they would not in the population. */
   for (size_t area = 0; area < fit->survey->m; area++)
-    fit->posteriors[area].of[SAE_LEVEL_EFFECT].mean -= fit->area_lean[area] * fit->level / (fit->level + fit->area_noise[area]);
+    fit->posteriors[area].of[SAE_LEVEL_EFFECT].mean -=
+        fit->area_lean[area] * fit->level / (fit->level + fit->area_noise[area]);
   sae_describe_flex(fit->model, params, &rows, fit->eta, sd, fit->spare[0]);
   const double tail = fmin(fmax(10 / fit->size, 0.001), 0.1);
   const double wider = fmin(fmax(100 / fit->size, 0.01), 0.2);
   double ends[2] = {smooth_quantile(fit, tail), smooth_quantile(fit, 1 - tail)};
   sae_to_latent(shape, 2, ends, ends, NULL);
-  marginal of = {.first = ends[0] - 0.6 * shape->t_sd, .step = (ends[1] - ends[0] + 1.2 * shape->t_sd) / (GRID - 1)};
+  marginal of = {.first = ends[0] - 0.6 * shape->t_sd,
+                 .step = (ends[1] - ends[0] + 1.2 * shape->t_sd) / (GRID - 1)};
   find_probits(fit, sd, &of);
   shape->first = latent_at(&of, sae_normal_quantile(tail));
   shape->last = latent_at(&of, -sae_normal_quantile(tail));
@@ -272,7 +296,9 @@ void sae_match_distribution(const sae_flex_fit *fit, const double *params) {
   of.ends[1] = latent_at(&of, -sae_normal_quantile(wider));
   find_tails(fit, sd, &of);
   for (size_t k = 0; k < SAE_BODY_NODES; k++)
-    shape->body[k] = smooth_quantile(fit, chance_at(&of, shape->first + (shape->last - shape->first) * (double)k / (SAE_BODY_NODES - 1)));
+    shape->body[k] =
+        smooth_quantile(fit, chance_at(&of, shape->first + (shape->last - shape->first) *
+                                                               (double)k / (SAE_BODY_NODES - 1)));
   const double bottom = smooth_quantile(fit, wider);
   const double top = smooth_quantile(fit, 1 - wider);
   double beyond[2] = {0};
@@ -286,5 +312,7 @@ void sae_match_distribution(const sae_flex_fit *fit, const double *params) {
   shape->most = shape->last + 4 * shape->t_sd;
   /* No value is over 10 times the largest that was seen. */
   const double largest = trimmed(fit, fit->sorted.items[fit->sorted.n - 1].value);
-  shape->most = fmin(shape->most, shape->last + (largest + log(10) - shape->body[SAE_BODY_NODES - 1]) / shape->high_slope);
+  shape->most =
+      fmin(shape->most,
+           shape->last + (largest + log(10) - shape->body[SAE_BODY_NODES - 1]) / shape->high_slope);
 }

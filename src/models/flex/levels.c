@@ -40,7 +40,10 @@ void sae_weigh_rows(sae_flex_fit *fit, const double *weight) {
     const int first = fit->group_start[j];
     const double mass = sae_vec->sum(group_size(fit, j), fit->precision + first);
     fit->group_mass[j] = mass;
-    fit->group_noise[j] = mass > 0 ? sae_vec->dot(group_size(fit, j), fit->precision + first, weight + first) / (mass * mass) : 1;
+    fit->group_noise[j] =
+        mass > 0 ? sae_vec->dot(group_size(fit, j), fit->precision + first, weight + first) /
+                       (mass * mass)
+                 : 1;
   }
   weigh_areas(fit);
 }
@@ -48,7 +51,10 @@ void sae_weigh_rows(sae_flex_fit *fit, const double *weight) {
 static void average_groups(const sae_flex_fit *fit, const double *values, double *means) {
   for (size_t j = 0; j < fit->groups; j++) {
     const int first = fit->group_start[j];
-    means[j] = fit->group_mass[j] > 0 ? sae_vec->dot(group_size(fit, j), fit->precision + first, values + first) / fit->group_mass[j] : 0;
+    means[j] = fit->group_mass[j] > 0
+                   ? sae_vec->dot(group_size(fit, j), fit->precision + first, values + first) /
+                         fit->group_mass[j]
+                   : 0;
   }
 }
 
@@ -82,9 +88,12 @@ void sae_cross_levels(const sae_flex_fit *fit, size_t k) {
   for (size_t col = 0; col < k; col++) {
     sae_vec->multiply(n, fit->precision, fit->columns + col * n, fit->spare[0]);
     for (size_t row = col; row < k; row++) {
-      double value = sae_vec->dot(n, fit->spare[0], fit->columns + row * n) - sae_weighted_dot(m, of_areas, fit->area_means + col * m, fit->area_means + row * m);
+      double value =
+          sae_vec->dot(n, fit->spare[0], fit->columns + row * n) -
+          sae_weighted_dot(m, of_areas, fit->area_means + col * m, fit->area_means + row * m);
       if (fit->cluster > 0)
-        value -= sae_weighted_dot(fit->groups, of_groups, fit->group_means + col * fit->groups, fit->group_means + row * fit->groups);
+        value -= sae_weighted_dot(fit->groups, of_groups, fit->group_means + col * fit->groups,
+                                  fit->group_means + row * fit->groups);
       fit->cross[col * k + row] = fit->cross[row * k + col] = value;
     }
   }
@@ -110,16 +119,20 @@ bool sae_regress_levels(const sae_flex_fit *fit, const double *response, double 
   sae_vec->combine(n, 1, fit->columns + p * n, -1, fit->residual, 0, fit->residual);
   sae_average_residuals(fit);
   for (size_t area = 0; area < survey->m; area++)
-    fit->area_leverage[area] = fmin(sae_row_form(p, fit->inverse, fit->area_means + area, survey->m) * fit->total / fit->size, 0.9 * (fit->level + fit->area_noise[area]));
+    fit->area_leverage[area] = fmin(
+        sae_row_form(p, fit->inverse, fit->area_means + area, survey->m) * fit->total / fit->size,
+        0.9 * (fit->level + fit->area_noise[area]));
   return true;
 }
 
 /* The generalised sum of squares, whose mean is sigma^2 times the summed weights. */
 static double residual_squares(const sae_flex_fit *fit, double of_rows) {
   for (size_t j = 0; j < fit->groups; j++)
-    of_rows -= (fit->group_mass[j] - group_weight(fit, j)) * fit->group_mean[j] * fit->group_mean[j];
+    of_rows -=
+        (fit->group_mass[j] - group_weight(fit, j)) * fit->group_mean[j] * fit->group_mean[j];
   for (size_t area = 0; area < fit->survey->m; area++)
-    of_rows -= area_shrinkage(fit, area) * fit->area_mass[area] * fit->area_mean[area] * fit->area_mean[area];
+    of_rows -= area_shrinkage(fit, area) * fit->area_mass[area] * fit->area_mean[area] *
+               fit->area_mean[area];
   return of_rows;
 }
 
@@ -128,7 +141,8 @@ static double cluster_variance(const sae_flex_fit *fit, double scale) {
   double excess = 0;
   double size = 0;
   for (size_t area = 0; area < fit->survey->m; area++) {
-    for (size_t j = (size_t)fit->area_groups[area]; j < (size_t)fit->area_groups[area + 1] && fit->area_mass[area] > 0; j++) {
+    for (size_t j = (size_t)fit->area_groups[area];
+         j < (size_t)fit->area_groups[area + 1] && fit->area_mass[area] > 0; j++) {
       const double gap = fit->group_mean[j] - fit->area_mean[area];
       const double left = 1 - group_weight(fit, j) / fit->area_mass[area];
       excess += group_weight(fit, j) * (gap * gap / scale - left * fit->group_noise[j]);
@@ -141,7 +155,8 @@ static double cluster_variance(const sae_flex_fit *fit, double scale) {
 /* Given the residuals, each variance in turn. */
 static sae_status fit_variances(sae_flex_fit *fit) {
   const size_t m = fit->survey->m;
-  const double squares = sae_weighted_dot(fit->survey->n, fit->precision, fit->residual, fit->residual);
+  const double squares =
+      sae_weighted_dot(fit->survey->n, fit->precision, fit->residual, fit->residual);
   const double df = fit->total * fmax(1 - (double)fit->survey->p / fit->size, 0.1);
   for (int step = 0; step < 30; step++) {
     const double scale = residual_squares(fit, squares) / df;
@@ -155,7 +170,8 @@ static sae_status fit_variances(sae_flex_fit *fit) {
       average_areas(fit, fit->group_mean, fit->area_mean);
     }
     for (size_t area = 0; area < m; area++)
-      fit->squares[area] = fit->area_mean[area] * fit->area_mean[area] / scale + fit->area_leverage[area];
+      fit->squares[area] =
+          fit->area_mean[area] * fit->area_mean[area] / scale + fit->area_leverage[area];
     fit->level = fmin(sae_effect_variance(m, fit->squares, fit->area_noise, fit->level).mode, 1e6);
     if (fabs(fit->level + fit->cluster - before) < 1e-5 * (1 + before))
       break;
@@ -187,29 +203,39 @@ sae_status sae_fit_levels(sae_flex_fit *fit, int rounds, double *beta) {
 }
 
 /* Updates `prior` by a weighted mean, from which one part is first taken out. */
-static sae_normal given_others(sae_normal prior, double mass, sae_normal whole, double own_mass, sae_normal own) {
+static sae_normal given_others(sae_normal prior, double mass, sae_normal whole, double own_mass,
+                               sae_normal own) {
   const double rest = mass - own_mass;
   if (!(rest > 1e-9 * mass))
     return prior;
-  const double noise = (mass * mass * whole.variance - own_mass * own_mass * own.variance) / (rest * rest);
+  const double noise =
+      (mass * mass * whole.variance - own_mass * own_mass * own.variance) / (rest * rest);
   const double shrinkage = prior.variance / (prior.variance + fmax(noise, 1e-12));
   const double others = (mass * whole.mean - own_mass * own.mean) / rest;
-  return (sae_normal){prior.mean + shrinkage * (others - prior.mean), (1 - shrinkage) * prior.variance};
+  return (sae_normal){prior.mean + shrinkage * (others - prior.mean),
+                      (1 - shrinkage) * prior.variance};
 }
 
 /* Without its own row, what is left of the effects is independent of the row's error. */
 void sae_find_errors(sae_flex_fit *fit, const sae_flex_posterior *posteriors) {
   double shared = 0;
   for (size_t area = 0; area < fit->survey->m; area++) {
-    const sae_flex_posterior own = posteriors ? posteriors[area] : (sae_flex_posterior){.centre = 0};
+    const sae_flex_posterior own =
+        posteriors ? posteriors[area] : (sae_flex_posterior){.centre = 0};
     for (size_t j = (size_t)fit->area_groups[area]; j < (size_t)fit->area_groups[area + 1]; j++) {
       const sae_normal group = {fit->group_mean[j], fit->group_noise[j]};
-      sae_normal prior = given_others((sae_normal){0, fit->level}, fit->area_mass[area], (sae_normal){fit->area_mean[area], fit->area_noise[area]}, group_weight(fit, j), (sae_normal){group.mean, group.variance + fit->cluster});
+      sae_normal prior = given_others((sae_normal){0, fit->level}, fit->area_mass[area],
+                                      (sae_normal){fit->area_mean[area], fit->area_noise[area]},
+                                      group_weight(fit, j),
+                                      (sae_normal){group.mean, group.variance + fit->cluster});
       prior.variance += fit->cluster;
       for (int i = fit->group_start[j]; i < fit->group_start[j + 1]; i++) {
-        const sae_normal effect = given_others(prior, fit->group_mass[j], group, fit->precision[i], (sae_normal){fit->residual[i], fit->variance[i]});
+        const sae_normal effect = given_others(prior, fit->group_mass[j], group, fit->precision[i],
+                                               (sae_normal){fit->residual[i], fit->variance[i]});
         const double total = fit->variance[i] + effect.variance;
-        fit->error[i] = (fit->residual[i] - effect.mean - own.of[SAE_SLOPE_EFFECT].mean * (fit->eta[i] - own.centre)) / sqrt(total * fit->shape->residual);
+        fit->error[i] = (fit->residual[i] - effect.mean -
+                         own.of[SAE_SLOPE_EFFECT].mean * (fit->eta[i] - own.centre)) /
+                        sqrt(total * fit->shape->residual);
         shared += fit->weight[i] * effect.variance / total;
       }
     }
@@ -240,7 +266,13 @@ void sae_levels_covariance(const sae_flex_fit *fit, double *covariance) {
   for (size_t i = 0; i < p * p; i++) {
     const size_t row = i % p;
     const size_t col = i / p;
-    covariance[i] = fit->shape->residual * (sae_weighted_dot(n, fit->variance, z + row * n, z + col * n) + fit->cluster * sae_vec->dot(fit->groups, fit->group_means + row * fit->groups, fit->group_means + col * fit->groups) + fit->level * sae_vec->dot(m, fit->area_means + row * m, fit->area_means + col * m) + (row == col && row > 0 ? 1e-6 / (double)n : 0));
+    covariance[i] =
+        fit->shape->residual *
+        (sae_weighted_dot(n, fit->variance, z + row * n, z + col * n) +
+         fit->cluster * sae_vec->dot(fit->groups, fit->group_means + row * fit->groups,
+                                     fit->group_means + col * fit->groups) +
+         fit->level * sae_vec->dot(m, fit->area_means + row * m, fit->area_means + col * m) +
+         (row == col && row > 0 ? 1e-6 / (double)n : 0));
   }
   sae_small_product(p, p, p, fit->inverse, false, covariance, false, fit->cross);
   sae_small_product(p, p, p, fit->cross, false, fit->inverse, false, covariance);
@@ -250,7 +282,11 @@ void sae_levels_covariance(const sae_flex_fit *fit, double *covariance) {
 double sae_levels_likelihood(const sae_flex_fit *fit) {
   const size_t n = fit->survey->n;
   sae_vec->log(n, fit->variance, fit->spare[0]);
-  double deviance = sae_vec->dot(n, fit->weight, fit->spare[0]) + fit->total * log(6.283185307179586 * fit->shape->residual) + residual_squares(fit, sae_weighted_dot(n, fit->precision, fit->residual, fit->residual)) / fit->shape->residual;
+  double deviance =
+      sae_vec->dot(n, fit->weight, fit->spare[0]) +
+      fit->total * log(6.283185307179586 * fit->shape->residual) +
+      residual_squares(fit, sae_weighted_dot(n, fit->precision, fit->residual, fit->residual)) /
+          fit->shape->residual;
   for (size_t j = 0; j < fit->groups; j++)
     deviance -= fit->group_mass[j] > 0 ? log(fit->group_kept[j]) : 0;
   for (size_t area = 0; area < fit->survey->m; area++)
@@ -276,7 +312,9 @@ void sae_correct_means(const sae_flex_fit *fit) {
     const double squares = sae_vec->dot(n, precision, fit->weight + first);
     const double mean = sae_vec->dot(n, precision, fit->residual + first) / mass;
     fit->area_lean[area] = squares / (mass * total);
-    cross += (sae_weighted_dot(n, precision, fit->weight + first, fit->residual + first) - mean * squares) * (double)n / squares;
+    cross += (sae_weighted_dot(n, precision, fit->weight + first, fit->residual + first) -
+              mean * squares) *
+             (double)n / squares;
     size += (double)n * (1 - fit->area_lean[area]);
   }
   sae_vec->affine(survey->m, size > 1 ? cross / size : 0, fit->area_lean, 0, fit->area_lean);

@@ -11,8 +11,8 @@
 static const double RIDGE = 0.25;
 static const double WIDEST = 5;
 
-/* From x'gamma in `eta` and the areas' effects in `score`: the rows' weights, and in `t` the working
- * response. Returns the log-likelihood. */
+/* From x'gamma in `eta` and the areas' effects in `score`: the rows' weights, and in `t` the
+ * working response. Returns the log-likelihood. */
 static double linearise(sae_flex_fit *fit) {
   const sae_survey *survey = fit->survey;
   const size_t n = survey->n;
@@ -20,7 +20,8 @@ static double linearise(sae_flex_fit *fit) {
   double *density = fit->spare[1];
   for (size_t area = 0; area < survey->m; area++) {
     const int first = survey->start[area];
-    sae_vec->affine((size_t)(survey->start[area + 1] - first), 1, fit->eta + first, fit->score[area], fit->t + first);
+    sae_vec->affine((size_t)(survey->start[area + 1] - first), 1, fit->eta + first,
+                    fit->score[area], fit->t + first);
   }
   sae_vec->clamp(n, fit->t, -WIDEST, WIDEST, density);
   sae_vec->normal_cdf(n, density, chance);
@@ -40,7 +41,8 @@ static double linearise(sae_flex_fit *fit) {
 static void shrink_effects(const sae_flex_fit *fit, double variance) {
   for (size_t area = 0; area < fit->survey->m; area++) {
     const double mean = sae_effect_mean(fit, SAE_ZERO_EFFECT, area);
-    fit->score[area] = mean + variance / (variance + fit->area_noise[area]) * (fit->area_mean[area] - mean);
+    fit->score[area] =
+        mean + variance / (variance + fit->area_noise[area]) * (fit->area_mean[area] - mean);
   }
 }
 
@@ -58,7 +60,8 @@ void sae_condition_mass(sae_flex_fit *fit, const double *gamma, sae_flex_posteri
   }
   for (size_t area = 0; area < survey->m; area++) {
     posteriors[area].of[SAE_ZERO_EFFECT].mean = fit->score[area];
-    posteriors[area].of[SAE_ZERO_EFFECT].variance = variance > 0 ? variance / (1 + variance / fit->area_noise[area]) : 0;
+    posteriors[area].of[SAE_ZERO_EFFECT].variance =
+        variance > 0 ? variance / (1 + variance / fit->area_noise[area]) : 0;
   }
 }
 
@@ -70,10 +73,14 @@ static void match_share(sae_flex_fit *fit, double share, double *gamma) {
     sae_condition_mass(fit, gamma, fit->posteriors);
     for (size_t area = 0; area < survey->m; area++) {
       const int first = survey->start[area];
-      const sae_flex_units units = {.n = (size_t)(survey->start[area + 1] - first), .zero = fit->eta + first};
+      const sae_flex_units units = {.n = (size_t)(survey->start[area + 1] - first),
+                                    .zero = fit->eta + first};
       sae_mass_chances(fit->posteriors + area, units, chance + first);
     }
-    gamma[0] += sae_normal_quantile(share) - sae_normal_quantile(fmin(fmax(sae_vec->dot(survey->n, fit->all_weight, chance) / fit->total, 1e-9), 1 - 1e-9));
+    gamma[0] +=
+        sae_normal_quantile(share) -
+        sae_normal_quantile(fmin(
+            fmax(sae_vec->dot(survey->n, fit->all_weight, chance) / fit->total, 1e-9), 1 - 1e-9));
   }
 }
 
@@ -83,7 +90,8 @@ static void find_negatives(const sae_flex_fit *fit, double in_mass) {
   size_t count = 0;
   double largest = 0;
   for (size_t i = 0; i < fit->survey->n; i++)
-    largest = fit->weight[i] > 0 && fit->s[i] < fit->shape->high ? fmax(largest, fit->y[i]) : largest;
+    largest =
+        fit->weight[i] > 0 && fit->s[i] < fit->shape->high ? fmax(largest, fit->y[i]) : largest;
   for (size_t i = 0; i < fit->survey->n; i++) {
     fit->spare[0][count] = fit->options->trims ? fmax(fit->y[i], -largest) : fit->y[i];
     fit->spare[1][count] = fit->all_weight[i];
@@ -131,13 +139,16 @@ double sae_fit_mass(sae_flex_fit *outer, double *gamma) {
     for (size_t area = 0; area < survey->m; area++)
       fit.squares[area] = fit.area_mean[area] * fit.area_mean[area] + fit.area_leverage[area];
     if (step >= 2)
-      fit.level = fmin(sae_effect_variance(survey->m, fit.squares, fit.area_noise, fit.level).mode, 9);
+      fit.level =
+          fmin(sae_effect_variance(survey->m, fit.squares, fit.area_noise, fit.level).mode, 9);
     shrink_effects(&fit, fit.level);
   }
   memcpy(fit.noise, fit.area_noise, survey->m * sizeof(double));
   double value = linearise(&fit);
   for (size_t area = 0; area < survey->m && fit.level > 0; area++)
-    value -= (fit.score[area] * fit.score[area] / fit.level + log1p(fit.level / fit.area_noise[area])) / 2;
+    value -=
+        (fit.score[area] * fit.score[area] / fit.level + log1p(fit.level / fit.area_noise[area])) /
+        2;
   memcpy(fit.score, fit.area_mean, survey->m * sizeof(double));
   memcpy(fit.squares, fit.area_leverage, survey->m * sizeof(double));
   sae_settle_effect(&fit, SAE_ZERO_EFFECT);

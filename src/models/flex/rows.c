@@ -1,15 +1,18 @@
 /* What the checks of a fit need of the survey's rows. */
 #include "flex.h"
 
-static double expected(const sae_model *model, const sae_predictor *predictor, const double *posterior, const double *eta) {
+static double expected(const sae_model *model, const sae_predictor *predictor,
+                       const double *posterior, const double *eta) {
   const double one = 1;
   double sum = 0;
-  sae_flex_expect(model, predictor, posterior, &(sae_tile){.n = 1, .eta = eta, .weight = &one}, NULL, &sum);
+  sae_flex_expect(model, predictor, posterior, &(sae_tile){.n = 1, .eta = eta, .weight = &one},
+                  NULL, &sum);
   return sum;
 }
 
 /* `posterior` is a point mass. */
-static void describe_row(const sae_model *model, const double *params, const double *posterior, const double *eta, size_t i, const sae_flex_rows *out) {
+static void describe_row(const sae_model *model, const double *params, const double *posterior,
+                         const double *eta, size_t i, const sae_flex_rows *out) {
   const sae_flex_options *options = sae_flex_options_of(model);
   const sae_shape *shape = sae_shape_of(model, params);
   const sae_flex_posterior *own = (const sae_flex_posterior *)posterior;
@@ -40,13 +43,16 @@ static void describe_row(const sae_model *model, const double *params, const dou
     double mean = 0;
     double variance = 0;
     const double share = sae_flex_node(shape, own, node, unit, &mean, &variance);
-    density += share * exp(-(out->t[i] - mean) * (out->t[i] - mean) / (2 * variance)) / sqrt(6.283185307179586 * variance);
+    density += share * exp(-(out->t[i] - mean) * (out->t[i] - mean) / (2 * variance)) /
+               sqrt(6.283185307179586 * variance);
   }
   out->sd[i] = sqrt(*unit.sd * *unit.sd + shape->cluster);
   out->log_density[i] = log((1 - chance) * density) + log_slope + sae_base_log_slope(options, s);
 }
 
-sae_status sae_describe_survey(const sae_model *model, const double *params, const double *posteriors, const sae_host *host, const sae_flex_rows *out) {
+sae_status sae_describe_survey(const sae_model *model, const double *params,
+                               const double *posteriors, const sae_host *host,
+                               const sae_flex_rows *out) {
   const sae_survey *survey = &model->survey;
   const sae_law *law = &sae_flex_law;
   const int kind = SAE_MEAN;
@@ -59,10 +65,10 @@ sae_status sae_describe_survey(const sae_model *model, const double *params, con
   law->fill_table(model, &predictor);
   sae_flex_posterior prior;
   sae_flex_posterior point;
-  law->prior(model, params, (double *)&prior);
   for (size_t area = 0; area < survey->m; area++) {
     const double *posterior = posteriors + area * SAE_FLEX_POSTERIOR;
     double effect[SAE_FLEX_EFFECTS];
+    law->area_prior(model, params, (int)area, false, (double *)&prior);
     law->mode(model, posterior, effect);
     law->point_mass(model, effect, (double *)&point);
     for (size_t i = (size_t)survey->start[area]; i < (size_t)survey->start[area + 1]; i++) {

@@ -10,7 +10,8 @@ void sae_to_base(const sae_flex_options *options, size_t n, const double *y, dou
     (options->base == SAE_ON_LOG ? sae_vec->log : sae_vec->asinh)(n, s, s);
 }
 
-void sae_to_latent(const sae_shape *shape, size_t n, const double *s, double *t, double *log_slope) {
+void sae_to_latent(const sae_shape *shape, size_t n, const double *s, double *t,
+                   double *log_slope) {
   const size_t knots = sae_knot_count(shape);
   for (size_t i = 0; i < n; i++) {
     const double own = s[i] > shape->low ? (s[i] < shape->high ? s[i] : shape->high) : shape->low;
