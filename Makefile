@@ -32,12 +32,13 @@ check: package
 	MAKEFLAGS=-j2 Rscript tools/check-install.R
 
 # The tests under ASan and UBSan, and without OpenMP; then a short set under valgrind and gctorture.
-sanitize: sanitize-quick
-	Rscript tools/sanitize.R valgrind gctorture
+sanitize:
+	@Rscript tools/install.R sanitize
+	Rscript tools/sanitize.R address serial valgrind gctorture
 
 sanitize-quick:
 	@Rscript tools/install.R sanitize
-	Rscript tools/sanitize.R address serial
+	Rscript tools/sanitize.R quick serial
 
 lint: package
 	@Rscript tools/install.R check

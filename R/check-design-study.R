@@ -1,8 +1,8 @@
 #' Try estimators on repeated samples from a population
 #'
 #' Draws samples from a population whose values are all known, applies each estimator to each, and
-#' sets the estimates against the truth. No model is assumed, so this shows what a model does on real
-#' data. A past census or a large survey can stand in for the population.
+#' sets the estimates against the truth. No model is assumed, so this shows what a model does on
+#' real data. A past census or a large survey can stand in for the population.
 #'
 #' Each estimator is a `function(survey, census)`. `survey` has the sampled rows, and their sampling
 #' weights as `.weight`. `census` has all rows, without the response if that is a plain column. Both
@@ -11,8 +11,8 @@
 #' `estimate` and, for several indicators, `indicator`; and optionally `mse`, `lower` and `upper`. A
 #' result of [predict()][predict.sae_fit], [mse()] or [sae_direct()] is one.
 #'
-#' Warnings and errors of an estimator are counted, and do not stop the study. An estimator is scored
-#' on the figures that it gave, so compare two only if their `missing` is alike.
+#' Warnings and errors of an estimator are counted, and do not stop the study. An estimator is
+#' scored on the figures that it gave, so compare two only if their `missing` is alike.
 #'
 #' @param population A data frame with a row for each unit.
 #' @param response,area Columns of `population`.

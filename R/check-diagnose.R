@@ -11,6 +11,7 @@
 #' | `moran` | Moran's I of the areas' standardised effects, given `neighbours` |
 #' | `r_squared` | marginal and conditional, as by Nakagawa and Schielzeth (2013) |
 #' | `direct` | the model's means against the direct ones, as by Brown and others (2001) |
+#' | `indicators` | each as `predicted` for the survey's units, and as the `survey` shows it |
 #' | `covariates` | the means of the design's columns in the survey and the population |
 #' | `residuals`, `effects` | the standardised values behind those |
 #' | `verdict` | for each `check`, whether it is `ok`, and the `text` |
@@ -28,6 +29,9 @@
 #' estimate contains the direct one, which raises its slope above 1 and makes the other two tests
 #' cautious. So bias is judged by the synthetic estimates.
 #'
+#' `indicators` is the check of [predict()][predict.sae_fit], under "A model that misses its
+#' survey".
+#'
 #' `covariates` compares within areas, so a design that favours some areas does no harm.
 #'
 #' @inheritParams test_area_effect
@@ -38,6 +42,8 @@
 #' @param neighbours As for [sae_fh()], for any model; it may have more areas if it has codes. By
 #'   default the fit's own, for which `moran` also has a row from before the spatial effects.
 #' @param seed For the bootstrap, if the model's errors need one.
+#' @param indicators,poverty_line What to set against the survey, as for
+#'   [predict()][predict.sae_fit()]. By default, every built-in indicator that suits the response.
 #' @param x The result of `diagnose()`.
 #' @return A list of class `sae_diagnostics`.
 #' @examples

@@ -7,7 +7,8 @@ observed_fits <- function(fit, target) {
   list(params = fit$params, beliefs = fit$beliefs, line = line, true_line = line)
 }
 
-# Draws a survey in each replicate and refits it. Failed refits are left out of the set, and counted.
+# Draws a survey in each replicate and refits it. Failed refits are left out of the set, and
+# counted.
 refit_replicates <- function(fit, target, replicates, control) {
   count <- as.double(length(replicates$number))
   check_stored(count * (length(fit$beliefs) + length(fit$params)), "The refits", "Lower {.arg B}.")

@@ -198,7 +198,8 @@ simulate.sae_fit <- function(object, nsim = 1, seed = NULL, ...) {
   rows <- in_data_order(object, seq_len(nobs(object)))
   columns <- lapply(matrix_columns(draws), function(values) as_response(object, values, rows))
   structure(
-    columns, names = paste0("sim_", replicates$number), row.names = names(rows), class = "data.frame",
+    columns, names = paste0("sim_", replicates$number), row.names = names(rows),
+    class = "data.frame",
     seed = replicates$seed
   )
 }

@@ -10,7 +10,9 @@ model_heading.flex <- function(fit) {
   list(title = "Flexible nested-error model", structure = c(
     paste("Scale:", describe_scale(fit$survey$options, shape)),
     paste("Errors:", describe_mixture(shape)),
-    paste("Spread:", if (shape$spreads == 1) "follows the covariates" else "the same for all units"),
+    paste(
+      "Spread:", if (shape$spreads == 1) "follows the covariates" else "the same for all units"
+    ),
     paste("Areas: differ in", describe_effects(fit, shape)),
     describe_mass(fit, shape),
     if (!is.null(fit$survey[["cluster"]])) {

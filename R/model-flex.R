@@ -1,6 +1,93 @@
 #' A model for skewed amounts, whose shape is learned from the survey
 #'
-#' DOCS
+#' A nested-error model for incomes, consumption, prices and other skewed amounts. [sae_ner()]
+#' assumes that a transformation makes the errors normal and equally spread. On real incomes that
+#' can put poverty rates a quarter too high, with intervals that miss a third of the time.
+#' `sae_flex()` learns the scale, the errors and their spread from the survey, and keeps to the
+#' log-normal model where the survey shows nothing else. Printing the fit says what was chosen.
+#'
+#' Write `income ~ ...`, not `log(income) ~ ...`. Predictions are on the scale of the response, and
+#' need a [census()] of units or cells. Errors come from the bootstrap, whose replicates make every
+#' choice again.
+#'
+#' @section The model:
+#' For a unit with the linear predictor \eqn{\eta = x'\beta}, the response is a rising function of
+#' \deqn{t = \eta + u + b (\eta - \bar\eta) + c + \sigma \exp(x'\alpha + v) e.}
+#' Each area has its level \eqn{u}, slope \eqn{b} and spread \eqn{v}, and each cluster its \eqn{c}.
+#'
+#' * The function is \eqn{\exp(t)}, unless a test at 1 % rejects that. It is then one that gives the
+#'   survey's rows the survey's own distribution, with log-normal tails. See `transform`.
+#' * The error \eqn{e} is a mixture of 1 to 3 normals, chosen by BIC (Elbers and van der Weide
+#'   2014). See `components`.
+#' * \eqn{\alpha} is zero, unless a test at 1 % rejects that. See `spread`.
+#' * \eqn{b} and \eqn{v} are predicted as far as the survey shows them, and the errors always allow
+#'   for them. See `area_slope` and `area_spread`.
+#' * The effects' means follow the log of the area's sample size, or of its summed weights. See
+#'   `area_size`.
+#' * Zeros have a chance of their own, by a probit with an area effect (Chandra and Sud 2012). See
+#'   `zeros`.
+#' * Enormous values are fitted as lying just above the others, with a message. See `robust`.
+#'
+#' Negative values join the zeros, and keep their own distribution, if they are at most a tenth of
+#' the values that are not zero. If there are more, the scale passes through zero.
+#'
+#' A part needs enough data, by Kish's effective size: 60 rows for the scale, 100 for a mixture, 5
+#' areas for their slopes and spreads, and 10 more clusters than areas. With less, the simpler form
+#' is used, and a message says so.
+#'
+#' @section Weights and clusters:
+#' With `weights`, every part is fitted with them, so a sample that was selected on the response
+#' does far less harm. Only their ratios matter. The bootstrap keeps the sample's rows and weights.
+#'
+#' With `cluster`, the clusters' variance is kept apart from the areas'. It is integrated over in
+#' the population, which needs no cluster codes, and whose units are taken to lie in many clusters.
+#' For estimates by cluster, use `subarea` in [sae_ner()].
+#'
+#' @section Limits:
+#' * An enormous value counts in full only for its own unit, in a census that is linked to the
+#'   sample. If such values are true and the population has more of them, means, totals and the Gini
+#'   are too low. `robust = FALSE` fits them as they are.
+#' * Where the sizes of the areas' samples say nothing about the areas, `area_size` finds next to
+#'   nothing. An area without sample is taken to be a small one if some others were only just
+#'   sampled.
+#' * The function is smooth, so values that many units share, other than zero, are spread a little.
+#'   A poverty line or percentile that falls on such a value is less sure than its error says.
+#' * Coefficients and variances are on the scale of \eqn{t}. The variances have no standard errors
+#'   but those of `confint(bootstrap())`, and `logLik()` is approximate.
+#' * [design_study()] shows how the model does on a population like yours.
+#'
+#' @inheritParams sae_ner
+#' @param weights The survey weights, as a formula or a column's name.
+#' @param cluster The codes of the survey's clusters, named in the same way. They may repeat across
+#'   areas.
+#' @param ... Must be empty.
+#' @param transform `"auto"` chooses between `"log"` and `"rank"`, the learned function. `"none"`
+#'   keeps the response as it is.
+#' @param components The number of normals in the errors' mixture, from 1 to 3. By default, chosen.
+#' @param spread Whether the errors' spread follows the covariates. By default, chosen.
+#' @param area_spread,area_slope The standard deviations of \eqn{v} and \eqn{b}, from 0 to 1, or
+#'   `FALSE` for none. By default, estimated.
+#' @param area_size Whether an area's effects may follow its size, as the survey shows that.
+#' @param zeros Whether zeros have a second part. By default they do if there are any, or on a scale
+#'   that passes through zero if they are 1 % of the rows, and at least 5.
+#' @param robust Whether to hold in values that lie beyond a gap far wider than the tail explains,
+#'   and of a factor of 3 or more.
+#' @return An object of class `c("sae_flex", "sae_fit")`, for [predict()][predict.sae_fit()],
+#'   [mse()], [bootstrap()] and the [accessors][sae_fit]. `fitted()` gives each row's expected
+#'   response, and `residuals(type = "quantile")` values that are standard normal if the model is
+#'   right.
+#' @references
+#' Chandra, H. and Sud, U. C. (2012). Small area estimation for zero-inflated data. *Communications
+#' in Statistics: Simulation and Computation* 41, 632-643.
+#'
+#' Elbers, C. and van der Weide, R. (2014). Estimation of normal mixtures in a nested error model
+#' with an application to small area estimation of poverty and inequality. World Bank Policy
+#' Research Working Paper 6962.
+#' @examples
+#' fit <- sae_flex(income ~ age + education + employed, income_survey, ~district, weights = ~weight)
+#' fit
+#' people <- census(income_census, weights = ~members)
+#' head(mse(fit, people, c("mean", "poverty_rate"), poverty_line = 9000, B = 50, seed = 1))
 #' @export
 sae_flex <- function(formula, data, area, weights = NULL, cluster = NULL, ..., transform = "auto",
                      components = NULL, spread = NULL, area_spread = NULL, area_slope = NULL,
@@ -52,8 +139,8 @@ given_variance <- function(sd, arg = deparse(substitute(sd))) {
   as.double(sd)^2
 }
 
-# The options that follow from the values' signs. Negative values join the zeros if they are few, and
-# otherwise make the scale pass through zero.
+# The options that follow from the values' signs. Negative values join the zeros if they are few,
+# and otherwise make the scale pass through zero.
 flex_scale <- function(survey, transform, zeros) {
   y <- survey$y
   signed <- transform == "none" || (transform != "log" && mean(y[y != 0] < 0) > 0.1)
@@ -101,7 +188,9 @@ with_clusters <- function(survey, nest) {
   area <- unit_areas(survey)
   cluster <- distinct_rows(list(area, nest$index[survey$rows]))$group
   counted <- !in_mass(survey$options, survey$y)
-  counts <- lengths(lapply(list(area, cluster, seq_along(area)), function(own) unique(own[counted])))
+  counts <- lengths(
+    lapply(list(area, cluster, seq_along(area)), function(own) unique(own[counted]))
+  )
   survey$cluster_column <- nest$column
   if (all(diff(counts) >= 10)) survey$cluster <- as.double(cluster)
   survey

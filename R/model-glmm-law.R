@@ -7,7 +7,8 @@ response_law.default <- function(fit) {
   survey <- fit$survey
   count <- unit_counts(survey, seq_along(survey$y))
   if (!is.null(survey$shares)) {
-    effects <- area_posteriors(fit, fit$params, fit$beliefs)$mode[unit_areas(survey), , drop = FALSE]
+    modes <- area_posteriors(fit, fit$params, fit$beliefs)$mode
+    effects <- modes[unit_areas(survey), , drop = FALSE]
     chances <- category_chances(fit, survey$x, fit$params, effects)
     counts <- round(survey$shares * count)
     later <- lower.tri(diag(ncol(counts)), TRUE)[, -ncol(counts), drop = FALSE]

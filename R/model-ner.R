@@ -10,6 +10,10 @@
 #' Rows with a missing value are dropped, with a message. Columns that others determine are dropped,
 #' with a warning.
 #'
+#' Real incomes are seldom normal on any of these scales, so prefer [sae_flex()] for a skewed
+#' amount. Do not use a small `shift` to let zeros through: their logarithms then lie far below all
+#' others, which can put means many times too high.
+#'
 #' @section Transformations:
 #' With \eqn{v = y + \mathrm{shift}}, which must be positive:
 #'

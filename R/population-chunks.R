@@ -89,7 +89,8 @@ check_census_sizes <- function(fit, newdata, target, layout, size, row_counts) {
 }
 
 # A chunk holds whole items: segments, or domains where those are simulated. Those that lie in the
-# same part of a stream, as each segment's `first` row tells, stay together, so that it is read once.
+# same part of a stream, as each segment's `first` row tells, stay together, so that it is read
+# once.
 split_segments <- function(item, newdata, first, row_counts) {
   if (!is.null(newdata$stream)) {
     part <- newdata$part[first]

@@ -13,7 +13,9 @@ double_bootstrap_mse <- function(job) {
   second <- 0
   for (round in seq_len(job$C)) {
     control <- job$control$part(round / (job$C + 1), (round + 1) / (job$C + 1))
-    replicates <- list(seed = job$seed, number = round * boot$B + boot$replicates, params = boot$params)
+    replicates <- list(
+      seed = job$seed, number = round * boot$B + boot$replicates, params = boot$params
+    )
     refits <- refit_replicates(job$fit, job$target, replicates, control$part(0, 0.1))
     set <- walk_population(
       job$fit, job$population, job$target, list(refits), job$seed, control, 0.1

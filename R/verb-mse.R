@@ -2,7 +2,8 @@
 #'
 #' Gives the table of [predict()][predict.sae_fit()] with each estimate's mean squared error (MSE),
 #' coefficient of variation and interval. The errors are those of the model: they do not cover a
-#' model that is wrong.
+#' model that is wrong. One that does not reproduce its own survey gives a warning: see
+#' [predict()][predict.sae_fit()].
 #'
 #' @section Methods:
 #' With \eqn{g_1} the MSE if all parameters were known, the units that were not observed included,

@@ -84,6 +84,26 @@ bench_million <- function() {
   compare("Mean and poverty rate, 1 million rows", ours, "stats::rnorm loop", 3, loop)
 }
 
+# The second survey has zeros, skewed errors and a spread that follows a covariate.
+bench_flexible <- function() {
+  population <- simulated_census(1e6)
+  plain <- hard <- sample_of(population)
+  noise <- (1 - stats::rexp(nrow(hard))) * 0.5 * exp(0.2 * hard$x1)
+  hard$income <- (sqrt(hard$income) + 50)^2 * exp(noise) * (stats::runif(nrow(hard)) > 0.07)
+  time <- function(model, survey, ...) {
+    seconds(
+      mse(model(unit_formula, survey, ~area, ...), population, c("mean", "poverty_rate"), 15000)
+    )
+  }
+  usual <- time(sae_ner, plain, transform = "log")
+  rbind(
+    compare(
+      "sae_flex(), 1 million rows, log-normal", time(sae_flex, plain), "saekit::sae_ner", 0.2, usual
+    ),
+    compare("The same with every part learned", time(sae_flex, hard), "saekit::sae_ner", 0.2, usual)
+  )
+}
+
 # saeMSPE does not install from CRAN, so the peer is a plain loop over sae::eblupFH. The loops only
 # refit, which is nearly all of their work.
 bench_resampling <- function() {

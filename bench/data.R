@@ -21,13 +21,19 @@ simulated_census <- function(rows, areas = 300) {
   list2DF(c(list(area = sample.int(areas, rows, replace = TRUE)), columns))
 }
 
-fit_to_sample <- function(population, n = 10000) {
+sample_of <- function(population, n = 10000) {
   survey <- population[seq_len(n), ]
   effects <- stats::rnorm(max(survey$area), 0, 0.15)
   survey$income <- exp(
     10 + 0.1 * rowSums(survey[-1]) + effects[survey$area] + stats::rnorm(n, 0, 0.5)
   )
-  sae_ner(stats::reformulate(paste0("x", 1:10), "income"), survey, ~area, transform = "log")
+  survey
+}
+
+unit_formula <- stats::reformulate(paste0("x", 1:10), "income")
+
+fit_to_sample <- function(population, ...) {
+  sae_ner(unit_formula, sample_of(population, ...), ~area, transform = "log")
 }
 
 # The model of emdi's own examples, and its ten default indicators under our names.

@@ -1,5 +1,5 @@
 # The peak memory that one call adds to a process that holds its data. Linux only.
-# bench/run.R starts this in a process of its own, for "census" or for a number of areas.
+# bench/run.R starts this in a process of its own, for "census", "flexible" or a number of areas.
 
 library(saekit)
 source("bench/data.R")
@@ -13,9 +13,14 @@ added_by <- function(code) {
 }
 
 case <- commandArgs(trailingOnly = TRUE)[1]
-if (case == "census") {
+if (case %in% c("census", "flexible")) {
   population <- simulated_census(1e6)
-  fit <- fit_to_sample(population)
+  fit <- if (case == "census") {
+    fit_to_sample(population)
+  } else {
+    sae_flex(unit_formula, sample_of(population), ~area, transform = "rank")
+  }
+  cat(class(fit)[1], "on ")
   added <- added_by(mse(fit, population, c("mean", "poverty_rate"), 15000, threads = 2))
   own <- as.numeric(utils::object.size(population)) / 2^20
   cat(sprintf("1 million rows: the census takes %.0f MB and the call adds %.0f MB", own, added))

@@ -12,7 +12,9 @@ diagnose(
   direct = NULL,
   neighbours = NULL,
   seed = 1,
-  threads = NULL
+  threads = NULL,
+  indicators = NULL,
+  poverty_line = NULL
 )
 
 \method{print}{sae_diagnostics}(x, ...)
@@ -35,6 +37,9 @@ default the fit's own, for which \code{moran} also has a row from before the spa
 
 \item{threads}{The number of threads, which does not change the results. See \link{saekit-package}.}
 
+\item{indicators, poverty_line}{What to set against the survey, as for
+\link[=predict.sae_fit]{predict()}. By default, every built-in indicator that suits the response.}
+
 \item{x}{The result of \code{diagnose()}.}
 }
 \value{
@@ -53,6 +58,7 @@ the 1 \% level, and only if the departure is also large enough to matter.
    \code{moran} \tab Moran's I of the areas' standardised effects, given \code{neighbours} \cr
    \code{r_squared} \tab marginal and conditional, as by Nakagawa and Schielzeth (2013) \cr
    \code{direct} \tab the model's means against the direct ones, as by Brown and others (2001) \cr
+   \code{indicators} \tab for a model of units, each indicator as \code{predicted} for the survey's rows, and as the \code{survey} shows it \cr
    \code{covariates} \tab the means of the design's columns in the survey and the population \cr
    \code{residuals}, \code{effects} \tab the standardised values behind those \cr
    \code{verdict} \tab for each \code{check}, whether it is \code{ok}, and the \code{text} \cr
@@ -71,6 +77,8 @@ coefficients out of their 50 \% confidence region.
 goodness-of-fit statistic \code{wald}, and the share of intervals that do not \code{overlap}. A model's
 estimate contains the direct one, which raises its slope above 1 and makes the other two tests
 cautious. So bias is judged by the synthetic estimates.
+
+\code{indicators} is the check of \link[=predict.sae_fit]{predict()}, under "A model that misses its survey".
 
 \code{covariates} compares within areas, so a design that favours some areas does no harm.
 }

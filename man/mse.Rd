@@ -64,7 +64,8 @@ A \link[=sae_estimates]{table of estimates} with the columns \code{mse}, \code{c
 \description{
 Gives the table of \link[=predict.sae_fit]{predict()} with each estimate's mean squared error (MSE),
 coefficient of variation and interval. The errors are those of the model: they do not cover a
-model that is wrong.
+model that is wrong. One that does not reproduce its own survey gives a warning: see
+\link[=predict.sae_fit]{predict()}.
 }
 \section{Methods}{
 

@@ -85,6 +85,15 @@ variation. For the mean of an untransformed response the first three are all the
 error of \code{"synthetic"} takes the population as apart from the sample, so it is too large where
 the sample is a large share of a group of many areas.
 }
+\section{A model that misses its survey}{
+
+For a model of units, \code{predict()}, \code{\link[=mse]{mse()}} and \code{\link[=bootstrap]{bootstrap()}} first predict each indicator for the
+survey's own rows, all together, and compare that with what those rows show. A gap of over 5 \% and
+over 3 standard errors gives a warning of class \code{saekit_warning_misfit}, with both figures. The
+estimates are then biased by more than their errors say. A small survey can hide a large gap, and
+gaps that cancel over the areas are not seen.
+}
+
 \examples{
 fit <- sae_ner(income ~ age + education + employed, income_survey, ~district, transform = "log")
 poverty <- predict(fit, income_census, c("mean", "poverty_rate"), poverty_line = 9000)

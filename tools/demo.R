@@ -9,29 +9,35 @@ print(corn)
 cat("\n")
 print(mse(corn, area_means(iowa_counties, size = ~segments)))
 
-cat("\nMean Academic Performance Index of California's schools in 2000, by county.\n")
-cat("A random sample of 200 schools is used, and all 6,194 give the true values.\n\n")
-utils::data("api", package = "survey")
-fit <- sae_ner(api00 ~ meals + ell + col.grad + stype, apisrs, area = ~cname)
-schools <- census(apipop, sample = "included", id = ~snum)
-counties <- mse(fit, schools)
-counties$true <- as.vector(tapply(apipop$api00, apipop$cname, mean)[counties$area])
-counties$direct <- as.vector(tapply(apisrs$api00, apisrs$cname, mean)[counties$area])
-print(counties)
+cat("\nWeekly wages of 29,501 people in the United States' census of 2000, in 51 states.\n")
+cat("A random 2,000 are the survey, and all give the true values.\n\n")
+workers <- transform(wooldridge::census2000, wage = exp(lweekinc))
+formula <- wage ~ educ + exper + expersq
+line <- 0.6 * median(workers$wage)
+set.seed(1)
+fit <- sae_flex(formula, workers[sample(nrow(workers), 2000), ], ~state)
+print(fit)
+cat("\n")
+states <- mse(fit, workers, "poverty_rate", line)
+states$true <- as.vector(
+  tapply(workers$wage < line, workers$state, mean)[as.character(states$area)]
+)
+print(states)
 
-sampled <- counties[counties$n > 0, ]
-root_error <- function(estimate) sqrt(mean((estimate - sampled$true)^2))
-cat(sprintf(
-  "\nRoot mean squared error in %d sampled counties: %.1f, against %.1f for the sample means.\n",
-  nrow(sampled), root_error(sampled$estimate), root_error(sampled$direct)
-))
-cat(sprintf(
-  "The intervals cover the true value in %d of %d counties.\n",
-  sum(counties$lower <= counties$true & counties$true <= counties$upper), nrow(counties)
+cat("\nThe same on 20 samples, beside the usual model for the logarithm.\n\n")
+by_model <- function(model, ...) {
+  function(survey, census, indicators) {
+    mse(model(formula, survey, ~state, ...), census, indicators, line, B = 50)
+  }
+}
+print(design_study(
+  workers, ~wage, ~state,
+  list(flexible = by_model(sae_flex), log = by_model(sae_ner, transform = "log")),
+  n = 2000, indicators = c("mean", "poverty_rate"), runs = 20, seed = 1
 ))
 
 cat("\nA report on poverty in the 80 districts of a simulated country.\n\n")
-fit <- sae_ner(income ~ age + education + employed, income_survey, ~district, transform = "log")
+fit <- sae_flex(income ~ age + education + employed, income_survey, ~district)
 people <- census(income_census, weights = ~members)
 districts <- sf::st_as_sf(income_districts, coords = c("east", "north")) |>
   sf::st_buffer(0.5, endCapStyle = "SQUARE")

@@ -8,7 +8,7 @@ listed <- function(field) {
 task <- commandArgs(trailingOnly = TRUE)[1]
 wanted <- c(listed("Imports"), switch(task,
   run = NULL,
-  demo = c("survey", "ggplot2", "rmarkdown", "sf"),
+  demo = c("wooldridge", "ggplot2", "rmarkdown", "sf"),
   test = ,
   sanitize = listed("Suggests"),
   check = c(listed("Suggests"), "lintr", "remotes", "roxygen2", "pkgload"),

@@ -1,5 +1,5 @@
 # Builds the package in other ways, each into its own folder of out/, and tests that build.
-# Usage: Rscript tools/sanitize.R [address] [serial] [valgrind] [gctorture]
+# Usage: Rscript tools/sanitize.R [address | quick] [serial] [valgrind] [gctorture]
 
 run <- function(command, arguments, env = character()) {
   if (system2(file.path(R.home("bin"), command), arguments, env = env) != 0) quit(status = 1)
@@ -21,17 +21,21 @@ build <- function(name, flags) {
   paste0("R_LIBS=", shQuote(paste(c(folder, .libPaths()), collapse = ":")))
 }
 
+# Files that are mostly R, or repeat for many runs what other files call once.
+without_slow <- "^(?!(glmm-mse|study|design-study|stream|distribute|plot|print|output|properties)$)"
 short <- "tools/exercise.R"
 for (way in commandArgs(trailingOnly = TRUE)) {
   cat("==", way, "\n")
   switch(way,
+    quick = ,
     address = {
       flags <- "-fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all"
       runtime <- system2("gcc", "-print-file-name=libasan.so", stdout = TRUE)
       # R itself is not built for it, and frees nothing at exit.
-      run("Rscript", "tools/test.R", c(
+      run("Rscript", c("tools/test.R", if (way == "quick") shQuote(without_slow)), c(
         build(way, paste(c("CFLAGS = -g -O1", "LDFLAGS ="), flags)),
-        paste0("LD_PRELOAD='", runtime, " libstdc++.so.6'"), "ASAN_OPTIONS=detect_leaks=0"
+        paste0("LD_PRELOAD='", runtime, " libstdc++.so.6'"),
+        "ASAN_OPTIONS=detect_leaks=0:malloc_context_size=0"
       ))
     },
     serial = run(

@@ -1,8 +1,9 @@
 # Repeated samples from real populations, where no model is true: sae_flex() with its defaults,
 # sae_ner() on four scales, and emdi. Usage: Rscript validation/real.R [runs] [pattern of studies]
 #
-# Estimates are the default ones, and so are the errors of the mean and the poverty rate. Those of
-# the median and the Gini have B = 40 and L = 8, which makes the study 50 times shorter.
+# To keep it short, estimates have L = 50, errors B = 40 and L = 8, and emdi and the errors of
+# sae_ner() are tried on the first twentieth of the samples. That adds noise to every MSE, and so
+# takes a little from the coverage.
 
 library(saekit)
 source("validation/populations/real.R")
@@ -30,23 +31,21 @@ studies <- list(
   schools = list(population = schools(), line = 550)
 )
 
-estimator <- function(fit_to, with_errors) {
-  function(survey, census, poverty_line) {
+estimator <- function(fit_to, with_errors = FALSE) {
+  function(survey, census, indicators, poverty_line) {
     fit <- fit_to(survey)
     units <- census(census, sample = "included", id = ~.id)
-    verb <- if (with_errors) mse else predict
-    additive <- verb(fit, units, c("mean", "poverty_rate"), poverty_line)
-    others <- as.data.frame(predict(fit, units, c("median", "gini")))
+    table <- as.data.frame(predict(fit, units, indicators, poverty_line, L = 50))
     if (with_errors) {
-      others$mse <- mse(fit, units, c("median", "gini"), B = 40, L = 8)$mse
-      others$lower <- others$estimate - qnorm(0.975) * sqrt(others$mse)
-      others$upper <- others$estimate + qnorm(0.975) * sqrt(others$mse)
+      table$mse <- mse(fit, units, indicators, poverty_line, B = 40, L = 8)$mse
+      table$lower <- table$estimate - qnorm(0.975) * sqrt(table$mse)
+      table$upper <- table$estimate + qnorm(0.975) * sqrt(table$mse)
     }
-    rbind(as.data.frame(additive)[names(others)], others)
+    table
   }
 }
 
-# Its defaults, but for the line. Its errors would take a day.
+# Its defaults, but for the line.
 by_emdi <- function(formula) {
   function(survey, census, poverty_line) {
     census$area <- as.character(census$area)
@@ -66,15 +65,16 @@ run_study <- function(study) {
   estimators <- list(flex = estimator(function(survey) {
     sae_flex(formula, survey, ~area, study$weights, study$cluster)
   }, TRUE))
-  for (scale in c("none", "log", "box_cox", "log_shift")) {
-    estimators[[scale]] <- local({
-      transform <- scale
-      shift <- if (transform %in% c("log", "box_cox") && min(units$y) <= 0) 1
-      estimator(function(survey) {
-        sae_ner(formula, survey, ~area, "REML", transform, shift, weights = study$weights)
-      }, transform == "log_shift")
-    })
+  ner <- function(transform, ...) {
+    shift <- if (transform %in% c("log", "box_cox") && min(units$y) <= 0) 1
+    estimator(function(survey) {
+      sae_ner(formula, survey, ~area, "REML", transform, shift, weights = study$weights)
+    }, ...)
   }
+  scales <- c("none", "log", "box_cox", "log_shift")
+  estimators[scales] <- lapply(scales, ner)
+  few <- list(log_shift = ner("log_shift", TRUE))
+  if (isTRUE(study$emdi) && requireNamespace("emdi", quietly = TRUE)) few$emdi <- by_emdi(formula)
   run <- function(estimators, runs) {
     do.call(design_study, c(
       list(
@@ -84,12 +84,7 @@ run_study <- function(study) {
       modifyList(list(n = study$population$n), as.list(study$design))
     ))
   }
-  c(
-    capture.output(print(run(estimators, runs))),
-    if (isTRUE(study$emdi) && requireNamespace("emdi", quietly = TRUE)) {
-      capture.output(print(run(list(emdi = by_emdi(formula)), ceiling(runs / 8))))
-    }
-  )
+  capture.output(print(run(estimators, runs)), print(run(few, max(runs %/% 20, 2))))
 }
 
 chosen <- grep(c(arguments[-1], ".")[1], names(studies), value = TRUE)

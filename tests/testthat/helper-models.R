@@ -55,6 +55,12 @@ model_cases <- list(
     function(rows) sae_ner(y ~ x + kind, rows, ~area, transform = "log", subarea = ~part),
     scales = TRUE, indicators = c("poverty_gap", "gini")
   ),
+  flex = model_case(
+    function(rows) {
+      sae_flex(y * (w > 1 | x > 2) ~ x + kind, rows, ~area, ~w, transform = "rank", components = 2)
+    },
+    scales = TRUE, indicators = c("poverty_gap", "gini")
+  ),
   lmm = model_case(function(rows) sae_lmm(y ~ x + kind, rows, ~area, ~x), shifts = TRUE),
   growth = model_case(
     function(rows) sae_growth(y ~ x + kind, rows, ~area, ~unit, ~time, curves = "random"),

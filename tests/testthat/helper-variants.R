@@ -53,6 +53,13 @@ ner_variant <- function(..., transform = "none") {
   )
 }
 
+flex_variant <- function(...) {
+  variant(
+    function(rows) sae_flex(y ~ x, rows, ~area, ...), weighted = "weights" %in% ...names(),
+    others = c("poverty_rate", "median")
+  )
+}
+
 glmm_variant <- function(formula, family, value, ...) {
   variant(function(rows) sae_glmm(formula, rows, ~area, family), value, ...)
 }
@@ -67,6 +74,10 @@ variants <- list(
   weighted = ner_variant(weights = ~w), weighted_log = ner_variant(weights = ~w, transform = "log"),
   unequal = ner_variant(variance = ~exposure), nested = ner_variant(subarea = ~part),
   nested_log = ner_variant(subarea = ~part, transform = "log"),
+  flex = flex_variant(),
+  flex_parts = flex_variant(
+    weights = ~w, cluster = ~part, transform = "rank", components = 2, spread = TRUE
+  ),
   lmm = variant(function(rows) sae_lmm(y ~ x, rows, ~area, ~x), linear = TRUE),
   compound = variant(
     function(rows) sae_lmm(y ~ x, rows, ~area, ~0, residual = "compound"), linear = TRUE
