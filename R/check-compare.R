@@ -84,6 +84,13 @@ comparable_fits <- function(fits, tested = FALSE) {
   if (!alike(kind)) {
     stop_input("The models must give the response the same kind of distribution.")
   }
+  if (tested && !alike(function(fit) model_traits(fit)$chosen)) {
+    stop_input(
+      "The models chose different forms, so neither is a special case of the other.",
+      i = "Use {.fn drop1}, or give all the same {.arg transform}, {.arg spread} and
+      {.arg components}."
+    )
+  }
   restricted <- all(vapply(fits, function(fit) fit$method == "REML", NA)) &&
     model_traits(fits[[1]])$linear && alike(function(fit) fit$given_transform) &&
     alike(function(fit) list(sort(names(coef(fit))), fit$survey$volume)) &&

@@ -24,6 +24,9 @@ apply_estimator <- function(estimator, name, survey, given, truth) {
     if (is.null(table[[column]])) next
     values[cbind(at, k)[kept, , drop = FALSE]] <- check_numeric(table[[column]], column, name)[kept]
   }
+  if (any(values[, , 2] < 0, na.rm = TRUE)) {
+    stop_input("The estimator {.val {name}} gives a negative {.var mse}.")
+  }
   list(values = values, warned = warned)
 }
 
@@ -48,7 +51,8 @@ result_places <- function(table, name, truth) {
   place <- (indicator - 1) * length(truth$keys) + area
   if (anyNA(area) || all(is.na(place)) || anyDuplicated(place, incomparables = NA) > 0) {
     stop_input(
-      "The estimator {.val {name}} must give at most one row for each area and indicator.",
+      "The estimator {.val {name}} must give the study's areas and indicators,
+      in at most one row each.",
       x = if (anyNA(area)) "The population has no {list_areas(unique(keys[is.na(area)]))}.",
       i = "The study's {.arg indicators} are {list_some(truth$labels)}."
     )

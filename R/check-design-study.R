@@ -6,8 +6,8 @@
 #'
 #' Each estimator is a `function(survey, census)`. `survey` has the sampled rows, and their sampling
 #' weights as `.weight`. `census` has all rows, without the response if that is a plain column. Both
-#' have `.id`, for `census(census, sample = "included", id = ~.id)`. A function with the arguments
-#' `indicators` or `poverty_line` is given those too. It returns a data frame with `area`,
+#' have `.id`, for `census(census, sample = "included", id = ~.id)`. A function that names the
+#' arguments `indicators` or `poverty_line` is given those too. It returns a data frame with `area`,
 #' `estimate` and, for several indicators, `indicator`; and optionally `mse`, `lower` and `upper`. A
 #' result of [predict()][predict.sae_fit], [mse()] or [sae_direct()] is one.
 #'
@@ -24,7 +24,7 @@
 #' @param take How many units to draw in each sampled cluster. By default, all.
 #' @param size A positive column, in proportion to which units are drawn, or clusters by its sum.
 #' @param design In place of `n` and those four, a `function(population)` that returns the sampled
-#'   rows with their `.weight`.
+#'   rows with their `.weight`. It must not set a seed.
 #' @param indicators As in [indicators].
 #' @param poverty_line One line for the truth and all samples. By default, 60 % of the population's
 #'   median.
@@ -40,7 +40,7 @@
 #'   | `bias_se` | the simulation error of that |
 #'   | `root_error` | the root of the mean squared error, over areas and samples |
 #'   | `stated_error` | the root of the mean `mse` |
-#'   | `coverage` | the per cent of the intervals that hold the truth |
+#'   | `coverage` | the per cent of the intervals, from `lower` to `upper`, that hold the truth |
 #'   | `missing` | the per cent of the figures that were not given |
 #'   | `warned`, `failed` | the number of samples with a warning, or an error |
 #'
@@ -62,9 +62,13 @@ design_study <- function(population, response, area, estimators, n = NULL, ..., 
                          seed = NULL, progress = NULL) {
   check_dots(...)
   check_present("population", "response", "area", "estimators")
-  population <- study_population(population)
+  population <- check_table(population, "population")
   check_estimators(estimators)
   runs <- check_count(runs, 2, limits$B)
+  # Bad rows are first looked for in the user's order, so that messages name the right ones.
+  true_values(population, response, area, weights, "mean", NULL)
+  new_sampler(population, design, n, strata, cluster, take, size)
+  population <- study_population(population)
   truth <- true_values(population, response, area, weights, indicators, poverty_line)
   draw <- new_sampler(population, design, n, strata, cluster, take, size)
   given <- list(
@@ -92,7 +96,6 @@ design_study <- function(population, response, area, estimators, n = NULL, ..., 
 
 # In an order that depends only on the rows' content.
 study_population <- function(population) {
-  population <- check_table(population, "population")
   taken <- intersect(c(".id", ".weight"), names(population))
   if (length(taken) > 0) {
     stop_input("{.arg population} has {.var {taken}}, which the study adds.", i = "Rename it.")
@@ -131,7 +134,7 @@ true_values <- function(population, response, area, weights, indicators, poverty
   y <- check_numeric(read_column(response, population, "population"), response$label, "population")
   refuse_rows(
     !is.finite(y), "is missing or not finite", response$label, "population",
-    "A study needs every unit's value.", population$.id
+    "A study needs every unit's value."
   )
   area <- new_code_column(area, population, "population") %||%
     stop_input("{.arg area} must be given.")

@@ -137,7 +137,8 @@ single_changes <- function(fit, scope, sign, test, k) {
   data <- fit$data[sort(c(fit$survey$rows, fit$unsampled$rows)), , drop = FALSE]
   changed <- lapply(scope, function(term) {
     formula <- updated_formula(fit$arguments$formula, paste("~ .", sign, term), fit)
-    other <- silently(refit(fit, formula = formula, data = data))
+    arguments <- c(list(fit, formula = formula, data = data), model_traits(fit)$chosen)
+    other <- silently(do.call(refit, arguments, quote = TRUE))
     if (nobs(other) != nobs(fit)) {
       stop_input(
         "{.var {term}} has missing values, so the models would have different rows.",

@@ -53,7 +53,7 @@ normality_verdicts <- function(fit, table) {
     } else {
       say(
         "residuals", own, "The residuals suit the family.", "The residuals do not suit the family",
-        "Try another family, or sae_flex() with its defaults."
+        if (is.null(fit$family)) "Check the largest values." else "Try another family."
       )
     },
     say(

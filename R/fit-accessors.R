@@ -1,8 +1,9 @@
 #' Look into a fitted model
 #'
 #' Every fit answers the generics below, and `update()`, `terms()` and `model.matrix()`. All but
-#' `logLik()` and `simulate()` speak of the scale after any `transform`. In a generalised model,
-#' fitted values are means and effects are posterior modes.
+#' `logLik()` and `simulate()` speak of the scale after any `transform`, but [sae_flex()] has its
+#' fitted values and residuals on that of the response. In a generalised model, fitted values are
+#' means and effects are posterior modes.
 #'
 #' @param object,obj,x,formula A fitted model.
 #' @param parm The coefficients' names or numbers. By default, all.

@@ -35,6 +35,7 @@ new_traits <- function(
   full_likelihood = "ML", # the methods that maximise it
   zero_advice = NULL, # for the warning that the area variance is zero
   misfit_advice = "For an amount, use `sae_flex()`, which learns its distribution from the survey.",
+  chosen = NULL, # the arguments that would fix what the fit chose by itself
   walks = FALSE, # whether predict_rows() takes the place of the census pass
   outline = NULL # what a stream's outline must keep: "covariates" or "rows"
 ) {

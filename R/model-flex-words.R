@@ -61,7 +61,7 @@ describe_effects <- function(fit, shape) {
   possible <- own("true_") & !shown
   paste0(
     if (any(shown)) list_some(words[shown], FALSE) else "nothing that the survey shows",
-    if (abs(shape$size_area) > 0.01 * sqrt(shape$residual)) {
+    if (shows_size(fit, shape)) {
       paste0("; larger ones are ", if (shape$size_area > 0) "higher" else "lower")
     },
     if (shape$far_share > 0) "; a few stand far apart",
@@ -83,14 +83,32 @@ describe_mass <- function(fit, shape) {
 }
 
 describe_trimmed <- function(fit) {
-  count <- flex_shape(fit)$trimmed
-  if (count > 0) {
-    survey <- fit$survey
-    sprintf(
-      "Far above all others, and fitted as just above them: %s in %s.", survey$response$label,
-      list_rows(survey$rows[order(-survey$y)[seq_len(count)]])
-    )
+  survey <- fit$survey
+  line <- function(count, side, order) {
+    if (count > 0) {
+      sprintf(
+        "Far %s all others, and fitted as less extreme: %s in %s.", side, survey$response$label,
+        list_rows(survey$rows[order[seq_len(count)]])
+      )
+    }
   }
+  shape <- flex_shape(fit)
+  c(line(shape$trimmed, "above", order(-survey$y)), line(shape$raised, "below", order(survey$y)))
+}
+
+describe_far_areas <- function(fit) {
+  if (flex_shape(fit)$far_share > 0) {
+    "A few areas stand far apart, and their errors may be too small. Look for a covariate."
+  }
+}
+
+# Whether the levels follow the size by about two standard errors.
+shows_size <- function(fit, shape) {
+  survey <- fit$survey
+  area <- unit_areas(survey)
+  size <- log(rowsum(survey$weight %||% rep(1, length(area)), area))
+  information <- sum((size - mean(size))^2 / (shape$area + shape$residual / tabulate(area)))
+  shape$size_area^2 * information > 3
 }
 
 # In the order of the bits of `skipped`.

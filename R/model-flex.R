@@ -14,6 +14,8 @@
 #' For a unit with the linear predictor \eqn{\eta = x'\beta}, the response is a rising function of
 #' \deqn{t = \eta + u + b (\eta - \bar\eta) + c + \sigma \exp(x'\alpha + v) e.}
 #' Each area has its level \eqn{u}, slope \eqn{b} and spread \eqn{v}, and each cluster its \eqn{c}.
+#' [varcomp()] has their variances, and as `area_zero` that of the areas' effects on the probit of a
+#' zero.
 #'
 #' * The function is \eqn{\exp(t)}, unless a test at 1 % rejects that. It is then one that gives the
 #'   survey's rows the survey's own distribution, with log-normal tails. See `transform`.
@@ -29,7 +31,8 @@
 #' * Enormous values are fitted as lying just above the others, with a message. See `robust`.
 #'
 #' Negative values join the zeros, and keep their own distribution, if they are at most a tenth of
-#' the values that are not zero. If there are more, the scale passes through zero.
+#' the values that are not zero. If there are more, the scale passes through zero. Enormous ones are
+#' held in too.
 #'
 #' A part needs enough data, by Kish's effective size: 60 rows for the scale, 100 for a mixture, 5
 #' areas for their slopes and spreads, and 10 more clusters than areas. With less, the simpler form
@@ -47,6 +50,12 @@
 #' * An enormous value counts in full only for its own unit, in a census that is linked to the
 #'   sample. If such values are true and the population has more of them, means, totals and the Gini
 #'   are too low. `robust = FALSE` fits them as they are.
+#' * An error is an average over the levels that an area might have had. If a few areas stand far
+#'   apart, of which a message tells, their means and percentiles are much less sure than their
+#'   errors say, and those of the others surer. A covariate that marks those areas mends that.
+#' * Covariates beyond the survey's range give values beyond it too, past any top code.
+#' * [drop1()] and [step()] keep the parts that the fit chose. [anova()] refuses fits that chose
+#'   differently.
 #' * Where the sizes of the areas' samples say nothing about the areas, `area_size` finds next to
 #'   nothing. An area without sample is taken to be a small one if some others were only just
 #'   sampled.
@@ -121,7 +130,8 @@ sae_flex <- function(formula, data, area, weights = NULL, cluster = NULL, ..., t
   check_enough_values(survey)
   if (!is.null(cluster)) survey <- with_clusters(survey, input$nest)
   fit <- new_fit("flex", call, data, survey, "pseudo-likelihood", no_transform)
-  for (line in c(describe_trimmed(fit), describe_skipped(fit))) inform("{line}")
+  notes <- c(describe_trimmed(fit), describe_far_areas(fit), describe_skipped(fit))
+  for (line in notes) inform("{line}")
   fit
 }
 
@@ -201,9 +211,21 @@ flex_effects <- c("area", "area_slope", "area_spread", "area_zero")
 flex_params <- c(
   flex_effects, "residual", "cluster",
   outer(flex_effects, c("true", "size", "level", "offset"), function(a, b) paste0(b, "_", a)),
-  "far_share", "far_mean", "far_var", "ranks", "spreads", "components", "trimmed", "skipped",
-  "knots", paste0(rep(c("share", "mean", "var"), each = 3), 1:3)
+  "far_share", "far_mean", "far_var", "ranks", "spreads", "components", "trimmed", "raised",
+  "skipped", "knots", paste0(rep(c("share", "mean", "var"), each = 3), 1:3)
 )
+
+chosen_parts <- function(fit) {
+  if (is.null(fit$params)) {
+    return(NULL)
+  }
+  shape <- fit$params[ncol(fit$survey$x) + match(c("ranks", "spreads", "components"), flex_params)]
+  base <- if (fit$survey$options$base == "linear") "none" else "log"
+  list(
+    transform = if (isTRUE(shape[1] == 1)) "rank" else base, spread = shape[[2]] == 1,
+    components = shape[[3]]
+  )
+}
 
 #' @export
 model_traits.flex <- function(fit) {
@@ -217,9 +239,10 @@ model_traits.flex <- function(fit) {
     ),
     linear = FALSE, pools = FALSE, full_likelihood = fit$method,
     misfit_advice = paste(
-      "Leave the model's parts at their defaults, or set `transform = \"rank\"`, and check the",
-      "largest values."
+      if (options$ranks == "never") "Let the scale be learned, with `transform = \"auto\"`.",
+      "Check the most extreme values, and look for a covariate that tells their units apart."
     ),
+    chosen = chosen_parts(fit),
     range = c(if (options$base != "linear" && min(survey$y) >= 0) 0 else -Inf, Inf)
   )
 }

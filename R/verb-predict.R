@@ -20,8 +20,9 @@
 #' For a model of units, `predict()`, [mse()] and [bootstrap()] first predict each indicator for the
 #' survey's own rows, all together, and compare that with what those rows show. A gap of over 5 %
 #' and over 3 standard errors gives a warning of class `saekit_warning_misfit`, with both figures.
-#' The estimates are then biased by more than their errors say. A small survey can hide a large gap,
-#' and gaps that cancel over the areas are not seen.
+#' The estimates are then biased by more than their errors say. The check is of the model, whatever
+#' the `type`. A small survey can hide a large gap, and gaps that cancel over the areas are not
+#' seen.
 #'
 #' @param object A fitted model.
 #' @param newdata The population, from [census()] or [area_means()]; a data frame means

@@ -43,7 +43,7 @@ out in proportion to their sizes, unless it has an element for each, named by it
 \item{size}{A positive column, in proportion to which units are drawn, or clusters by its sum.}
 
 \item{design}{In place of \code{n} and those four, a \verb{function(population)} that returns the sampled
-rows with their \code{.weight}.}
+rows with their \code{.weight}. It must not set a seed.}
 
 \item{indicators}{As in \link{indicators}.}
 
@@ -65,7 +65,7 @@ A data frame of class \code{sae_study}, with a row for each estimator and indica
    \code{bias_se} \tab the simulation error of that \cr
    \code{root_error} \tab the root of the mean squared error, over areas and samples \cr
    \code{stated_error} \tab the root of the mean \code{mse} \cr
-   \code{coverage} \tab the per cent of the intervals that hold the truth \cr
+   \code{coverage} \tab the per cent of the intervals, from \code{lower} to \code{upper}, that hold the truth \cr
    \code{missing} \tab the per cent of the figures that were not given \cr
    \code{warned}, \code{failed} \tab the number of samples with a warning, or an error \cr
 }
@@ -76,19 +76,19 @@ there \code{bias} is in the indicator's unit. \code{plot()} draws those against 
 }
 \description{
 Draws samples from a population whose values are all known, applies each estimator to each, and
-sets the estimates against the truth. No model is assumed, so this shows what a model does on real
-data. A past census or a large survey can stand in for the population.
+sets the estimates against the truth. No model is assumed, so this shows what a model does on
+real data. A past census or a large survey can stand in for the population.
 }
 \details{
 Each estimator is a \verb{function(survey, census)}. \code{survey} has the sampled rows, and their sampling
 weights as \code{.weight}. \code{census} has all rows, without the response if that is a plain column. Both
-have \code{.id}, for \code{census(census, sample = "included", id = ~.id)}. A function with the arguments
-\code{indicators} or \code{poverty_line} is given those too. It returns a data frame with \code{area},
+have \code{.id}, for \code{census(census, sample = "included", id = ~.id)}. A function that names the
+arguments \code{indicators} or \code{poverty_line} is given those too. It returns a data frame with \code{area},
 \code{estimate} and, for several indicators, \code{indicator}; and optionally \code{mse}, \code{lower} and \code{upper}. A
 result of \link[=predict.sae_fit]{predict()}, \code{\link[=mse]{mse()}} or \code{\link[=sae_direct]{sae_direct()}} is one.
 
-Warnings and errors of an estimator are counted, and do not stop the study. An estimator is scored
-on the figures that it gave, so compare two only if their \code{missing} is alike.
+Warnings and errors of an estimator are counted, and do not stop the study. An estimator is
+scored on the figures that it gave, so compare two only if their \code{missing} is alike.
 }
 \examples{
 units <- transform(income_survey, area = substr(district, 1, 2))

@@ -58,7 +58,7 @@ the 1 \% level, and only if the departure is also large enough to matter.
    \code{moran} \tab Moran's I of the areas' standardised effects, given \code{neighbours} \cr
    \code{r_squared} \tab marginal and conditional, as by Nakagawa and Schielzeth (2013) \cr
    \code{direct} \tab the model's means against the direct ones, as by Brown and others (2001) \cr
-   \code{indicators} \tab for a model of units, each indicator as \code{predicted} for the survey's rows, and as the \code{survey} shows it \cr
+   \code{indicators} \tab each as \code{predicted} for the survey's units, and as the \code{survey} shows it \cr
    \code{covariates} \tab the means of the design's columns in the survey and the population \cr
    \code{residuals}, \code{effects} \tab the standardised values behind those \cr
    \code{verdict} \tab for each \code{check}, whether it is \code{ok}, and the \code{text} \cr
@@ -78,7 +78,8 @@ goodness-of-fit statistic \code{wald}, and the share of intervals that do not \c
 estimate contains the direct one, which raises its slope above 1 and makes the other two tests
 cautious. So bias is judged by the synthetic estimates.
 
-\code{indicators} is the check of \link[=predict.sae_fit]{predict()}, under "A model that misses its survey".
+\code{indicators} is the check of \link[=predict.sae_fit]{predict()}, under "A model that misses its
+survey".
 
 \code{covariates} compares within areas, so a design that favours some areas does no harm.
 }

@@ -88,10 +88,11 @@ the sample is a large share of a group of many areas.
 \section{A model that misses its survey}{
 
 For a model of units, \code{predict()}, \code{\link[=mse]{mse()}} and \code{\link[=bootstrap]{bootstrap()}} first predict each indicator for the
-survey's own rows, all together, and compare that with what those rows show. A gap of over 5 \% and
-over 3 standard errors gives a warning of class \code{saekit_warning_misfit}, with both figures. The
-estimates are then biased by more than their errors say. A small survey can hide a large gap, and
-gaps that cancel over the areas are not seen.
+survey's own rows, all together, and compare that with what those rows show. A gap of over 5 \%
+and over 3 standard errors gives a warning of class \code{saekit_warning_misfit}, with both figures.
+The estimates are then biased by more than their errors say. The check is of the model, whatever
+the \code{type}. A small survey can hide a large gap, and gaps that cancel over the areas are not
+seen.
 }
 
 \examples{

@@ -95,8 +95,9 @@ For \code{cbind(successes, failures)} it has the successes.
 }
 \description{
 Every fit answers the generics below, and \code{update()}, \code{terms()} and \code{model.matrix()}. All but
-\code{logLik()} and \code{simulate()} speak of the scale after any \code{transform}. In a generalised model,
-fitted values are means and effects are posterior modes.
+\code{logLik()} and \code{simulate()} speak of the scale after any \code{transform}, but \code{\link[=sae_flex]{sae_flex()}} has its
+fitted values and residuals on that of the response. In a generalised model, fitted values are
+means and effects are posterior modes.
 }
 \examples{
 fit <- sae_ner(corn ~ corn_pixels + soybean_pixels, iowa_segments, area = ~county)

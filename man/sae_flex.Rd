@@ -35,8 +35,8 @@ areas.}
 
 \item{...}{Must be empty.}
 
-\item{transform}{\code{"auto"} chooses between \code{"log"} and \code{"rank"}, the learned function. \code{"none"} keeps
-the response as it is.}
+\item{transform}{\code{"auto"} chooses between \code{"log"} and \code{"rank"}, the learned function. \code{"none"}
+keeps the response as it is.}
 
 \item{components}{The number of normals in the errors' mixture, from 1 to 3. By default, chosen.}
 
@@ -50,20 +50,21 @@ the response as it is.}
 \item{zeros}{Whether zeros have a second part. By default they do if there are any, or on a scale
 that passes through zero if they are 1 \% of the rows, and at least 5.}
 
-\item{robust}{Whether to hold in values that lie beyond a gap far wider than the tail explains, and
-of a factor of 3 or more.}
+\item{robust}{Whether to hold in values that lie beyond a gap far wider than the tail explains,
+and of a factor of 3 or more.}
 }
 \value{
-An object of class \code{c("sae_flex", "sae_fit")}, for \link[=predict.sae_fit]{predict()}, \code{\link[=mse]{mse()}},
-\code{\link[=bootstrap]{bootstrap()}} and the \link[=sae_fit]{accessors}. \code{fitted()} gives each row's expected response, and
-\code{residuals(type = "quantile")} values that are standard normal if the model is right.
+An object of class \code{c("sae_flex", "sae_fit")}, for \link[=predict.sae_fit]{predict()},
+\code{\link[=mse]{mse()}}, \code{\link[=bootstrap]{bootstrap()}} and the \link[=sae_fit]{accessors}. \code{fitted()} gives each row's expected
+response, and \code{residuals(type = "quantile")} values that are standard normal if the model is
+right.
 }
 \description{
-A nested-error model for incomes, consumption, prices and other skewed amounts. \code{\link[=sae_ner]{sae_ner()}} assumes
-that a transformation makes the errors normal and equally spread. On real incomes that can put
-poverty rates a quarter too high, with intervals that miss a third of the time. \code{sae_flex()} learns
-the scale, the errors and their spread from the survey, and keeps to the log-normal model where the
-survey shows nothing else. Printing the fit says what was chosen.
+A nested-error model for incomes, consumption, prices and other skewed amounts. \code{\link[=sae_ner]{sae_ner()}}
+assumes that a transformation makes the errors normal and equally spread. On real incomes that
+can put poverty rates a quarter too high, with intervals that miss a third of the time.
+\code{sae_flex()} learns the scale, the errors and their spread from the survey, and keeps to the
+log-normal model where the survey shows nothing else. Printing the fit says what was chosen.
 }
 \details{
 Write \code{income ~ ...}, not \code{log(income) ~ ...}. Predictions are on the scale of the response, and
@@ -74,48 +75,62 @@ choice again.
 
 For a unit with the linear predictor \eqn{\eta = x'\beta}, the response is a rising function of
 \deqn{t = \eta + u + b (\eta - \bar\eta) + c + \sigma \exp(x'\alpha + v) e.}
-Each area has its level \eqn{u}, slope \eqn{b} and spread \eqn{v}, and each cluster its \eqn{c}.\tabular{lll}{
-   part \tab by default \tab argument \cr
-   the function \tab \eqn{\exp(t)}; or, if a test at 1 \% rejects that, one that gives the survey's rows the survey's own distribution, with log-normal tails \tab \code{transform} \cr
-   the error \eqn{e} \tab a mixture of 1 to 3 normals, by BIC (Elbers and van der Weide 2014) \tab \code{components} \cr
-   \eqn{\alpha} \tab zero, unless a test at 1 \% rejects that \tab \code{spread} \cr
-   \eqn{b} and \eqn{v} \tab predicted as far as the survey shows them; the errors always allow for them \tab \code{area_slope}, \code{area_spread} \cr
-   the effects' means \tab follow the log of the area's sample size, or of its summed weights \tab \code{area_size} \cr
-   zeros \tab have a chance of their own, by a probit with an area effect (Chandra and Sud 2012) \tab \code{zeros} \cr
-   enormous values \tab are fitted as lying just above the others, with a message \tab \code{robust} \cr
+Each area has its level \eqn{u}, slope \eqn{b} and spread \eqn{v}, and each cluster its \eqn{c}.
+\code{\link[=varcomp]{varcomp()}} has their variances, and as \code{area_zero} that of the areas' effects on the probit of a
+zero.
+\itemize{
+\item The function is \eqn{\exp(t)}, unless a test at 1 \% rejects that. It is then one that gives the
+survey's rows the survey's own distribution, with log-normal tails. See \code{transform}.
+\item The error \eqn{e} is a mixture of 1 to 3 normals, chosen by BIC (Elbers and van der Weide
+2014). See \code{components}.
+\item \eqn{\alpha} is zero, unless a test at 1 \% rejects that. See \code{spread}.
+\item \eqn{b} and \eqn{v} are predicted as far as the survey shows them, and the errors always allow
+for them. See \code{area_slope} and \code{area_spread}.
+\item The effects' means follow the log of the area's sample size, or of its summed weights. See
+\code{area_size}.
+\item Zeros have a chance of their own, by a probit with an area effect (Chandra and Sud 2012). See
+\code{zeros}.
+\item Enormous values are fitted as lying just above the others, with a message. See \code{robust}.
 }
 
-
-Negative values join the zeros, and keep their own distribution, if they are at most a tenth of the
-values that are not zero. If there are more, the scale passes through zero.
+Negative values join the zeros, and keep their own distribution, if they are at most a tenth of
+the values that are not zero. If there are more, the scale passes through zero. Enormous ones are
+held in too.
 
 A part needs enough data, by Kish's effective size: 60 rows for the scale, 100 for a mixture, 5
-areas for their slopes and spreads, and 10 more clusters than areas. With less, the simpler form is
-used, and a message says so.
+areas for their slopes and spreads, and 10 more clusters than areas. With less, the simpler form
+is used, and a message says so.
 }
 
 \section{Weights and clusters}{
 
-With \code{weights}, every part is fitted with them, so a sample that was selected on the response does
-far less harm. Only their ratios matter. The bootstrap keeps the sample's rows and weights.
+With \code{weights}, every part is fitted with them, so a sample that was selected on the response
+does far less harm. Only their ratios matter. The bootstrap keeps the sample's rows and weights.
 
-With \code{cluster}, the clusters' variance is kept apart from the areas'. It is integrated over in the
-population, which needs no cluster codes, and whose units are taken to lie in many clusters. For
-estimates by cluster, use \code{subarea} in \code{\link[=sae_ner]{sae_ner()}}.
+With \code{cluster}, the clusters' variance is kept apart from the areas'. It is integrated over in
+the population, which needs no cluster codes, and whose units are taken to lie in many clusters.
+For estimates by cluster, use \code{subarea} in \code{\link[=sae_ner]{sae_ner()}}.
 }
 
 \section{Limits}{
 
 \itemize{
-\item An enormous value counts in full only for its own unit, in a census that is linked to the sample.
-If such values are true and the population has more of them, means, totals and the Gini are too
-low. \code{robust = FALSE} fits them as they are.
+\item An enormous value counts in full only for its own unit, in a census that is linked to the
+sample. If such values are true and the population has more of them, means, totals and the Gini
+are too low. \code{robust = FALSE} fits them as they are.
+\item An error is an average over the levels that an area might have had. If a few areas stand far
+apart, of which a message tells, their means and percentiles are much less sure than their
+errors say, and those of the others surer. A covariate that marks those areas mends that.
+\item Covariates beyond the survey's range give values beyond it too, past any top code.
+\item \code{\link[=drop1]{drop1()}} and \code{\link[=step]{step()}} keep the parts that the fit chose. \code{\link[=anova]{anova()}} refuses fits that chose
+differently.
 \item Where the sizes of the areas' samples say nothing about the areas, \code{area_size} finds next to
-nothing. An area without sample is taken to be a small one if some others were only just sampled.
+nothing. An area without sample is taken to be a small one if some others were only just
+sampled.
 \item The function is smooth, so values that many units share, other than zero, are spread a little.
 A poverty line or percentile that falls on such a value is less sure than its error says.
-\item Coefficients and variances are on the scale of \eqn{t}. The variances have no standard errors but
-those of \code{confint(bootstrap())}, and \code{logLik()} is approximate.
+\item Coefficients and variances are on the scale of \eqn{t}. The variances have no standard errors
+but those of \code{confint(bootstrap())}, and \code{logLik()} is approximate.
 \item \code{\link[=design_study]{design_study()}} shows how the model does on a population like yours.
 }
 }
@@ -127,10 +142,10 @@ people <- census(income_census, weights = ~members)
 head(mse(fit, people, c("mean", "poverty_rate"), poverty_line = 9000, B = 50, seed = 1))
 }
 \references{
-Chandra, H. and Sud, U. C. (2012). Small area estimation for zero-inflated data. \emph{Communications in
-Statistics: Simulation and Computation} 41, 632-643.
+Chandra, H. and Sud, U. C. (2012). Small area estimation for zero-inflated data. \emph{Communications
+in Statistics: Simulation and Computation} 41, 632-643.
 
-Elbers, C. and van der Weide, R. (2014). Estimation of normal mixtures in a nested error model with
-an application to small area estimation of poverty and inequality. World Bank Policy Research
-Working Paper 6962.
+Elbers, C. and van der Weide, R. (2014). Estimation of normal mixtures in a nested error model
+with an application to small area estimation of poverty and inequality. World Bank Policy
+Research Working Paper 6962.
 }

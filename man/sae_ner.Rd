@@ -64,9 +64,9 @@ Predictions and their errors are always on the scale of \eqn{y}. So write
 Rows with a missing value are dropped, with a message. Columns that others determine are dropped,
 with a warning.
 
-Real incomes are seldom normal on any of these scales, so prefer \code{\link[=sae_flex]{sae_flex()}} for a skewed amount.
-Do not use a small \code{shift} to let zeros through: their logarithms then lie far below all others,
-which can put means many times too high.
+Real incomes are seldom normal on any of these scales, so prefer \code{\link[=sae_flex]{sae_flex()}} for a skewed
+amount. Do not use a small \code{shift} to let zeros through: their logarithms then lie far below all
+others, which can put means many times too high.
 }
 \section{Transformations}{
 

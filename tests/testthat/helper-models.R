@@ -4,6 +4,9 @@ quietly <- function(code) {
   suppressMessages(suppressWarnings(code, classes = "saekit_warning"), classes = "saekit_message")
 }
 
+# For a model that is wrong on purpose.
+despite_misfit <- function(code) suppressWarnings(code, classes = "saekit_warning_misfit")
+
 # Units at three times, of which some are sampled; the last area has none.
 random_world <- function(seed, areas = NULL, spread = 0.5) {
   withr::local_seed(seed)

@@ -10,7 +10,7 @@ uneven_survey <- function(areas = 40, size = 20) {
 # The errors of a population unit with the given x, as the difference of two units' true values.
 unit_differences <- function(fit, x, type) {
   two <- data.frame(area = 999, x = x, unit = 1:2)
-  truths <- suppressMessages(
+  truths <- quietly(
     bootstrap(
       fit, two, list("mean", "poverty_rate"), 1, by = ~unit, type = type, predictor = "synthetic",
       B = 3000, seed = 1

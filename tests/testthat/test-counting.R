@@ -11,7 +11,7 @@ test_that("Austria's poverty rate and line are those over people", {
   homes <- persons[!duplicated(persons$db030), ]
   homes$size <- round(homes$db090)
   fit <- sae_ner(eqIncome ~ hsize, homes, ~db040, transform = "log_shift", weights = ~db090)
-  table <- predict(fit, census(homes, ~size, ~hsize), "poverty_rate")
+  table <- despite_misfit(predict(fit, census(homes, ~size, ~hsize), "poverty_rate"))
   peer <- laeken::arpr("eqIncome", "rb050", data = persons)
   expect_close(attr(table, "details")$poverty_line, peer$threshold, 1e-10)
   expect_close(overall(benchmark(table, "direct")), peer$value / 100, 1e-10)

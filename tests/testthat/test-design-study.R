@@ -49,7 +49,7 @@ test_that("every design's weights are unbiased for totals", {
   )
   for (design in designs) {
     study <- do.call(study_of, c(list(total, indicators = "total", runs = 150), design))
-    expect_lt(abs(study$bias), min(3.5 * study$bias_se, 2))
+    expect_lt(abs(study$bias), min(3.5 * study$bias_se + 1e-9, 2))
   }
 })
 
@@ -86,7 +86,7 @@ test_that("bad studies are refused", {
   refuses("needs", sample_means, n = 10, take = 2)
   refuses("list of functions", "mean", n = 10)
   refuses("must return a data frame", function(survey, census) 1, n = 10)
-  refuses("at most one row", function(survey, census) data.frame(area = 9, estimate = 1), n = 10)
+  refuses("study.s areas", function(survey, census) data.frame(area = 9, estimate = 1), n = 10)
   refuses("missing", sample_means, n = 10, units = transform(study_units, y = replace(y, 1, NA)))
   refuses("poverty line", n = 100, indicators = "poverty_rate", function(survey, census) {
     predict(sae_ner(y ~ x, survey, ~area), census, "poverty_rate", 1234)

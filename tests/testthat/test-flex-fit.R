@@ -26,7 +26,7 @@ test_that("with every part off it is the nested-error model", {
 })
 
 test_that("skewed errors are learned, where the logarithm is biased", {
-  world <- amounts_world(skewed_amount)
+  world <- amounts_world(skewed_amount, n = 150)
   plain <- sae_ner(y ~ x, world$survey, ~area, transform = "log")
   expect_gt(max(abs(whole_ratios(plain, world$census) - 1)), 0.08)
   for (scale in c("auto", "log")) {
@@ -68,7 +68,7 @@ test_that("areas' own spreads and slopes are learned, and make their Gini", {
   for (part in names(worlds)) {
     world <- amounts_world(worlds[[part]])
     fit <- sae_flex(y ~ x, world$survey, ~area, transform = "log")
-    expect_equal(sqrt(varcomp(fit)[[part]]) / 0.3, 1, tolerance = 0.25)
+    expect_equal(sqrt(varcomp(fit)[[part]]) / (0.3 * sd(world$census$own)), 1, tolerance = 0.25)
     true <- tapply(world$census$y, world$census$area, function(y) four_values(y)[4])
     table <- mse(fit, world$census, "gini", B = 30, L = 10, seed = 1)
     expect_gt(cor(table$estimate, true), 0.8)
@@ -152,7 +152,7 @@ test_that("bad input is refused", {
     expect_error(sae_flex(formula, survey, ~area, ...), pattern, class = "saekit_error_input")
   }
   refuses("transform", transform = "box_cox")
-  refuses("components", components = 4)
+  expect_error(sae_flex(y ~ x, survey, ~area, components = 4), class = "saekit_error_limit")
   refuses("area_slope", area_slope = -1)
   refuses("spread", spread = "yes")
   refuses("intercept", y ~ 0 + x)
@@ -163,4 +163,53 @@ test_that("bad input is refused", {
   fit <- quietly(sae_flex(y ~ x, survey, ~area))
   expect_error(predict(fit, area_means(data.frame(area = 1, x = 0))), class = "saekit_error")
   expect_error(mse(fit, survey, method = "analytic"), class = "saekit_error")
+})
+
+test_that("a zero that its covariates rule out does not upset the areas' chances", {
+  need_peer("survey")
+  data("api", package = "survey", envir = environment())
+  schools <- na.omit(apipop[c("ell", "meals", "cnum")])
+  survey <- withr::with_seed(1, schools[sample(nrow(schools), 2000), ])
+  fit <- quietly(sae_flex(ell ~ meals, survey, ~cnum))
+  need_peer("lme4")
+  peer <- lme4::glmer(ell == 0 ~ I(meals / 50) + (1 | cnum), survey, binomial("probit"))
+  table <- quietly(predict(fit, schools, c("mean", "poverty_rate"), 0.5))
+  error <- function(estimates, units) {
+    sqrt(mean((estimates - tapply(units, schools$cnum, mean))^2))
+  }
+  chances <- predict(peer, schools, type = "response", allow.new.levels = TRUE)
+  expect_lt(
+    error(table$estimate[table$indicator == "poverty_rate"], schools$ell == 0),
+    1.1 * error(tapply(chances, schools$cnum, mean), schools$ell == 0)
+  )
+  expect_lt(
+    error(table$estimate[table$indicator == "mean"], schools$ell),
+    error(quietly(predict(sae_ner(ell ~ meals, survey, ~cnum), schools))$estimate, schools$ell)
+  )
+})
+
+test_that("a class far above the others does not make the tail run away", {
+  world <- amounts_world(function(rows) {
+    log_normal_amount(rows) * ifelse(runif(nrow(rows)) < 0.03, 300, 1)
+  }, n = 25)
+  fit <- quietly(sae_flex(y ~ x, world$survey, ~area))
+  expect_equal(mean(fitted(fit)), mean(world$survey$y), tolerance = 0.25)
+})
+
+test_that("an enormous loss is named", {
+  survey <- amounts_world(log_normal_amount, n = 10)$survey
+  survey$y[7] <- -1e8
+  expect_message(sae_flex(y ~ x, survey, ~area), "below.*row 7", class = "saekit_message")
+})
+
+test_that("terms are tested within the form that was chosen", {
+  survey <- amounts_world(function(rows) {
+    log_normal_amount(rows) * exp(abs(rows$x) * (rows$x > 1) * 2)
+  }, n = 20)$survey
+  survey$high <- survey$x * (survey$x > 1)
+  fit <- quietly(sae_flex(y ~ x + high, survey, ~area))
+  plain <- sae_ner(y ~ x + high, survey, ~area, "ML", "log")
+  expect_equal(drop1(fit, test = "Chisq")[-2], drop1(plain, test = "Chisq")[-2], tolerance = 0.03,
+               ignore_attr = TRUE)
+  expect_refused(anova(quietly(update(fit, . ~ 1)), fit), "different forms")
 })

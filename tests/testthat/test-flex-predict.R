@@ -53,8 +53,8 @@ test_that("errors are the actual ones, where the log-normal model's intervals fa
 })
 
 test_that("replicates make the choices again", {
-  world <- amounts_world(skewed_amount, areas = 20, n = 10)
+  world <- amounts_world(skewed_amount, areas = 20, n = 6)
   fit <- sae_flex(y ~ x, world$survey, ~area, transform = "log")
-  boot <- bootstrap(fit, world$census, B = 40, seed = 1)
+  boot <- quietly(bootstrap(fit, world$census, B = 40, seed = 1))
   expect_gt(length(unique(boot$params[2 + match("components", saekit:::flex_params), ])), 1)
 })

@@ -3,7 +3,8 @@ indicators <- c("total", "poverty_rate", "poverty_gap", "gini", "q75")
 errors_of <- function(world, ...,
                       population = census(world$census, weights = ~members, sample = "included"),
                       transform = "log") {
-  mse(fit_world(world, transform = transform), population, indicators, ..., B = 30, L = 4, seed = 1)
+  fit <- fit_world(world, transform = transform)
+  despite_misfit(mse(fit, population, indicators, ..., B = 30, L = 4, seed = 1))
 }
 
 numbers <- c("n", "N", "estimate", "mse")

@@ -64,7 +64,7 @@ test_that("diagnose() sets each indicator against the survey's", {
 test_that("real wages warn on the log and Box-Cox scales, and the flexible model gets them right", {
   need_peer("wooldridge")
   workers <- transform(wooldridge::census2000, y = exp(lweekinc))
-  survey <- withr::with_seed(1, workers[sample(nrow(workers), 4000), ])
+  survey <- withr::with_seed(1, workers[sample(nrow(workers), 8000), ])
   for (scale in c("log", "box_cox")) {
     fit <- sae_ner(y ~ educ + exper + expersq, survey, ~state, transform = scale)
     expect_warning(predict(fit, workers, "poverty_rate", 470), class = "saekit_warning_misfit")

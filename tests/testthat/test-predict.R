@@ -30,7 +30,7 @@ test_that("additive indicators equal integrate(), under every transformation and
         each <- mapply(expected_by_integration, mean = mean, sd = sd, MoreArgs = fixed)
         tapply(each * cells$size, cells$area, sum) / 40
       })
-      ours <- suppressMessages(predict(fit, census(cells, ~size), asked, line, type))
+      ours <- quietly(predict(fit, census(cells, ~size), asked, line, type))
       expect_close(ours$estimate, t(expected), if (isTRUE(setting$lambda < 0)) 1e-7 else 1e-9)
     }
   }
@@ -92,7 +92,9 @@ test_that("a population that is observed in full gives its own indicators", {
   fit <- fit_world(world, transform = "log")
   everyone <- census(world$census, weights = ~members, sample = "included", id = ~id)
   for (by in c("area", "sex")) {
-    ours <- mse(fit, everyone, c("q10", "median", "gini", "qsr"), by = by, B = 3, seed = 1)
+    ours <- despite_misfit(
+      mse(fit, everyone, c("q10", "median", "gini", "qsr"), by = by, B = 3, seed = 1)
+    )
     expect_close(
       ours$estimate,
       sapply(
@@ -187,9 +189,8 @@ test_that("the formula's terms keep the meaning that they had in the survey", {
 
 test_that("a Box-Cox cap that matters, and an undefined indicator, are told", {
   world <- small_world()
-  expect_warning(
-    predict(fit_world(world, transform = "box_cox", lambda = -0.7), world$census), "capped"
-  )
+  capped <- fit_world(world, transform = "box_cox", lambda = -0.7)
+  expect_warning(despite_misfit(predict(capped, world$census)), "capped")
   world$survey$y <- world$survey$y - 12
   expect_warning(
     ours <- predict(fit_world(world), world$census, "qsr", seed = 1),

@@ -30,8 +30,10 @@ test_that("stored tables are adjusted as new ones, or refused where they know to
     same(function(tables) limit_translation(tables$categories, 0.2))
     expect_close(summary(old$synthetic)$median, summary(new$synthetic)$median)
     expect_equal(dim(vcov(old$categories[1:3, ])), c(3, 3, 1))
-    expect_refused(summary(predict(all_cases$ner$fit(saved$world$survey), saved$world$census,
-                                   "poverty_rate", 4), direct = old$direct), "poverty lines")
+    rates <- despite_misfit(
+      predict(all_cases$ner$fit(saved$world$survey), saved$world$census, "poverty_rate", 4)
+    )
+    expect_refused(summary(rates, direct = old$direct), "poverty lines")
     change <- saved$boots$change
     target <- c(total_change = sum(change$estimates$estimate[c(FALSE, TRUE)]))
     expect_close(

@@ -60,7 +60,7 @@ typedef struct {
    * summed weights, less `log_size`. */
   double on_size[SAE_FLEX_EFFECTS], on_level[SAE_FLEX_EFFECTS], offset[SAE_FLEX_EFFECTS];
   double far_share, far_mean, far_var; /* of the areas whose level stands apart, if there are any */
-  double ranks, spreads, components, trimmed, skipped, knots;
+  double ranks, spreads, components, trimmed, raised, skipped, knots;
   double share[SAE_MOST_COMPONENTS], mean[SAE_MOST_COMPONENTS], var[SAE_MOST_COMPONENTS];
   /* From y to t: s is moved into [low, high], and t is linear in it between the knots. */
   double low, high, knot[SAE_MOST_KNOTS], at_knot[SAE_MOST_KNOTS], slope[SAE_MOST_KNOTS + 1];

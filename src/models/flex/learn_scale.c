@@ -31,7 +31,10 @@ static double trimmed_end(const sae_flex_fit *fit, int side) {
   for (size_t i = few; i > 0 && fit->options->trims; i--) {
     const double inner = end[-side * (ptrdiff_t)i].value;
     if (fabs(end[-side * (ptrdiff_t)(i - 1)].value - inner) > fmax(least, 7 * scale / (double)i)) {
-      fit->shape->trimmed += side > 0 ? (double)i : 0;
+      if (side > 0)
+        fit->shape->trimmed = (double)i;
+      else if (fit->options->base != SAE_ON_LOG) /* raising a tiny value moves no figure */
+        fit->shape->raised = (double)i;
       return inner + side * scale / (double)i;
     }
   }
@@ -173,10 +176,10 @@ void sae_choose_scale(sae_flex_fit *fit) {
 enum { GRID = 25 };
 
 /* The predicted distribution of the rows' t: its probit at a grid, and the mean distance by which t
- * lies beyond each of two ends. */
+ * lies below one end, and above each of two. */
 typedef struct {
   double first, step, probit[GRID];
-  double ends[2], beyond[2];
+  double ends[3], beyond[3];
 } marginal;
 
 /* Leaves one node's means, spreads and weights of all rows in `t`, `residual` and `error`. */
@@ -223,7 +226,7 @@ static void find_tails(const sae_flex_fit *fit, const double *sd, marginal *out)
   double *term = fit->spare[2];
   for (size_t node = 0; node < sae_flex_nodes(fit->shape, fit->posteriors); node++) {
     gather_node(fit, node, sd);
-    for (size_t end = 0; end < 2; end++) {
+    for (size_t end = 0; end < 3; end++) {
       standardise(fit, out->ends[end], end == 0 ? 1 : -1, z);
       sae_vec->normal_cdf(n, z, term);
       sae_vec->multiply(n, z, term, term);
@@ -266,6 +269,17 @@ static double smooth_quantile(const sae_flex_fit *fit, double chance) {
   return low + fmin(fmax(part, 0), 1) * (trimmed(fit, all->items[i + 1].value) - low);
 }
 
+/* The rows' mean of how far s lies beyond its quantile at `chance` from the end on that `side`. */
+static double mean_excess(const sae_flex_fit *fit, int side, double chance) {
+  const double end = smooth_quantile(fit, side > 0 ? 1 - chance : chance);
+  double sum = 0;
+  for (size_t i = 0; i < fit->survey->n; i++) {
+    const double excess = side * (fit->s[i] - end);
+    sum += excess > 0 ? fit->weight[i] * excess : 0;
+  }
+  return sum / fit->total;
+}
+
 /* In the body, s has the survey's quantile at the chance that the model gives t. Beyond about the
  * tenth value from each end it is linear in t. Those slopes rest on ten times as many values: they
  * make s lie as far beyond the hundredth, on average, as the survey's values do. */
@@ -294,20 +308,17 @@ void sae_match_distribution(const sae_flex_fit *fit, const double *params) {
   shape->last = latent_at(&of, -sae_normal_quantile(tail));
   of.ends[0] = latent_at(&of, sae_normal_quantile(wider));
   of.ends[1] = latent_at(&of, -sae_normal_quantile(wider));
+  of.ends[2] = shape->last;
   find_tails(fit, sd, &of);
   for (size_t k = 0; k < SAE_BODY_NODES; k++)
     shape->body[k] =
         smooth_quantile(fit, chance_at(&of, shape->first + (shape->last - shape->first) *
                                                                (double)k / (SAE_BODY_NODES - 1)));
-  const double bottom = smooth_quantile(fit, wider);
-  const double top = smooth_quantile(fit, 1 - wider);
-  double beyond[2] = {0};
-  for (size_t i = 0; i < n; i++) {
-    beyond[0] += fit->s[i] < bottom ? fit->weight[i] * (bottom - fit->s[i]) : 0;
-    beyond[1] += fit->s[i] > top ? fit->weight[i] * (fit->s[i] - top) : 0;
-  }
-  shape->low_slope = beyond[0] / fit->total / of.beyond[0];
-  shape->high_slope = beyond[1] / fit->total / of.beyond[1];
+  shape->low_slope = mean_excess(fit, -1, wider) / of.beyond[0];
+  /* A gap among those, as between two classes, would make the top far too steep. */
+  const double steep = mean_excess(fit, 1, wider) / of.beyond[1];
+  const double outermost = mean_excess(fit, 1, tail) / of.beyond[2];
+  shape->high_slope = steep > 2 * outermost ? fmax(outermost, 1e-3 * steep) : steep;
   shape->least = shape->first - 4 * shape->t_sd;
   shape->most = shape->last + 4 * shape->t_sd;
   /* No value is over 10 times the largest that was seen. */

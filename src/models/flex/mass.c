@@ -12,7 +12,8 @@ static const double RIDGE = 0.25;
 static const double WIDEST = 5;
 
 /* From x'gamma in `eta` and the areas' effects in `score`: the rows' weights, and in `t` the
- * working response. Returns the log-likelihood. */
+ * working response. Returns the log-likelihood. The information is the observed one: the expected
+ * one is next to nothing for a row that its covariates rule out, and the steps would diverge. */
 static double linearise(sae_flex_fit *fit) {
   const sae_survey *survey = fit->survey;
   const size_t n = survey->n;
@@ -23,14 +24,17 @@ static double linearise(sae_flex_fit *fit) {
     sae_vec->affine((size_t)(survey->start[area + 1] - first), 1, fit->eta + first,
                     fit->score[area], fit->t + first);
   }
-  sae_vec->clamp(n, fit->t, -WIDEST, WIDEST, density);
-  sae_vec->normal_cdf(n, density, chance);
-  sae_vec->normal_density(n, density, density);
+  double *z = fit->variance;
+  for (size_t i = 0; i < n; i++)
+    z[i] = sae_in_mass(fit->options, fit->y[i]) ? fit->t[i] : -fit->t[i];
+  sae_vec->clamp(n, z, -WIDEST, WIDEST, z);
+  sae_vec->normal_cdf(n, z, chance);
+  sae_vec->normal_density(n, z, density);
   for (size_t i = 0; i < n; i++) {
-    const bool is_in = sae_in_mass(fit->options, fit->y[i]);
-    fit->variance[i] = chance[i] * (1 - chance[i]) / (density[i] * density[i]);
-    fit->t[i] += (is_in - chance[i]) / density[i];
-    chance[i] = is_in ? chance[i] : 1 - chance[i];
+    const double score = density[i] / chance[i];
+    const double step = 1 / (score + z[i]);
+    fit->variance[i] = step / score;
+    fit->t[i] += sae_in_mass(fit->options, fit->y[i]) ? step : -step;
   }
   sae_vec->log(n, chance, chance);
   fit->cluster = 0;
@@ -95,6 +99,7 @@ static void find_negatives(const sae_flex_fit *fit, double in_mass) {
   for (size_t i = 0; i < fit->survey->n; i++) {
     fit->spare[0][count] = fit->options->trims ? fmax(fit->y[i], -largest) : fit->y[i];
     fit->spare[1][count] = fit->all_weight[i];
+    fit->shape->raised += fit->spare[0][count] > fit->y[i] && sae_in_mass(fit->options, fit->y[i]);
     count += fit->y[i] < 0 && sae_in_mass(fit->options, fit->y[i]);
   }
   if (count == 0)
