@@ -60,7 +60,7 @@ model_cases <- list(
   ),
   flex = model_case(
     function(rows) {
-      sae_flex(y * (w > 1 | x > 2) ~ x + kind, rows, ~area, ~w, transform = "rank", components = 2)
+      sae_flex(y * (unit %% 5 > 0) ~ x + kind, rows, ~area, ~w, transform = "rank", components = 2)
     },
     scales = TRUE, indicators = c("poverty_gap", "gini")
   ),

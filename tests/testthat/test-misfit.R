@@ -70,6 +70,10 @@ test_that("real wages warn on the log and Box-Cox scales, and the flexible model
     expect_warning(predict(fit, workers, "poverty_rate", 470), class = "saekit_warning_misfit")
     expect_gt(whole_ratios(fit, workers, 470)[2], 1.12)
   }
-  fit <- sae_flex(y ~ educ + exper + expersq, survey, ~state)
-  expect_lt(max(abs(whole_ratios(fit, workers, 470) - 1)), 0.05)
+  # One sample's own Gini has a standard error of 3.5 %.
+  ratios <- vapply(1:4, function(seed) {
+    survey <- withr::with_seed(seed, workers[sample(nrow(workers), 8000), ])
+    whole_ratios(quietly(sae_flex(y ~ educ + exper + expersq, survey, ~state)), workers, 470)
+  }, numeric(4))
+  expect_lt(max(abs(rowMeans(ratios) - 1)), 0.05)
 })
