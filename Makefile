@@ -3,12 +3,12 @@
 LIBRARY := $(CURDIR)/out/library
 RUN := R_LIBS="$(LIBRARY)$(if $(R_LIBS),:$(R_LIBS))" Rscript
 C_SOURCES := $(wildcard src/*.c src/*/*.c src/*/*/*.c)
-C_FILES := $(C_SOURCES) $(wildcard src/*/*.h src/*/*/*.h bench/*.c)
+C_FILES := $(C_SOURCES) $(wildcard src/*/*.h src/*/*/*.h tools/*.c)
 R_HEADERS = $(patsubst -I%,-isystem %,$(shell R CMD config --cppflags))
 STRICT := -std=c11 -O2 -Wall -Wextra -Wpedantic -Wconversion -Wshadow -Wstrict-prototypes \
   -Wmissing-prototypes -Werror
 
-.PHONY: demo test package check sanitize sanitize-quick lint strict format document bench validate clean
+.PHONY: demo test package check sanitize sanitize-quick lint strict platforms format document bench validate clean
 
 demo: package
 	@Rscript tools/install.R demo
@@ -51,6 +51,10 @@ lint: package
 strict:
 	@for flag in -fopenmp -DSAE_NO_INTRINSICS; do for file in $(C_SOURCES); do \
 	  $(CC) $(STRICT) $$flag $(R_HEADERS) -c $$file -o /dev/null || exit 1; done; done
+
+platforms:
+	@Rscript tools/install.R platforms
+	tools/platforms.sh
 
 format:
 	clang-format -i $(C_FILES)

@@ -1,5 +1,5 @@
 # Installs what is missing for a task: Debian's package where there is one, else CRAN's.
-# Usage: Rscript tools/install.R run | demo | test | sanitize | check | peers
+# Usage: Rscript tools/install.R run | demo | test | sanitize | check | peers | platforms
 
 listed <- function(field) {
   trimws(sub("\\(.*", "", strsplit(read.dcf("DESCRIPTION", field), ",")[[1]]))
@@ -7,7 +7,8 @@ listed <- function(field) {
 
 task <- commandArgs(trailingOnly = TRUE)[1]
 wanted <- c(listed("Imports"), switch(task,
-  run = NULL,
+  run = ,
+  platforms = NULL,
   demo = c("wooldridge", "ggplot2", "rmarkdown", "sf"),
   test = ,
   sanitize = listed("Suggests"),
@@ -19,7 +20,14 @@ programs <- switch(task,
   check = c("pandoc", "qpdf", "clang-format", "clang-tidy", "git", "postgresql"),
   demo = "pandoc",
   test = c("pandoc", "postgresql"),
-  sanitize = c("pandoc", "valgrind", "postgresql")
+  sanitize = c("pandoc", "valgrind", "postgresql"),
+  platforms = c("x86_64-w64-mingw32-gcc", "wine", "aarch64-linux-gnu-gcc", "qemu-aarch64")
+)
+# Debian's packages for the programs that have other names.
+homes <- list(
+  `x86_64-w64-mingw32-gcc` = "gcc-mingw-w64-x86-64-win32", wine = c("wine", "wine64"),
+  `aarch64-linux-gnu-gcc` = c("gcc-aarch64-linux-gnu", "libc6-dev-arm64-cross"),
+  `qemu-aarch64` = "qemu-user"
 )
 
 # Debian keeps the database server's programs off the path.
@@ -64,7 +72,10 @@ cran_install <- function(packages, repos) {
 
 # Everything that the packages need and that neither is installed nor comes with a Debian package.
 install <- function(packages) {
-  apt_install(c(lacking(programs), paste0("r-cran-", tolower(packages))))
+  missing <- lacking(programs)
+  apt_install(c(
+    setdiff(missing, names(homes)), unlist(homes[missing]), sprintf("r-cran-%s", tolower(packages))
+  ))
   packages <- absent(packages)
   if (length(packages) == 0) {
     return(invisible())

@@ -9,12 +9,12 @@
 #include <stddef.h>
 #include <stdint.h>
 
-/* 64-bit Windows does not align the stack for spilled AVX registers under GCC. */
-#if defined(__x86_64__) && !defined(_WIN32)
+#if defined(__x86_64__)
 #define SAE_X86_KERNELS 1
 #endif
 
-/* For tiles in the inner loops, so that no vector straddles two lines of the cache. */
+/* For tiles in the inner loops, so that no vector straddles two lines of the cache. On Windows see
+ * kernels_windows.h. */
 #if defined(_WIN32)
 #define SAE_ALIGNED
 #else

@@ -2,6 +2,8 @@
 #include "kernels.h"
 
 #ifdef SAE_X86_KERNELS
+#include "kernels_windows.h"
+
 #include <immintrin.h>
 
 #define KERNEL_SET sae_kernels_avx2
