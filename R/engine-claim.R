@@ -34,12 +34,15 @@ claim_checkpoint <- function(checkpoint, fit, newdata, target, seed, call) {
 }
 
 # Format 1 took a poverty line from the survey without the census's weights, so what it computed
-# from such a line is of no use.
+# from such a line is of no use. Before format 3 a replicate had only its prediction and its truth,
+# so the call goes on with the `plain` bootstrap.
 upgrade_checkpoint <- function(checkpoint, about, target) {
   manifest <- replace(checkpoint$manifest, "format", checkpoint_format)
-  if (target$from_survey && !is.null(target$counting) && isTRUE(manifest$about$call$from_survey)) {
+  manifest$plain <- TRUE
+  if (checkpoint$manifest$format == 1 && target$from_survey && !is.null(target$counting) &&
+      isTRUE(manifest$about$call$from_survey)) {
     manifest$about$call$line <- about$call$line
-    manifest$since <- checkpoint_format
+    manifest$since <- 2L
   }
   manifest
 }

@@ -8,13 +8,13 @@ observed_fits <- function(fit, target) {
 }
 
 # Draws a survey in each replicate and refits it. Failed refits are left out of the set, and
-# counted.
-refit_replicates <- function(fit, target, replicates, control) {
+# counted. With `levels`, the set has the exact posteriors that its squared errors need.
+refit_replicates <- function(fit, target, replicates, control, levels = FALSE) {
   count <- as.double(length(replicates$number))
   check_stored(count * (length(fit$beliefs) + length(fit$params)), "The refits", "Lower {.arg B}.")
   from_survey <- isTRUE(target$from_survey)
   shared <- list(spec = core_spec(fit), replicates = replicates)
-  shared$medians <- list(weight = if (from_survey) line_weights(fit$survey, target))
+  shared$wanted <- list(weight = if (from_survey) line_weights(fit$survey, target), levels = levels)
   core <- in_refit_blocks(control, "refits", count, refit_block, shared)
   kept <- which(core$status == 0)
   check_failures(length(kept), count)
@@ -22,9 +22,9 @@ refit_replicates <- function(fit, target, replicates, control) {
   line <- function(medians) {
     if (from_survey) line_share * medians[kept] else rep(target[["line"]] %||% 0, length(kept))
   }
+  columns <- function(values) if (length(kept) == count) values else values[, kept, drop = FALSE]
   list(
-    params = core$params[, kept, drop = FALSE],
-    beliefs = if (length(kept) == count) core$beliefs else core$beliefs[, kept, drop = FALSE],
+    params = columns(core$params), beliefs = columns(core$beliefs), levels = columns(core$levels),
     line = line(core$sample_median), true_line = line(core$true_median), replicates = replicates,
     flags = core$flags[kept]
   )
@@ -32,7 +32,7 @@ refit_replicates <- function(fit, target, replicates, control) {
 
 refit_block <- function(shared, block, control, ...) {
   replicates <- some_replicates(shared$replicates, block)
-  .Call(ffi_refit, shared$spec, replicates, shared$medians, control$stage(0, 1))
+  .Call(ffi_refit, shared$spec, replicates, shared$wanted, control$stage(0, 1))
 }
 
 some_replicates <- function(replicates, chosen) {
@@ -46,7 +46,8 @@ some_fits <- function(set, chosen) {
   if (length(chosen) == count) {
     return(set)
   }
-  for (name in intersect(c("params", "beliefs", "effects", "line", "true_line"), names(set))) {
+  for (name in c("params", "beliefs", "levels", "effects", "line", "true_line")) {
+    if (is.null(set[[name]])) next
     each <- length(set[[name]]) / count
     set[[name]] <- matrix(
       set[[name]][(chosen[1] - 1) * each + seq_len(each * length(chosen))], each, length(chosen)

@@ -3,7 +3,8 @@
 
 # Returns each domain's `size`, `mass` and any mean `exposure`, and for each set its `predicted` and
 # `truth`: matrices with a row for each indicator within each domain, and a column for each fit. The
-# progress bar moves on from `start`.
+# replicates of a target with `shortcuts` also have `square` and `level`, as in src/engine/census.h.
+# The progress bar moves on from `start`.
 walk_population <- function(fit, population, target, sets, seed, control, start = 0) {
   layout <- population$layout
   walks <- model_traits(fit)$walks
@@ -18,6 +19,7 @@ walk_population <- function(fit, population, target, sets, seed, control, start 
   tasks <- Map(list, chunk = chunk, block = sequence(blocks), blocks = blocks[chunk])
   fit[c("data", "arguments")] <- NULL
   target["by"] <- list(NULL)
+  target$joins <- anyDuplicated(layout$domain) > 0
   shared <- list(fit = fit, population = population, target = target, sets = sets, seed = seed)
   parts <- run_tasks(
     control$part(start, 1), "walk", tasks, walk_task, shared, (shares / blocks)[chunk],
@@ -42,12 +44,12 @@ walk_task <- function(shared, task, control, memory) {
     })))
   }
   if (!identical(memory$index, task$chunk)) {
-    memory$chunk <- NULL
+    memory$chunk <- memory$anchor <- NULL
     memory$chunk <- read_population(shared$population, task$chunk, control)
     memory$index <- task$chunk
   }
   c(memory$chunk[c("size", "mass")], list(
-    sets = pass_chunk(shared, memory$chunk, sets, control),
+    sets = pass_chunk(shared, memory, sets, control),
     exposure = if (has_exposure(shared$fit)) chunk_exposures(memory$chunk, shared$fit$survey)
   ))
 }
@@ -60,94 +62,49 @@ chunk_exposures <- function(chunk, survey) {
 }
 
 # One pass of the core for each set and each kind of indicator. Simulation takes about L times as
-# long as the `sums`.
-pass_chunk <- function(shared, chunk, sets, control) {
+# long as the `sums`, or 4 times in replicates that have the observed fit's populations as their
+# anchor.
+pass_chunk <- function(shared, memory, sets, control) {
   target <- shared$target
   additive <- target$indicators$additive
   kinds <- c(sums = TRUE, simulated = FALSE)[c(any(additive), !all(additive))]
-  cost <- c(target$L, 1)[kinds + 1] * rep(lengths(lapply(sets, `[[`, "line")), each = length(kinds))
+  anchors <- isTRUE(target$shortcuts) && !is.null(shared$sets$replicates)
+  cost <- unlist(Map(function(set, name) {
+    length(set$line) * c(if (anchors && name == "replicates") 4 else target$L, 1)[kinds + 1]
+  }, sets, names(sets) %||% ""))
   ends <- c(0, cumsum(cost)) / sum(cost)
-  pass <- 0
-  lapply(sets, function(set) {
-    lapply(kinds, function(kind) {
-      pass <<- pass + 1
-      chosen <- take_rows(target$indicators, additive == kind)
-      stage <- c(control$stage(ends[pass], ends[pass + 1]), evaluator = new_evaluator(chosen))
-      if (!is.null(set)) {
-        .Call(
-          ffi_census_pass, core_spec(shared$fit), chunk, set,
-          core_target(target, chosen, shared$seed), stage
-        )
-      }
-    })
-  })
-}
-
-# The results of one chunk's blocks, with the matrices side by side.
-join_blocks <- function(blocks) {
-  join <- function(values) {
-    first <- values[[1]]
-    if (!is.list(first)) {
-      return(if (is.matrix(first)) do.call(cbind, values) else first)
-    }
-    first[] <- lapply(seq_along(first), function(k) join(lapply(values, function(own) own[k][[1]])))
-    first
-  }
-  join(blocks)
-}
-
-join_chunks <- function(population, target, parts) {
-  layout <- population$layout
-  indicators <- target$indicators
-  segments <- unlist(population$chunks)
-  by_domain <- function(name) {
-    domain_sums(layout, pick(unlist(lapply(parts, `[[`, name)), positions(segments)))
-  }
-  mass <- by_domain("mass")
-  gather <- function(set, what) {
-    out <- NULL
-    for (kind in names(parts[[1]]$sets[[set]])) {
-      values <- stack_rows(lapply(parts, function(part) part$sets[[set]][[kind]][[what]]))
-      if (is.null(values)) break
-      values <- if (kind == "sums") {
-        domain_sums(layout, matrix_rows(values, positions(segments)))
-      } else {
-        matrix_rows(values, positions(unique(layout$domain[segments])))
-      }
-      rows <- which(indicators$additive == (kind == "sums"))
-      count <- length(indicators$label)
-      if (count == 1) {
-        return(if (kind == "sums" && !indicators$total) values / mass else values)
-      }
-      out <- out %||% matrix(0, count * length(mass), ncol(values) / length(rows))
-      for (k in seq_along(rows)) {
-        divisor <- if (kind == "sums" && !indicators$total[rows[k]]) mass else 1
-        out[seq.int(rows[k], nrow(out), count), ] <-
-          values[, seq.int(k, ncol(values), length(rows))] / divisor
-      }
-    }
-    out
-  }
-  derived <- function(values) {
-    if (is.null(target$rows) || is.null(values)) values else derive_rows(target$rows, values, mass)
-  }
-  sets <- parts[[1]]$sets
-  sets[] <- lapply(seq_along(sets), function(set) {
-    predicted <- gather(set, "predicted")
-    list(
-      predicted = derived(predicted), shares = if (!is.null(target$rows)) predicted,
-      truth = derived(gather(set, "truth"))
+  pass <- function(set, kind, from, to, ...) {
+    chosen <- take_rows(target$indicators, additive == kind)
+    .Call(
+      ffi_census_pass, core_spec(shared$fit), memory$chunk, set,
+      c(core_target(target, chosen, shared$seed), list(...)),
+      c(control$stage(ends[from], ends[to]), evaluator = new_evaluator(chosen))
     )
-  })
-  list(
-    size = if (isTRUE(population$sizeless)) NA_real_ else by_domain("size"), mass = mass,
-    exposure = if (!is.null(parts[[1]]$exposure)) by_domain("exposure") / mass, sets = sets
-  )
+  }
+  step <- 0
+  Map(function(set, name) {
+    lapply(kinds, function(kind) {
+      step <<- step + 1
+      if (is.null(set)) {
+        return(NULL)
+      }
+      if (kind || !anchors || !name %in% c("observed", "replicates")) {
+        return(pass(set, kind, step, step + 1))
+      }
+      if (name == "observed" || is.null(memory$anchor)) {
+        own <- pass(shared$sets$observed, kind, step, step + (name == "observed"), anchors = TRUE)
+        memory$anchor <- own$anchor
+      }
+      if (name == "observed") own[1] else pass(set, kind, step, step + 1, anchor = memory$anchor)
+    })
+  }, sets, names(sets) %||% "")
 }
 
 core_target <- function(target, indicators, seed) {
   list(
     kind = match(indicators$kind, indicator_kinds) - 1L, probability = indicators$probability,
-    type = match(target$type, prediction_types) - 1L, simulations = target$L, seed = seed %||% 0
+    type = match(target$type, prediction_types) - 1L, simulations = target$L, seed = seed %||% 0,
+    line = target[["line"]] %||% 0, lines_differ = isTRUE(target$from_survey), joins = target$joins,
+    errors_only = target$errors_only
   )
 }

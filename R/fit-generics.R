@@ -36,6 +36,7 @@ new_traits <- function(
   zero_advice = NULL, # for the warning that the area variance is zero
   misfit_advice = "For an amount, use `sae_flex()`, which learns its distribution from the survey.",
   chosen = NULL, # the arguments that would fix what the fit chose by itself
+  narrows = NULL, # the additive indicators that its `narrow_levels` in the core serves
   walks = FALSE, # whether predict_rows() takes the place of the census pass
   outline = NULL # what a stream's outline must keep: "covariates" or "rows"
 ) {

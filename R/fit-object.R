@@ -2,7 +2,7 @@
 
 # Raise this whenever a released fit or bootstrap changes its fields. Format 1 lacks only fields
 # that may be absent, and the estimand of a bootstrap's table, which table_details() supplies.
-format_version <- 2L
+format_version <- 3L
 
 # Bits of the core's `flags`.
 flag_zero_variance <- 1L

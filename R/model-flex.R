@@ -177,17 +177,17 @@ in_mass <- function(options, y) {
 
 check_enough_values <- function(survey) {
   rest <- survey$y[!in_mass(survey$options, survey$y)]
-  label <- survey$response$label
   if (length(unique(rest)) < 5 && length(rest) >= 10) {
     stop_input(
-      "{.var {label}} has only {length(unique(survey$y))} distinct values, so it is no amount.",
+      "{.var {survey$response$label}} has only {length(unique(survey$y))} distinct values,
+       so it is no amount.",
       i = "Use {.fn sae_glmm} for a yes or no or a count, and {.fn sae_multinom} for categories."
     )
   }
   if (length(rest) < max(10, ncol(survey$x) + 5)) {
     stop_input(
-      "{.var {label}} has too few values{if (survey$options$has_mass) ' besides its zeros' else ''}
-       for {ncol(survey$x)} coefficient{?s}.",
+      "{.var {survey$response$label}} has too few
+       values{if (survey$options$has_mass) ' besides its zeros' else ''} for {ncol(survey$x)} coefficient{?s}.",
       x = "It has {length(rest)}.", i = "Use fewer covariates, or a larger sample."
     )
   }
@@ -237,7 +237,7 @@ model_traits.flex <- function(fit) {
       "area", if (!is.null(survey[["cluster"]])) "cluster", "residual",
       if (ncol(survey$x) > 1) "area_slope", "area_spread", if (options$has_mass) "area_zero"
     ),
-    linear = FALSE, pools = FALSE, full_likelihood = fit$method,
+    linear = FALSE, pools = FALSE, narrows = additive_kinds, full_likelihood = fit$method,
     misfit_advice = paste(
       if (options$ranks == "never") "Let the scale be learned, with `transform = \"auto\"`.",
       "Check the most extreme values, and look for a covariate that tells their units apart."

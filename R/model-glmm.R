@@ -136,7 +136,9 @@ model_traits.glmm <- function(fit) {
   new_traits(
     c("area", "shape", "power"), c("area", if (family == "Gamma") "shape"), linear = FALSE,
     range = c(0, if (family == "binomial") 1 else Inf),
-    full_likelihood = c("AGQ", "Laplace", "MCEM")
+    full_likelihood = c("AGQ", "Laplace", "MCEM"),
+    # A user's function would need a table of every count that any effect allows.
+    narrows = setdiff(additive_kinds, if (family == "poisson") "user_additive")
   )
 }
 

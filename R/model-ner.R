@@ -158,7 +158,7 @@ area_level_columns <- function(survey) {
 
 #' @export
 model_traits.ner <- function(fit) {
-  new_traits(normal_params, c("area", "residual"))
+  new_traits(normal_params, c("area", "residual"), narrows = additive_kinds)
 }
 
 #' @export

@@ -53,7 +53,10 @@ model_population.nested <- function(fit, newdata, target, control) {
 
 #' @export
 model_traits.nested <- function(fit) {
-  new_traits(c(normal_params, "subarea"), c("area", "subarea", "residual"), resamples = FALSE)
+  new_traits(
+    c(normal_params, "subarea"), c("area", "subarea", "residual"), resamples = FALSE,
+    narrows = additive_kinds
+  )
 }
 
 #' @export

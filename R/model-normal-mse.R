@@ -30,7 +30,7 @@ row_terms <- function(terms, problem) {
 linear_terms.normal <- function(job) {
   fit <- job$fit
   cells <- with_ignored_units(job$population$cells, fit$survey)
-  problem <- c(linear_segments(job, cells), area_summaries(fit))
+  unweighted <- c(linear_segments(job, cells), area_summaries(fit))
   weighted <- function(moments) {
     if (!is.null(fit$survey$weight)) {
       likelihood <- fit$method %in% c("REML", "ML")
@@ -42,7 +42,7 @@ linear_terms.normal <- function(job) {
     }
   }
   function(params, q_covariance, moments = NULL, spread = NULL) {
-    problem <- c(problem, weighted(moments))
+    problem <- c(unweighted, weighted(moments))
     row_terms(problem = problem, .Call(ffi_intercept_errors, problem, list(
       variances = params[ncol(fit$survey$x) + 1:2], spread = spread,
       root = if (!is.null(q_covariance)) covariance_root(fit, q_covariance),

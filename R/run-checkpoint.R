@@ -4,7 +4,7 @@
 
 # Raise this whenever a released call's steps or their results change, and give those steps the new
 # number as their `since`.
-checkpoint_format <- 2L
+checkpoint_format <- 3L
 
 # An environment with the `folder`, and the `manifest` that is there already, if any.
 new_checkpoint <- function(folder) {

@@ -117,6 +117,7 @@ describe_details <- function(details) {
     },
     details$adjusted,
     if (!is.null(details$method)) describe_errors(details),
+    if (!is.null(details$typical_noise)) describe_noise(details$typical_noise),
     if (length(details$replaced) > 0) {
       paste0("Replaced by ", details$fallback, " for ", list_areas(details$replaced))
     },
@@ -135,6 +136,17 @@ describe_errors <- function(details) {
   )
   paste0(
     "MSE: ", toString(settings), "; ", 100 * details$level, " % ", details$interval, " intervals"
+  )
+}
+
+describe_noise <- function(noise) {
+  ends <- unique(c(which.min(noise), which.max(noise)))
+  paste(
+    "Simulation error of a typical MSE:",
+    paste0(
+      sprintf("%.1f %%", 100 * noise[ends]),
+      if (length(ends) > 1) paste0(" (", names(noise)[ends], ")"), collapse = " to "
+    )
   )
 }
 
@@ -204,7 +216,7 @@ defined_or_na <- function(table, values, what, told = FALSE) {
 # The details that belong to a table's errors.
 error_facts <- c(
   "method", "level", "interval", "bootstrap", "B", "C", "covariance", "replaced", "fallback",
-  "noise", "widened"
+  "noise", "typical_noise", "widened"
 )
 
 # Adds the columns of mse(). `facts` join the details.

@@ -23,7 +23,7 @@
 #'
 #' The Gini coefficient is undefined unless total income is positive, and the quintile share ratio
 #' unless both of its sums are. If that happens in a simulated population, the area's figure is
-#' `NA`, with a warning.
+#' `NA`, with a warning. If it happens only in a bootstrap, the figure's error is.
 #'
 #' @param fn A vectorised function of the response that returns a number, or `TRUE` or `FALSE`, for
 #'   each value. It must be finite for every value that the model allows. Jumps are found
@@ -55,6 +55,7 @@ indicator_kinds <- c(
   "unit_variance", "unit_rate_variance", "at_floor", "category", "quantile", "gini", "qsr",
   "user_function"
 )
+additive_kinds <- indicator_kinds[1:5]
 poverty_kinds <- indicator_kinds[2:4]
 indicator_names <- c("mean", "total", poverty_kinds, "median", "gini", "qsr")
 

@@ -10,6 +10,11 @@
 #' values use 60 % of the median of the population which that survey stands for. The error then
 #' includes that of the line.
 #'
+#' [mse()] of the result is that of the fit with the same seed. It has less simulation error than
+#' the mean squared difference of the stored predictions and true values, and so differs from that.
+#' The stored predictions of indicators that are not additive are rougher than the estimates, which
+#' [mse()] and its intervals allow for. For errors alone, [mse()] of the fit is faster.
+#'
 #' Replicates in which the fit fails are left out, with a warning. Ctrl-C stops the computation.
 #'
 #' @section Types:
@@ -114,7 +119,9 @@ draw_replicates <- function(job, control) {
     )
   }
   replicates <- list(seed = job$seed, number = seq_len(job$B), params = job$fit$params)
-  refit_replicates(job$fit, job$target, c(replicates, bootstrap_noise(job$fit, job$type)), control)
+  refit_replicates(
+    job$fit, job$target, c(replicates, bootstrap_noise(job$fit, job$type)), control, has_levels(job)
+  )
 }
 
 # `params` are the core's parameters, and `parameters` those that users know. A population is kept
@@ -131,6 +138,7 @@ new_bootstrap <- function(job, refits, results = NULL) {
     if (!is.null(target$by)) target$by <- TRUE # a formula would drag its environment along
     boot <- c(boot, list(
       estimates = job$table, predictions = results$predicted, truths = results$truth,
+      errors = replicate_errors(results, target$indicators$additive),
       mass = job$mass, allowance = job$allowance,
       unit_domain = job$population$layout$unit_domain,
       target = target, population = if (!is.null(job$population$cells)) job$population,

@@ -9,7 +9,7 @@ cox_interval <- function(job, mse, level) {
 
 # Chatterjee and Lahiri (2002): the bootstrap gives the quantiles of (truth - prediction) / scale.
 # The scale is the root of g1 + g2, which unlike g1 stays positive when the area variance is zero.
-# An indicator without those terms has the scale 1.
+# An indicator without those terms has its errors as they are, scaled to the bootstrap's MSE.
 bootstrap_interval <- function(job, mse, level) {
   errors <- job$boot$truths - job$boot$predictions
   if ((ncol(errors) + 1) * (1 - level) / 2 < 1 - 1e-9) {
@@ -26,6 +26,9 @@ bootstrap_interval <- function(job, mse, level) {
     scales <- sqrt(terms(fits))
     warn_if_unscaled(job$boot, level)
     errors <- errors / replace(scales, scales == 0, Inf)
+  } else if (!is.null(job$boot$errors)) { # which also takes out the predictions' simulation error
+    own <- job$boot$errors
+    scale <- ifelse(own$plain > 0, sqrt(own$mse / own$plain), 1)
   }
   quantiles <- row_quantiles(errors, tail_areas(level))
   limit <- function(quantile, sign) {

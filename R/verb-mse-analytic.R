@@ -1,6 +1,6 @@
 # The MSE of a linear model's linear predictions, from its linear_terms().
 
-# g1 + g2
+# The sum of g1 and g2.
 naive_mse <- function(job) {
   list(mse = pmax(linear_terms(job)(job$fit$params, job$fit$q_covariance)$naive, 0))
 }

@@ -1,8 +1,9 @@
 # MSE estimators that refit the model. Each takes a job (see verb-mse.R) and returns its `mse` for
-# each row of the table.
+# each row of the table, and if it simulates, the standard `deviation` of that.
 
 bootstrap_mse <- function(job) {
-  list(mse = rowMeans((job$boot$predictions - job$boot$truths)^2))
+  errors <- bootstrap_errors(job$boot)
+  list(mse = errors$mse, deviation = errors$mse * errors$noise)
 }
 
 # Hall and Maiti (2006). Each replicate's estimates are bootstrapped in turn, C times. The bootstrap
@@ -10,24 +11,28 @@ bootstrap_mse <- function(job) {
 double_bootstrap_mse <- function(job) {
   boot <- job$boot
   first <- bootstrap_mse(job)
-  second <- 0
+  second <- variance <- 0
   for (round in seq_len(job$C)) {
     control <- job$control$part(round / (job$C + 1), (round + 1) / (job$C + 1))
     replicates <- list(
       seed = job$seed, number = round * boot$B + boot$replicates, params = boot$params
     )
     refits <- refit_replicates(job$fit, job$target, replicates, control$part(0, 0.1))
-    set <- walk_population(
-      job$fit, job$population, job$target, list(refits), job$seed, control, 0.1
-    )$sets[[1]]
-    second <- second + rowMeans((set$predicted - set$truth)^2) / job$C
+    sets <- list(replicates = refits)
+    if (isTRUE(job$target$shortcuts)) {
+      sets <- c(list(observed = observed_fits(job$fit, job$target)), sets)
+    }
+    walked <- walk_population(job$fit, job$population, job$target, sets, job$seed, control, 0.1)
+    errors <- replicate_errors(walked$sets$replicates, job$target$indicators$additive)
+    second <- second + errors$mse / job$C
+    variance <- variance + (errors$mse * errors$noise / job$C)^2
   }
   corrected <- 2 * first$mse - second
   damped <- which(second > first$mse)
   mse <- replace(corrected, damped, (first$mse * exp(first$mse / second - 1))[damped])
   list(
-    mse = mse, C = job$C, replaced = which(corrected < 0),
-    fallback = "the positive form of Hall and Maiti"
+    mse = mse, deviation = sqrt(4 * first$deviation^2 + variance), C = job$C,
+    replaced = which(corrected < 0), fallback = "the positive form of Hall and Maiti"
   )
 }
 
@@ -76,21 +81,24 @@ without_negatives <- function(uncorrected, bias, facts = NULL) {
 # Butar and Lahiri (2003).
 corrected_bootstrap_mse <- function(job) {
   B <- length(job$boot$replicates)
-  corrected_mse(job, job$boot$params, rep(1 / B, B), regress = TRUE)
+  corrected_mse(job, job$boot$params, rep(1 / B, B), regress = TRUE, random = TRUE)
 }
 
 # The form that those three share, for other estimates k of the parameters, the columns of `params`:
 #   leading - sum_k weight_k (leading_k - leading) + sum_k weight_k (prediction_k - prediction)^2,
 # where the predictions are all from the observed survey. With `regress`, only the variances vary,
 # the coefficients follow from them, and the leading term is g1 + g2; otherwise it is g1.
-corrected_mse <- function(job, params, weight, regress) {
+corrected_mse <- function(job, params, weight, regress, random = FALSE) {
   terms <- leading_terms(job)
   leading <- observed_terms(job$fit, terms, regress)
   changes <- resampled_changes(job, params, weight, regress, function(fits) terms(fits) - leading)
-  with_fallback(
-    leading - changes$leading + changes$squares, linearised_mse(job, params, weight),
+  correction <- changes$squares - changes$leading
+  result <- with_fallback(
+    leading + correction, linearised_mse(job, params, weight),
     "the linearised form of Chen and Lahiri", leading
   )
+  if (random) result$deviation <- sqrt(pmax(changes$second - correction^2, 0) / (ncol(params) - 1))
+  result
 }
 
 observed_terms <- function(fit, terms, with_g2) {
@@ -98,9 +106,10 @@ observed_terms <- function(fit, terms, with_g2) {
 }
 
 # The weighted sums of the `squares` of the predictions' changes, and of the changes in the
-# `leading` term. In blocks, so that memory does not grow with the square of the number of areas.
+# `leading` term, and the `second` moment of their difference. In blocks, so that memory does not
+# grow with the square of the number of areas.
 resampled_changes <- function(job, params, weight, regress, leading_change = NULL) {
-  squares <- leading <- 0
+  squares <- leading <- second <- 0
   blocks <- split(seq_along(weight), (seq_along(weight) - 1L) %/% 100L)
   for (index in seq_along(blocks)) {
     block <- blocks[[index]]
@@ -113,12 +122,15 @@ resampled_changes <- function(job, params, weight, regress, leading_change = NUL
     predicted <- walk_population(
       job$fit, job$population, job$target, list(fits), job$seed, control
     )$sets[[1]]$predicted
-    squares <- squares + drop(product((predicted - job$table$estimate)^2, weight[block]))
+    square <- (predicted - job$table$estimate)^2
+    squares <- squares + drop(product(square, weight[block]))
     if (!is.null(leading_change)) {
-      leading <- leading + drop(product(leading_change(fits), weight[block]))
+      change <- leading_change(fits)
+      leading <- leading + drop(product(change, weight[block]))
+      second <- second + drop(product((square - change)^2, weight[block]))
     }
   }
-  list(squares = squares, leading = leading)
+  list(squares = squares, leading = leading, second = second)
 }
 
 # The set of fits that the observed survey gives under each column of `params`.

@@ -17,11 +17,11 @@
 #' * `"jackknife"`: refits without each area in turn (Jiang, Lahiri and Wan 2002).
 #' * `"weighted_jackknife"`: the same for the variances alone, with weights of one less each area's
 #'   leverage (Chen and Lahiri 2003).
-#' * `"bootstrap"`: the mean squared difference between prediction and truth in [bootstrap()]. The
-#'   default otherwise. Its simulation error is about \eqn{\sqrt{2 / B}}, or 10 % for `B = 200`.
+#' * `"bootstrap"`: the expected squared difference between prediction and truth in the replicates
+#'   of [bootstrap()]. The default otherwise.
 #' * `"corrected_bootstrap"`: \eqn{g_1 + g_2}, corrected by the bootstrap (Butar and Lahiri 2003).
 #' * `"double_bootstrap"`: the bootstrap, corrected by bootstrapping each replicate `C` times (Hall
-#'   and Maiti 2006). Its simulation error is twice that of the bootstrap.
+#'   and Maiti 2006). It has more simulation error than the bootstrap.
 #' * `"conditional"`, for [sae_fh()]: the MSE given the areas' true values (Rivest and Belmonte
 #'   2000). It is so unstable that it is often negative, and replacing those biases it upwards.
 #'
@@ -32,6 +32,23 @@
 #' A transformed [sae_fh()] has all but `"conditional"` for its areas. The bootstrap and the double
 #' bootstrap work on the original scale. The others work on the model's scale, and the result is the
 #' variance of the back-transformed value of a normal with that estimate and MSE.
+#'
+#' @section Simulation error:
+#' A bootstrap MSE moves with the seed. The table's heading says by how much: its relative standard
+#' error in the median area, for the indicators where that is least and most. Four times the `B`
+#' halves it, and a CV moves half as much as its MSE. Past about 25 %, as for a rate near zero or a
+#' huge area variance, a few replicates make the MSE and the heading understates its error.
+#'
+#' A plain mean of squared differences moves by \eqn{\sqrt{2 / B}} or more, which is 10 % for `B =
+#' 200`. For [sae_ner()], [sae_flex()] and [sae_glmm()] the parametric bootstrap instead integrates
+#' over the true values that each replicate's sample allows. That estimates the same MSE, and as a
+#' rule leaves 1 to 5 % for additive indicators. It gains less for a domain of many areas, and for
+#' the areas of a model with subareas. It gains little or nothing for the other indicators, or after
+#' [benchmark()].
+#'
+#' For indicators that are not additive, a replicate repeats only a few of the estimate's
+#' populations, and what that adds to the MSE is taken off again. Those populations add about 1 to 3
+#' % of simulation error, which no `B` removes and the heading leaves out.
 #'
 #' @section Generalised models:
 #' The default for [sae_glmm()] is the bootstrap. For the best predictor of means, totals, and the
@@ -119,6 +136,7 @@ mse.sae_fit <- function(fit, newdata = NULL, ..., method = NULL, B = 200, C = 5,
   B <- check_count(B, 2, limits$B)
   C <- check_count(C, 1, limits$C)
   target$with_truth <- interval == "bootstrap" || endsWith(method, "bootstrap")
+  target$errors_only <- interval != "bootstrap"
   control <- new_control(threads, progress, distribute, checkpoint)
   draws <- target$with_truth || (!is.null(seed) && !model_traits(fit)$linear)
   job <- new_job(
@@ -213,6 +231,7 @@ add_errors <- function(job, method, interval, level) {
   )
   facts$covariance <- result$covariance
   facts$noise <- result$noise
+  facts$typical_noise <- typical_noise(result$deviation / result$mse, job$table$indicator)
   if (any(allowance > 0)) facts$widened <- table_keys(job$table, allowance > 0)
   if (length(result$replaced) > 0) {
     facts$replaced <- table_keys(job$table, result$replaced)
@@ -240,6 +259,12 @@ add_errors <- function(job, method, interval, level) {
     )
   }
   with_errors(job$table, mse, limits, facts)
+}
+
+# Each indicator's median, or NULL.
+typical_noise <- function(noise, indicator) {
+  known <- is.finite(noise)
+  if (any(known)) vapply(split(noise[known], indicator[known]), stats::median, 0)
 }
 
 # Replaces negative values by `other`, which is computed only if it is needed, and notes those that

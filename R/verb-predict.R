@@ -81,6 +81,7 @@ new_job <- function(fit, newdata, target, seed, control, call, predicts = TRUE) 
   if (!is.null(control$checkpoint)) {
     claim_checkpoint(control$checkpoint, fit, newdata, target, seed, c(call, predicts = predicts))
   }
+  target$shortcuts <- takes_shortcuts(control$checkpoint)
   if (!is.null(control$workers)) {
     prepare_workers(control$workers, fit, newdata, target)
   }

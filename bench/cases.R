@@ -38,7 +38,16 @@ bench_eblup <- function() {
       B = B, data = survey
     ))
   }))
-  compare("EBLUP with bootstrap, incomedata", ours, "sae::pbmseBHF", 500, theirs)
+  delayedAssign("faster", scaled_to_200(c(5, 25), function(B) {
+    fastsae::eblup_bhf(
+      spanish_formula, survey, cbind(means, size = sizes$Nd), "prov", "size", B = B,
+      compute_mse = TRUE, n_threads = 2, print_result = FALSE
+    )
+  }))
+  rbind(
+    compare("EBLUP with bootstrap, incomedata", ours, "sae::pbmseBHF", 2000, theirs),
+    compare("EBLUP with bootstrap, incomedata", ours, "fastsae::eblup_bhf", 500, faster)
+  )
 }
 
 bench_poverty <- function() {
@@ -56,7 +65,7 @@ bench_poverty <- function() {
       MC = 50, data = survey, constant = 3500, indicator = function(y) mean(y < line)
     ))
   }))
-  compare("Poverty rate with bootstrap, Xoutsamp", ours, "sae::pbmseebBHF", 1000, theirs)
+  compare("Poverty rate with bootstrap, Xoutsamp", ours, "sae::pbmseebBHF", 8000, theirs)
 }
 
 bench_ten_indicators <- function() {
@@ -72,16 +81,22 @@ bench_ten_indicators <- function() {
       L = 50, transformation = "log", MSE = TRUE, B = B
     )
   }))
-  compare("Ten indicators with bootstrap, eusilcA", ours, "emdi::ebp", 100, theirs)
+  compare("Ten indicators with bootstrap, eusilcA", ours, "emdi::ebp", 750, theirs)
 }
 
 bench_million <- function() {
   rows <- 1e6
   population <- simulated_census(rows)
   fit <- fit_to_sample(population)
-  ours <- seconds(mse(fit, population, c("mean", "poverty_rate"), 15000))
+  ours <- function(...) seconds(mse(fit, population, c(...), 15000))
   loop <- seconds(for (replicate in 1:200) stats::rnorm(rows))
-  compare("Mean and poverty rate, 1 million rows", ours, "stats::rnorm loop", 3, loop)
+  rbind(
+    compare(
+      "Mean and poverty rate, 1 million rows", ours("mean", "poverty_rate"), "stats::rnorm loop",
+      30, loop
+    ),
+    compare("Median and Gini on the same", ours("median", "gini"), "stats::rnorm loop", 2, loop)
+  )
 }
 
 # The second survey has zeros, skewed errors and a spread that follows a covariate.
@@ -289,7 +304,8 @@ bench_crossing <- function() {
   set.seed(1)
   rows <- function(k) data.frame(area = rep(1:10, each = k), group = 1:k, x = stats::rnorm(10 * k))
   times <- vapply(c(300, 3000), function(k) {
-    survey <- transform(rows(k), y = (1 + x) * stats::rnorm(10)[area] + stats::rnorm(10 * k))
+    survey <- rows(k)
+    survey$y <- (1 + survey$x) * stats::rnorm(10)[survey$area] + stats::rnorm(10 * k)
     fit <- suppressWarnings(sae_lmm(y ~ x, survey, ~area, ~x))
     population <- rows(2 * k)
     seconds(mse(fit, population, by = ~group))

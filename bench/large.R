@@ -1,13 +1,14 @@
 # The mean and the poverty rate with B = 200 on large censuses in 3,000 areas. Linux only.
 # Each census is timed in a process of its own, which is this script with a source and a size.
+# The source "ten" is the function, with ten indicators.
 
 library(saekit)
 source("bench/data.R")
 
 fit <- fit_to_sample(simulated_census(30000, 3000), 30000)
 elapsed <- function(code) system.time(code)[["elapsed"]]
-time_errors <- function(population, threads = 2) {
-  elapsed(mse(fit, population, c("mean", "poverty_rate"), 15000, seed = 1, threads = threads))
+time_errors <- function(population, threads = 2, indicators = c("mean", "poverty_rate")) {
+  elapsed(mse(fit, population, indicators, 15000, seed = 1, threads = threads))
 }
 
 write_database <- function(file, rows) {
@@ -23,49 +24,36 @@ write_database <- function(file, rows) {
 one_size <- function(source, rows, file) {
   population <- switch(source,
     memory = simulated_census(rows, 3000),
+    ten = ,
     `function` = census(simulated_source(rows), areas = 1:3000),
     SQLite = census(DBI::dbConnect(RSQLite::SQLite(), file), table = "people")
   )
-  time <- min(replicate(if (rows < 2e6) 5 else if (rows < 2e7) 2 else 1, time_errors(population)))
+  time <- if (source == "ten") {
+    time_errors(population, indicators = unname(emdi_indicators))
+  } else {
+    min(replicate(if (rows < 2e6) 3 else 1, time_errors(population)))
+  }
   cat(sprintf(
     "%-8s %2.0f million rows: %6.2f s, %4.0f ns a row, peak %4.0f MB\n", source, rows / 1e6, time,
     1e9 * time / rows, megabytes("VmHWM")
   ))
 }
 
-# The bare kernel, as a function that times it for 200 replicates of some rows on two threads.
-bare_kernel <- function() {
-  library <- tempfile(fileext = .Platform$dynlib.ext)
-  setting <- function(name) system2(file.path(R.home("bin"), "R"), c("CMD", "config", name), TRUE)
-  stopifnot(system(paste(
-    setting("CC"), setting("CFLAGS"),
-    "-fopenmp -fpic -shared bench/kernel.c src/numeric/kernels*.c",
-    "-lm -o", shQuote(library)
-  )) == 0)
-  dyn.load(library)
-  function(rows, predicts) elapsed(.C("bare_kernel", as.integer(rows * 200 / 512), 2L, predicts, 0))
-}
-
 # The machine's speed drifts, so the calls take turns, and each one's best time counts.
 limits <- function(rows = 1e7) {
-  kernel <- bare_kernel()
   even <- uneven <- simulated_census(rows, 3000)
   uneven$area[seq(1, rows, 3)] <- 1L
   times <- apply(replicate(3, c(
     two = time_errors(even), one = time_errors(even, 1), uneven_two = time_errors(uneven),
-    uneven_one = time_errors(uneven, 1), kernel = kernel(rows, 1L), truths = kernel(rows, 0L)
+    uneven_one = time_errors(uneven, 1)
   )), 1, min)
   print(times)
-  ratios <- times[c("one", "uneven_one", "two", "two")] /
-    times[c("two", "uneven_two", "kernel", "truths")]
   cat(sprintf(
     c(
       "Two threads against one: %.2f (target: at least 1.7)\n",
-      "The same with a third of the rows in one area: %.2f (target: at least 1.7)\n",
-      "The whole call against the bare kernel: %.2f (target: at most 1.5)\n",
-      "The same against a kernel of true values only, without predictions: %.2f\n"
+      "The same with a third of the rows in one area: %.2f (target: at least 1.7)\n"
     ),
-    ratios
+    times[c("one", "uneven_one")] / times[c("two", "uneven_two")]
   ), sep = "")
 }
 
@@ -81,5 +69,6 @@ if (length(arguments) > 1) {
       unlink(file)
     }
   }
+  if (length(arguments) == 0) system2(file.path(R.home("bin"), "Rscript"), "bench/large.R ten 5e7")
   limits()
 }

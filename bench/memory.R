@@ -1,5 +1,6 @@
 # The peak memory that one call adds to a process that holds its data. Linux only.
-# bench/run.R starts this in a process of its own, for "census", "flexible" or a number of areas.
+# bench/run.R starts this in a process of its own, for "census", "ordered", "flexible" or a number
+# of areas.
 
 library(saekit)
 source("bench/data.R")
@@ -13,15 +14,16 @@ added_by <- function(code) {
 }
 
 case <- commandArgs(trailingOnly = TRUE)[1]
-if (case %in% c("census", "flexible")) {
+if (case %in% c("census", "ordered", "flexible")) {
   population <- simulated_census(1e6)
-  fit <- if (case == "census") {
+  indicators <- if (case == "ordered") c("median", "gini") else c("mean", "poverty_rate")
+  fit <- if (case != "flexible") {
     fit_to_sample(population)
   } else {
     sae_flex(unit_formula, sample_of(population), ~area, transform = "rank")
   }
-  cat(class(fit)[1], "on ")
-  added <- added_by(mse(fit, population, c("mean", "poverty_rate"), 15000, threads = 2))
+  cat(class(fit)[1], toString(indicators), "on ")
+  added <- added_by(mse(fit, population, indicators, 15000, threads = 2))
   own <- as.numeric(utils::object.size(population)) / 2^20
   cat(sprintf("1 million rows: the census takes %.0f MB and the call adds %.0f MB", own, added))
   cat(sprintf(", in all %.2f times the census (target: at most 2)\n", 1 + added / own))

@@ -51,7 +51,8 @@ results <- lapply(cases, function(case) {
 })
 if (length(cases) > 0) print(do.call(rbind, results), row.names = FALSE, right = FALSE)
 memory <- c(
-  if ("bench_million" %in% cases) "census", if ("bench_flexible" %in% cases) "flexible",
+  if ("bench_million" %in% cases) c("census", "ordered"),
+  if ("bench_flexible" %in% cases) "flexible",
   if ("bench_resampling" %in% cases) 3143 * c(1, 2)
 )
 for (case in if (file.exists("/proc/self/status")) memory) {

@@ -42,7 +42,7 @@ are averaged over \code{L} simulated populations.
 
 The Gini coefficient is undefined unless total income is positive, and the quintile share ratio
 unless both of its sums are. If that happens in a simulated population, the area's figure is
-\code{NA}, with a warning.
+\code{NA}, with a warning. If it happens only in a bootstrap, the figure's error is.
 }
 \examples{
 fit <- sae_ner(income ~ age + education + employed, income_survey, ~district, transform = "log")

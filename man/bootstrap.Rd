@@ -64,6 +64,11 @@ poverty line came from the survey, each replicate takes its own from its survey,
 values use 60 \% of the median of the population which that survey stands for. The error then
 includes that of the line.
 
+\code{\link[=mse]{mse()}} of the result is that of the fit with the same seed. It has less simulation error than
+the mean squared difference of the stored predictions and true values, and so differs from that.
+The stored predictions of indicators that are not additive are rougher than the estimates, which
+\code{\link[=mse]{mse()}} and its intervals allow for. For errors alone, \code{\link[=mse]{mse()}} of the fit is faster.
+
 Replicates in which the fit fails are left out, with a warning. Ctrl-C stops the computation.
 }
 \section{Types}{

@@ -80,11 +80,11 @@ that belong to the fit's \code{method}. The default where it applies.
 \item \code{"jackknife"}: refits without each area in turn (Jiang, Lahiri and Wan 2002).
 \item \code{"weighted_jackknife"}: the same for the variances alone, with weights of one less each area's
 leverage (Chen and Lahiri 2003).
-\item \code{"bootstrap"}: the mean squared difference between prediction and truth in \code{\link[=bootstrap]{bootstrap()}}. The
-default otherwise. Its simulation error is about \eqn{\sqrt{2 / B}}, or 10 \% for \code{B = 200}.
+\item \code{"bootstrap"}: the expected squared difference between prediction and truth in the replicates
+of \code{\link[=bootstrap]{bootstrap()}}. The default otherwise.
 \item \code{"corrected_bootstrap"}: \eqn{g_1 + g_2}, corrected by the bootstrap (Butar and Lahiri 2003).
 \item \code{"double_bootstrap"}: the bootstrap, corrected by bootstrapping each replicate \code{C} times (Hall
-and Maiti 2006). Its simulation error is twice that of the bootstrap.
+and Maiti 2006). It has more simulation error than the bootstrap.
 \item \code{"conditional"}, for \code{\link[=sae_fh]{sae_fh()}}: the MSE given the areas' true values (Rivest and Belmonte
 2000). It is so unstable that it is often negative, and replacing those biases it upwards.
 }
@@ -96,6 +96,24 @@ of an untransformed response, and synthetic predictions have only the first two 
 A transformed \code{\link[=sae_fh]{sae_fh()}} has all but \code{"conditional"} for its areas. The bootstrap and the double
 bootstrap work on the original scale. The others work on the model's scale, and the result is the
 variance of the back-transformed value of a normal with that estimate and MSE.
+}
+
+\section{Simulation error}{
+
+A bootstrap MSE moves with the seed. The table's heading says by how much: its relative standard
+error in the median area, for the indicators where that is least and most. Four times the \code{B}
+halves it, and a CV moves half as much as its MSE. Past about 25 \%, as for a rate near zero or a
+huge area variance, a few replicates make the MSE and the heading understates its error.
+
+A plain mean of squared differences moves by \eqn{\sqrt{2 / B}} or more, which is 10 \% for \code{B = 200}. For \code{\link[=sae_ner]{sae_ner()}}, \code{\link[=sae_flex]{sae_flex()}} and \code{\link[=sae_glmm]{sae_glmm()}} the parametric bootstrap instead integrates
+over the true values that each replicate's sample allows. That estimates the same MSE, and as a
+rule leaves 1 to 5 \% for additive indicators. It gains less for a domain of many areas, and for
+the areas of a model with subareas. It gains little or nothing for the other indicators, or after
+\code{\link[=benchmark]{benchmark()}}.
+
+For indicators that are not additive, a replicate repeats only a few of the estimate's
+populations, and what that adds to the MSE is taken off again. Those populations add about 1 to 3
+\% of simulation error, which no \code{B} removes and the heading leaves out.
 }
 
 \section{Generalised models}{

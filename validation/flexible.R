@@ -33,7 +33,7 @@ log_normal <- function(areas, size, n) {
     truth <- unlist(lapply(split(y, units$area), true_values))
     flex <- sae_flex(y ~ x + z, survey, ~area)
     error <- function(fit) predict(fit, everyone, indicators, 6000, L = 30)$estimate - truth
-    stated <- mse(flex, everyone, indicators, 6000, B = 20, L = 5)$mse
+    stated <- mse(flex, everyone, indicators, 6000, B = 20, L = 30)$mse
     values <- cbind(
       error(flex)^2, error(sae_ner(y ~ x + z, survey, ~area, transform = "log"))^2, stated
     )
@@ -83,6 +83,6 @@ studies <- list(
 )
 tables <- parallel::mclapply(studies, mc.cores = 2, function(study) {
   set.seed(2026)
-  suppressWarnings(study())
+  suppressMessages(suppressWarnings(study()))
 })
 for (table in tables) print(table, digits = 3)

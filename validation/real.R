@@ -1,9 +1,8 @@
 # Repeated samples from real populations, where no model is true: sae_flex() with its defaults,
 # sae_ner() on four scales, and emdi. Usage: Rscript validation/real.R [runs] [pattern of studies]
 #
-# To keep it short, estimates have L = 50, errors B = 40 and L = 8, and emdi and the errors of
-# sae_ner() are tried on the first twentieth of the samples. That adds noise to every MSE, and so
-# takes a little from the coverage.
+# To keep it short, L = 50 and B = 50, and emdi and the errors of sae_ner() are tried on the first
+# twentieth of the samples.
 
 library(saekit)
 source("validation/populations/real.R")
@@ -35,13 +34,11 @@ estimator <- function(fit_to, with_errors = FALSE) {
   function(survey, census, indicators, poverty_line) {
     fit <- fit_to(survey)
     units <- census(census, sample = "included", id = ~.id)
-    table <- as.data.frame(predict(fit, units, indicators, poverty_line, L = 50))
     if (with_errors) {
-      table$mse <- mse(fit, units, indicators, poverty_line, B = 40, L = 8)$mse
-      table$lower <- table$estimate - qnorm(0.975) * sqrt(table$mse)
-      table$upper <- table$estimate + qnorm(0.975) * sqrt(table$mse)
+      mse(fit, units, indicators, poverty_line, L = 50, B = 50)
+    } else {
+      predict(fit, units, indicators, poverty_line, L = 50)
     }
-    table
   }
 }
 

@@ -27,6 +27,16 @@ void sae_segment_posterior(const sae_pass *pass, size_t fit, size_t segment, sae
   }
 }
 
+void sae_segment_levels(const sae_pass *pass, size_t fit, size_t segment, sae_area_scratch s,
+                        sae_level *levels) {
+  const sae_model *model = pass->model;
+  const sae_site site = sae_segment_site(&pass->census, segment);
+  const sae_replicate replicate = sae_replicate_at(model, pass->fits.replicates, fit);
+  levels[1] = sae_true_level(model, &replicate, site, s.posterior, s.effect);
+  levels[0] =
+      site.area < 0 ? levels[1] : pass->fits.levels[fit * model->survey.m + (size_t)site.area];
+}
+
 const double *sae_segment_sample(const sae_pass *pass, size_t fit, size_t segment,
                                  sae_area_scratch s) {
   const sae_model *model = pass->model;
@@ -68,7 +78,8 @@ bool sae_next_units(const sae_census *census, sae_units *units) {
   uint16_t cells = 0;
   const size_t most = sae_tile_length(units->next_cell, units->end_cell);
   while (n < most && units->used == 0 && census->count[units->first_cell + n] == 1)
-    units->offset[n++] = cells++;
+    n++;
+  cells = (uint16_t)n;
   units->next_cell += n;
   units->singles = n;
   for (; n < SAE_TILE && units->next_cell < units->end_cell; cells++) {
@@ -125,8 +136,20 @@ const double *sae_describe_units(const sae_pass *pass, size_t segment, const sae
 }
 
 void sae_store_row(const sae_pass *pass, size_t rows, size_t row, size_t fit, const double *sums,
-                   double divisor, double *results) {
+                   double *results) {
   const size_t count = pass->indicators.count;
   for (size_t k = 0; k < count; k++)
-    results[(fit * count + k) * rows + row] = sums[k] / divisor;
+    results[(fit * count + k) * rows + row] = sums[k];
+}
+
+void sae_read_cells(const sae_pass *pass, size_t segment, size_t first, const double *params,
+                    sae_cell_tile *out) {
+  const sae_census *census = &pass->census;
+  const size_t n = sae_tile_length(first, (size_t)census->cell_start[segment + 1]);
+  sae_vec->multiply(n, census->count + first, census->weight + first, out->weight);
+  out->tile = (sae_tile){
+      .n = n,
+      .eta = out->eta,
+      .weight = out->weight,
+      .scale = sae_describe_cells(pass, segment, first, n, params, out->eta, out->scale)};
 }

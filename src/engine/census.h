@@ -60,8 +60,33 @@ typedef struct {
   const double *line;               /* count: the poverty line of the prediction */
   const double *true_line;          /* count: that of the true value */
   const sae_replicates *replicates; /* NULL for the observed survey */
-  const double *effects; /* NULL, or effect_size x count: taken as known for every area */
+  const double *effects;   /* NULL, or effect_size x count: taken as known for every area */
+  const sae_level *levels; /* NULL, or m x count */
 } sae_fits;
+
+/* Each replicate's estimate of the MSE, for which see docs/errors.md. Laid out as `predicted`. */
+typedef struct {
+  double *square;
+  double *level; /* NULL without `levels`: has the mean 0, and goes with `square` */
+  /* NULL, unless segments are still to be added up. `square` then lacks
+   * actual^2 - curved^2 + centred^2, and all five add up. */
+  double *actual, *curved, *centred;
+} sae_squares;
+
+/* The indicators of the observed fit's first `count` simulated populations. Then their mean, or
+ * that of all L if those are more. Then how much more simulation variance the estimate has than
+ * that. */
+typedef struct {
+  size_t count;
+  double *values; /* indicators x (count + 2) x domains, or NULL */
+} sae_anchor;
+
+enum { SAE_MOST_ANCHORS = 128 };
+
+/* An anchor's own simulation error is in every replicate, so a small L is not enough for it. */
+static inline size_t sae_anchor_count(size_t simulations) {
+  return simulations >= 50 && simulations < SAE_MOST_ANCHORS ? simulations : SAE_MOST_ANCHORS;
+}
 
 typedef struct {
   const sae_model *model;
@@ -72,8 +97,13 @@ typedef struct {
   sae_prediction_type type;
   size_t simulations; /* L */
   uint64_t seed;
-  /* rows x indicators x fits. `truth` is NULL without replicates. */
+  double line;       /* that of the observed fit */
+  bool lines_differ; /* from it, in the replicates */
+  /* rows x indicators x fits. `truth` is NULL without replicates, and both may be if there are
+   * `squares`. */
   double *predicted, *truth;
+  sae_squares squares;
+  sae_anchor anchor; /* written for the observed fit, and read for replicates */
 } sae_pass;
 
 /* Additive indicators, by integration. A row is a segment, and holds weighted sums. */
@@ -103,6 +133,11 @@ static inline sae_area_scratch sae_carve_area_scratch(const sae_model *model,
 void sae_segment_posterior(const sae_pass *pass, size_t fit, size_t segment, sae_area_scratch s,
                            double *posterior);
 
+/* In a replicate whose fit has `levels`: the posterior of the level of the segment's area, and then
+ * its prior. Leaves the true effect in the scratch. */
+void sae_segment_levels(const sae_pass *pass, size_t fit, size_t segment, sae_area_scratch s,
+                        sae_level *levels);
+
 /* The response of the sample of the segment's area, as fit `fit` saw it, indexed from the area's
  * first unit. NULL if the segment has no observed units. */
 const double *sae_segment_sample(const sae_pass *pass, size_t fit, size_t segment,
@@ -119,7 +154,7 @@ typedef struct {
   uint64_t position; /* of its first unit in the segment */
   size_t first_cell, n_cells;
   size_t singles;            /* its first so many units are each a cell */
-  uint16_t offset[SAE_TILE]; /* each unit's cell, from first_cell */
+  uint16_t offset[SAE_TILE]; /* each further unit's cell, from first_cell */
   size_t next_cell, end_cell;
   double used; /* units of next_cell already walked */
 } sae_units;
@@ -138,8 +173,32 @@ const double *sae_describe_cells(const sae_pass *pass, size_t segment, size_t fi
 const double *sae_describe_units(const sae_pass *pass, size_t segment, const sae_units *units,
                                  const double *params, double *eta, double *scale);
 
-/* Writes sums[indicators] / divisor to its place in `predicted` or `truth`. */
+/* The tile of a segment's cells from `first`, whose weights are those of all their units. */
+typedef struct {
+  SAE_ALIGNED double eta[SAE_WIDE_TILE];
+  double weight[SAE_TILE], scale[SAE_TILE];
+  sae_tile tile;
+} sae_cell_tile;
+
+void sae_read_cells(const sae_pass *pass, size_t segment, size_t first, const double *params,
+                    sae_cell_tile *out);
+
+/* census_tables.c */
+
+/* Predictors first, ..., count - 1 need tables. Each must serve `ends` posteriors in every segment.
+ */
+typedef struct {
+  sae_predictor *predictors;
+  size_t first, count, ends;
+  void (*posterior)(const sae_pass *pass, size_t predictor, size_t segment, size_t end,
+                    sae_area_scratch s, double *posterior);
+} sae_table_order;
+
+/* Raises *largest to the nodes of the largest table. */
+sae_status sae_make_tables(const sae_pass *pass, sae_table_order order, size_t *largest);
+
+/* Writes sums[indicators] to its place in one of the results. */
 void sae_store_row(const sae_pass *pass, size_t rows, size_t row, size_t fit, const double *sums,
-                   double divisor, double *results);
+                   double *results);
 
 #endif

@@ -1,8 +1,16 @@
 /* Indicators that need a whole population. A task is one domain and one fit: it averages over L
- * simulated populations, and in a bootstrap replicate also draws the true one. */
+ * simulated populations, and in a bootstrap replicate also draws the true one.
+ *
+ * With an anchor, a replicate repeats only a random few of the observed fit's populations, and
+ * estimates their mean from how those few have changed. See docs/errors.md. */
 #include "census.h"
 
 #include <string.h>
+
+/* A replicate's prediction rests on at least so many drawn units, and on two populations. */
+enum { FEWEST_UNITS = 512 };
+/* From so many drawn units, bins move Gini by at most about 1e-4 of itself. */
+enum { FEWEST_TO_BIN = 1500 };
 
 typedef struct {
   const sae_pass *pass;
@@ -13,7 +21,8 @@ typedef struct {
 /* A domain's arrays hold the units to predict, segment by segment, and then the observed ones. */
 typedef struct {
   sae_area_scratch area;
-  double *eta, *scale, *weight, *y, *sorting, *sums;
+  double *eta, *scale, *weight, *y, *sorting;
+  double *values, *sums, *spread; /* one for each indicator */
 } simulation_scratch;
 
 typedef struct {
@@ -32,7 +41,9 @@ static simulation_scratch carve_scratch(const simulation_job *job, sae_workspace
   s.weight = sae_carve(space, job->largest);
   s.y = sae_carve(space, job->largest);
   s.sorting = sae_carve(space, sae_population_scratch(job->largest));
+  s.values = sae_carve(space, job->pass->indicators.count);
   s.sums = sae_carve(space, job->pass->indicators.count);
+  s.spread = sae_carve(space, job->pass->indicators.count);
   return s;
 }
 
@@ -99,7 +110,7 @@ static void fill_segment(const domain_task *task, size_t segment, const double *
 /* Populations 2k and 2k + 1 take mirrored area effects, which cancels most of the simulation noise
  * that the effect would add. */
 static void simulate_segment(const domain_task *task, size_t segment, const double *params,
-                             uint32_t draw) {
+                             uint32_t number, uint32_t draw) {
   const sae_pass *pass = task->job->pass;
   const sae_law *law = pass->model->type->law;
   const sae_area_scratch area = task->s.area;
@@ -109,8 +120,6 @@ static void simulate_segment(const domain_task *task, size_t segment, const doub
     fill_segment(task, segment, params, NULL);
     return;
   }
-  const uint32_t number =
-      pass->fits.replicates ? (uint32_t)pass->fits.replicates->number[task->fit] : 0;
   const sae_site site = sae_segment_site(&pass->census, segment);
   sae_noise noise = {
       .stream = sae_stream_for(pass->seed, site.own, SAE_FOR_SIMULATED_EFFECT, number, draw / 2),
@@ -122,47 +131,163 @@ static void simulate_segment(const domain_task *task, size_t segment, const doub
   fill_segment(task, segment, params, &noise);
 }
 
-static bool add_population(const domain_task *task) {
-  return sae_add_population(&task->job->pass->indicators, task->units, task->s.y, task->s.weight,
-                            task->s.sorting, task->s.sums) &&
+/* Leaves the indicators of the domain's units in `values`. */
+static bool measure(const domain_task *task) {
+  const sae_indicators *set = &task->job->pass->indicators;
+  const bool may_bin =
+      task->job->pass->type != SAE_PLUG_IN && offset_of(task, task->end_segment) >= FEWEST_TO_BIN;
+  memset(task->s.values, 0, set->count * sizeof(double));
+  return sae_add_population(set, task->units, task->s.y, task->s.weight, may_bin, task->s.sorting,
+                            task->s.values) &&
          sae_continue(task->worker, 200 + 10 * task->units);
+}
+
+/* `number` is the replicate whose random numbers it takes, or 0 for those of the observed fit. */
+static bool simulate_population(const domain_task *task, uint32_t number, size_t draw) {
+  const sae_pass *pass = task->job->pass;
+  for (size_t segment = task->first_segment; segment < task->end_segment; segment++)
+    simulate_segment(task, segment, pass->fits.params + task->fit * pass->model->n_params, number,
+                     (uint32_t)draw);
+  return measure(task);
+}
+
+/* `anchor` is NULL, or receives the domain's. */
+static bool average_all(const domain_task *task, uint32_t number, size_t draws, double *anchor) {
+  const sae_pass *pass = task->job->pass;
+  const size_t count = pass->indicators.count;
+  for (size_t draw = 0; draw < draws; draw++) {
+    if (!simulate_population(task, number, draw))
+      return false;
+    for (size_t k = 0; k < count; k++)
+      task->s.sums[k] += task->s.values[k];
+    if (anchor && draw < pass->anchor.count)
+      memcpy(anchor + draw * count, task->s.values, count * sizeof(double));
+  }
+  for (size_t k = 0; k < count; k++)
+    task->s.sums[k] /= (double)draws;
+  return true;
+}
+
+/* Populations come in mirrored pairs, which are independent. */
+static bool finish_anchor(const domain_task *task, double *anchor) {
+  const sae_pass *pass = task->job->pass;
+  const size_t count = pass->indicators.count;
+  const size_t all = pass->anchor.count;
+  double *mean = memcpy(anchor + all * count, task->s.sums, count * sizeof(double));
+  double *excess = memset(mean + count, 0, count * sizeof(double));
+  for (size_t draw = pass->simulations; draw < all; draw++) {
+    if (!simulate_population(task, 0, draw))
+      return false;
+    for (size_t k = 0; k < count; k++) {
+      anchor[draw * count + k] = task->s.values[k];
+      mean[k] += (task->s.values[k] - mean[k]) / (double)(draw + 1);
+    }
+  }
+  const double share = (1 / (double)pass->simulations - 1 / (double)all) / (double)(all - 2);
+  for (size_t draw = 0; draw < all && share > 0; draw += 2) {
+    for (size_t k = 0; k < count; k++) {
+      const double gap = anchor[draw * count + k] + anchor[(draw + 1) * count + k] - 2 * mean[k];
+      excess[k] += share * gap * gap;
+    }
+  }
+  return true;
+}
+
+/* The difference estimator under simple random sampling without replacement. `spread` gets how much
+ * more simulation variance it has than the estimate. */
+static bool average_few(const domain_task *task, uint32_t number, size_t few,
+                        const double *anchor) {
+  const sae_pass *pass = task->job->pass;
+  const size_t count = pass->indicators.count;
+  const size_t all = pass->anchor.count;
+  const sae_stream stream =
+      sae_stream_for(pass->seed, pass->census.units_place[task->first_segment],
+                     SAE_FOR_CHOSEN_POPULATIONS, number, 0);
+  size_t left[SAE_MOST_ANCHORS];
+  for (size_t i = 0; i < all; i++)
+    left[i] = i;
+  for (size_t i = 0; i < few && i < all; i++) {
+    const size_t chosen = i + (size_t)(sae_uniform(stream, i) * (1 - 1e-12) * (double)(all - i));
+    const size_t draw = left[chosen];
+    left[chosen] = left[i];
+    if (!simulate_population(task, 0, draw))
+      return false;
+    for (size_t k = 0; k < count; k++) {
+      const double gap = task->s.values[k] - anchor[draw * count + k] - task->s.sums[k];
+      task->s.sums[k] += gap / (double)(i + 1);
+      task->s.spread[k] += gap * gap * (double)i / (double)(i + 1);
+    }
+  }
+  for (size_t k = 0; k < count; k++) {
+    task->s.sums[k] += anchor[all * count + k];
+    task->s.spread[k] *= (1 / (double)few - 1 / (double)all) / (double)(few - 1);
+    task->s.spread[k] -= anchor[(all + 1) * count + k];
+  }
+  return true;
 }
 
 static bool predict_domain(domain_task *task, size_t domain) {
   const sae_pass *pass = task->job->pass;
-  const double *params = pass->fits.params + task->fit * pass->model->n_params;
-  const bool is_random = pass->type != SAE_PLUG_IN && offset_of(task, task->end_segment) > 0;
-  const size_t draws = is_random ? pass->simulations : 1;
-  expand_cells(task, params);
-  memset(task->s.sums, 0, pass->indicators.count * sizeof(double));
-  for (size_t draw = 0; draw < draws; draw++) {
-    for (size_t segment = task->first_segment; segment < task->end_segment; segment++)
-      simulate_segment(task, segment, params, (uint32_t)draw);
-    if (!add_population(task))
-      return false;
-  }
-  sae_store_row(pass, pass->census.domains, domain, task->fit, task->s.sums, (double)draws,
-                pass->predicted);
+  const size_t count = pass->indicators.count;
+  const sae_replicates *replicates = pass->fits.replicates;
+  const uint32_t number = replicates ? (uint32_t)replicates->number[task->fit] : 0;
+  const size_t drawn = offset_of(task, task->end_segment);
+  const size_t draws = pass->type != SAE_PLUG_IN && drawn > 0 ? pass->simulations : 1;
+  const size_t few = drawn > FEWEST_UNITS / 2 || drawn == 0 ? 2 : FEWEST_UNITS / drawn;
+  double *anchor = pass->anchor.values && 2 * few <= draws && 2 * few <= pass->anchor.count
+                       ? pass->anchor.values + domain * (pass->anchor.count + 2) * count
+                       : NULL;
+  expand_cells(task, pass->fits.params + task->fit * pass->model->n_params);
+  memset(task->s.sums, 0, count * sizeof(double));
+  memset(task->s.spread, 0, count * sizeof(double));
+  const bool done = anchor && replicates ? average_few(task, number, few, anchor)
+                                         : average_all(task, number, draws, anchor) &&
+                                               (!anchor || finish_anchor(task, anchor));
+  if (!done)
+    return false;
+  sae_store_row(pass, pass->census.domains, domain, task->fit, task->s.sums, pass->predicted);
   return true;
 }
 
 /* The same streams as in census_sums.c, so all indicators of a replicate describe one population.
- */
+ * The prediction must still be in the scratch. */
 static bool draw_true_domain(domain_task *task, size_t domain) {
   const sae_pass *pass = task->job->pass;
   const sae_replicate replicate = sae_replicate_at(pass->model, pass->fits.replicates, task->fit);
   expand_cells(task, replicate.params);
+  double surprise = 0;
+  double expected = 0;
   for (size_t segment = task->first_segment; segment < task->end_segment; segment++) {
     sae_true_effect(pass->model, &replicate, sae_segment_site(&pass->census, segment),
                     task->s.area.posterior, task->s.area.effect);
+    if (pass->squares.level) {
+      const size_t at = offset_of(task, segment);
+      const double mass = sae_vec->sum(offset_of(task, segment + 1) - at, task->s.weight + at);
+      sae_level levels[2];
+      sae_segment_levels(pass, task->fit, segment, task->s.area, levels);
+      surprise += levels->variance > 0 ? mass * (task->s.area.effect[0] - levels->mean) : 0;
+      expected += mass * mass * levels->variance;
+    }
     const sae_noise noise =
         sae_replicate_noise(&replicate, pass->census.units_place[segment], SAE_FOR_TRUE_UNITS);
     fill_segment(task, segment, replicate.params, &noise);
   }
-  memset(task->s.sums, 0, pass->indicators.count * sizeof(double));
-  if (!add_population(task))
+  if (!measure(task))
     return false;
-  sae_store_row(pass, pass->census.domains, domain, task->fit, task->s.sums, 1, pass->truth);
+  sae_store_row(pass, pass->census.domains, domain, task->fit, task->s.values, pass->truth);
+  for (size_t k = 0; k < pass->indicators.count; k++) {
+    const double error = task->s.sums[k] - task->s.values[k];
+    task->s.values[k] = error * error - task->s.spread[k];
+  }
+  if (pass->squares.square)
+    sae_store_row(pass, pass->census.domains, domain, task->fit, task->s.values,
+                  pass->squares.square);
+  /* Most of a percentile's squared error is that of the levels, and grows with the percentile. */
+  for (size_t k = 0; k < pass->indicators.count; k++)
+    task->s.values[k] = task->s.sums[k] * task->s.sums[k] * (surprise * surprise - expected);
+  if (pass->squares.level)
+    sae_store_row(pass, pass->census.domains, domain, task->fit, task->s.values,
+                  pass->squares.level);
   return true;
 }
 

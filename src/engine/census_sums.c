@@ -1,8 +1,7 @@
 /* Additive indicators. A task is a run of segments and a block of fits, and takes each tile of the
  * census through all fits of the block while it is in cache. */
-#include "census.h"
+#include "census_errors.h"
 
-#include <math.h>
 #include <string.h>
 
 enum { BLOCK = 25 };
@@ -12,38 +11,41 @@ typedef struct {
   const sae_pass *pass;
   /* One for each fit, then, in an infinite population, one for each replicate's truth. */
   sae_predictor *predictors;
-  size_t n_predictors, largest_table;
+  size_t largest_table;
+  sae_truths truths;  /* if there are squares */
   size_t run, blocks; /* segments in a task, and blocks of fits */
 } sums_job;
 
 typedef struct {
   sae_area_scratch area;
-  double *posteriors;        /* posterior_size x BLOCK */
-  double *effects;           /* effect_size x BLOCK */
-  double *predicted, *truth; /* indicators x BLOCK */
+  double *posteriors;           /* posterior_size x BLOCK */
+  double *effects;              /* effect_size x BLOCK */
+  double *predicted, *truth;    /* indicators x BLOCK */
+  double *known, *own, *actual; /* the same: see sae_store_squares */
   double *masses;
+  sae_error_scratch errors;
 } sums_scratch;
-
-/* A task's share of the work. */
-typedef struct {
-  size_t segment, first_fit, n_fits;
-} share;
 
 static sums_scratch carve_scratch(const sums_job *job, sae_workspace *space) {
   const sae_model *model = job->pass->model;
-  sums_scratch s;
+  sums_scratch s = {0};
   s.area = sae_carve_area_scratch(model, space);
   s.posteriors = sae_carve(space, model->posterior_size * BLOCK);
   s.effects = sae_carve(space, model->effect_size * BLOCK);
   s.predicted = sae_carve(space, job->pass->indicators.count * BLOCK);
   s.truth = sae_carve(space, job->pass->indicators.count * BLOCK);
+  s.known = sae_carve(space, job->pass->indicators.count * BLOCK);
+  s.own = sae_carve(space, job->pass->indicators.count * BLOCK);
+  s.actual = sae_carve(space, job->pass->indicators.count * BLOCK);
   s.masses = sae_carve(space, job->largest_table);
+  if (job->pass->squares.square)
+    s.errors = sae_carve_error_scratch(&job->truths, BLOCK, space);
   return s;
 }
 
-static void predictor_posterior(const sums_job *job, size_t predictor, size_t segment,
+static void predictor_posterior(const sae_pass *pass, size_t predictor, size_t segment, size_t end,
                                 sae_area_scratch s, double *posterior) {
-  const sae_pass *pass = job->pass;
+  (void)end;
   if (predictor < pass->fits.count) {
     sae_segment_posterior(pass, predictor, segment, s, posterior);
     return;
@@ -59,51 +61,13 @@ static bool plugs_in(const sums_job *job, size_t predictor) {
   return job->pass->type == SAE_PLUG_IN && predictor < job->pass->fits.count;
 }
 
-/* Finds how far one predictor's table must reach. */
-static sae_status plan_table(const void *data, size_t index, double *block, sae_worker *worker) {
-  const sums_job *job = data;
-  const sae_model *model = job->pass->model;
-  const sae_law *law = model->type->law;
-  const sae_census *census = &job->pass->census;
-  sae_predictor *predictor = &job->predictors[index];
-  if (plugs_in(job, index) || !law->needs_table(model, predictor))
-    return SAE_OK;
-  const sums_scratch s = carve_scratch(job, SAE_CARVING(block));
-  sae_reach reach = {.low = INFINITY, .high = -INFINITY, .least_scale = INFINITY};
-  for (size_t segment = 0; segment < census->segments && law->extend_reach; segment++) {
-    predictor_posterior(job, index, segment, s.area, s.posteriors);
-    const size_t end = (size_t)census->cell_start[segment + 1];
-    for (size_t at = (size_t)census->cell_start[segment]; at < end; at += SAE_TILE) {
-      SAE_ALIGNED double eta[SAE_WIDE_TILE];
-      double scale[SAE_TILE];
-      sae_tile tile = {.n = sae_tile_length(at, end), .eta = eta};
-      tile.scale =
-          sae_describe_cells(job->pass, segment, at, tile.n, predictor->params, eta, scale);
-      law->extend_reach(model, s.posteriors, &tile, &reach);
-      if (!sae_continue(worker, tile.n * model->survey.p))
-        return SAE_STOPPED;
-    }
-  }
-  return census->cells > 0 ? law->plan_table(model, reach, predictor) : SAE_OK;
-}
-
-static sae_status fill_table(const void *data, size_t index, double *block, sae_worker *worker) {
-  (void)block;
-  const sums_job *job = data;
-  const sae_model *model = job->pass->model;
-  const sae_predictor *predictor = &job->predictors[index];
-  if (predictor->grid.nodes == 0)
-    return SAE_OK;
-  sae_continue(worker, 2000 * predictor->grid.nodes * predictor->indicators->count);
-  return model->type->law->fill_table(model, predictor);
-}
-
-static sae_status make_predictors(sums_job *job, sae_tasks tasks) {
+/* A plug-in prediction needs no table, but its truth does. */
+static sae_status make_predictors(sums_job *job) {
   const sae_pass *pass = job->pass;
   const sae_fits *fits = &pass->fits;
-  job->n_predictors = fits->count * (fits->replicates && pass->census.infinite ? 2 : 1);
-  job->predictors = pass->host->allocate(job->n_predictors, sizeof(sae_predictor));
-  for (size_t i = 0; i < job->n_predictors; i++) {
+  const size_t count = fits->count * (pass->truth && pass->census.infinite ? 2 : 1);
+  job->predictors = pass->host->allocate(count, sizeof(sae_predictor));
+  for (size_t i = 0; i < count; i++) {
     const size_t fit = i % fits->count;
     job->predictors[i] = (sae_predictor){
         .params = i == fit ? fits->params + fit * pass->model->n_params
@@ -111,20 +75,10 @@ static sae_status make_predictors(sums_job *job, sae_tasks tasks) {
         .line = i == fit ? fits->line[fit] : fits->true_line[fit],
         .indicators = &pass->indicators};
   }
-  tasks.count = job->n_predictors;
-  tasks.preparatory = true;
-  tasks.run = plan_table;
-  const sae_status status = sae_run(pass->host, tasks);
-  if (status != SAE_OK)
-    return status;
-  for (size_t i = 0; i < job->n_predictors; i++) {
-    const size_t nodes = job->predictors[i].grid.nodes;
-    if (nodes > 0)
-      job->predictors[i].table = sae_doubles(pass->host, nodes * pass->indicators.count);
-    job->largest_table = nodes > job->largest_table ? nodes : job->largest_table;
-  }
-  tasks.run = fill_table;
-  return job->largest_table > 0 ? sae_run(pass->host, tasks) : SAE_OK;
+  const size_t first = plugs_in(job, 0) ? fits->count : 0;
+  return sae_make_tables(pass,
+                         (sae_table_order){job->predictors, first, count, 1, predictor_posterior},
+                         &job->largest_table);
 }
 
 static bool add_tile(const sums_job *job, size_t index, const double *posterior,
@@ -159,13 +113,13 @@ static size_t describe_some(const sae_model *model, const sae_predictor *predict
 }
 
 /* Adds the expected sums of the segment's cells under predictors first, first + 1, ... */
-static bool add_expected(const sums_job *job, share part, size_t first, const sums_scratch *s,
+static bool add_expected(const sums_job *job, sae_share part, size_t first, const sums_scratch *s,
                          sae_worker *worker, double *sums) {
   const sae_model *model = job->pass->model;
   const sae_census *census = &job->pass->census;
   const size_t count = job->pass->indicators.count;
   for (size_t b = 0; b < part.n_fits; b++)
-    predictor_posterior(job, first + b, part.segment, s->area,
+    predictor_posterior(job->pass, first + b, part.segment, 0, s->area,
                         s->posteriors + b * model->posterior_size);
   const size_t end = (size_t)census->cell_start[part.segment + 1];
   for (size_t at = (size_t)census->cell_start[part.segment]; at < end; at += SAE_TILE) {
@@ -193,7 +147,8 @@ static bool add_expected(const sums_job *job, share part, size_t first, const su
 }
 
 /* Draws every unit of the segment's cells in each replicate, and adds their sums to the truth. */
-static bool add_drawn(const sums_job *job, share part, const sums_scratch *s, sae_worker *worker) {
+static bool add_drawn(const sums_job *job, sae_share part, const sums_scratch *s,
+                      sae_worker *worker) {
   const sae_pass *pass = job->pass;
   const sae_model *model = pass->model;
   const sae_census *census = &pass->census;
@@ -253,16 +208,17 @@ static void add_ignored(const sums_job *job, size_t fit, size_t segment, const s
   }
 }
 
-static bool add_observed(const sums_job *job, share part, const sums_scratch *s,
+/* The sampled units' sums go to `known` under the fits' own lines, and to `truth` under the true
+ * ones. */
+static bool add_observed(const sums_job *job, sae_share part, const sums_scratch *s,
                          sae_worker *worker) {
   const sae_pass *pass = job->pass;
-  const bool is_ignored = pass->census.ignores_observed;
   const sae_indicators *set = &pass->indicators;
   const size_t first = (size_t)pass->census.observed_start[part.segment];
   const size_t end = (size_t)pass->census.observed_start[part.segment + 1];
   for (size_t b = 0; b < part.n_fits && first < end; b++) {
     const size_t fit = part.first_fit + b;
-    if (is_ignored)
+    if (pass->census.ignores_observed)
       add_ignored(job, fit, part.segment, s, s->predicted + b * set->count);
     const double *sample = sae_segment_sample(pass, fit, part.segment, s->area);
     for (size_t at = first; at < end; at += SAE_TILE) {
@@ -270,35 +226,49 @@ static bool add_observed(const sums_job *job, share part, const sums_scratch *s,
       const size_t n = sae_tile_length(at, end);
       const double *weight = pass->census.observed_weight + at;
       sae_gather_observed(pass, part.segment, sample, at, n, y);
-      if ((!is_ignored &&
-           !sae_add_sums(set, pass->fits.line[fit], n, y, weight, s->predicted + b * set->count)) ||
-          (pass->truth && !sae_add_sums(set, pass->fits.true_line[fit], n, y, weight,
-                                        s->truth + b * set->count)) ||
+      if (!sae_add_sums(set, pass->fits.line[fit], n, y, weight, s->known + b * set->count) ||
+          (pass->lines_differ && !sae_add_sums(set, pass->fits.true_line[fit], n, y, weight,
+                                               s->truth + b * set->count)) ||
           !sae_continue(worker, 4 * n))
         return false;
     }
   }
+  if (!pass->lines_differ)
+    memcpy(s->truth, s->known, set->count * part.n_fits * sizeof(double));
   return true;
 }
 
-static bool sum_segment(const sums_job *job, share part, const sums_scratch *s,
+static bool sum_segment(const sums_job *job, sae_share part, const sums_scratch *s,
                         sae_worker *worker) {
   const sae_pass *pass = job->pass;
   const size_t count = pass->indicators.count;
-  memset(s->predicted, 0, count * part.n_fits * sizeof(double));
-  memset(s->truth, 0, count * part.n_fits * sizeof(double));
-  bool going = add_observed(job, part, s, worker) &&
-               add_expected(job, part, part.first_fit, s, worker, s->predicted);
+  const size_t size = count * part.n_fits;
+  const bool is_ignored = pass->census.ignores_observed;
+  memset(s->predicted, 0, size * sizeof(double));
+  memset(s->known, 0, size * sizeof(double));
+  memset(s->truth, 0, size * sizeof(double));
+  /* Otherwise the sampled units cancel in the errors. */
+  const bool needs_sample = pass->predicted || pass->lines_differ || pass->census.ignores_observed;
+  if ((needs_sample && !add_observed(job, part, s, worker)) ||
+      !add_expected(job, part, part.first_fit, s, worker, s->predicted))
+    return false;
+  for (size_t i = 0; i < size; i++) {
+    s->own[i] = s->predicted[i] - (is_ignored ? s->known[i] : 0);
+    s->actual[i] = s->own[i] + (s->known[i] - s->truth[i]);
+    s->predicted[i] += is_ignored ? 0 : s->known[i];
+  }
+  bool going = !pass->squares.square ||
+               sae_store_squares(&job->truths, part, s->own, s->actual, &s->errors, worker);
   if (going && pass->truth)
     going = pass->census.infinite
                 ? add_expected(job, part, pass->fits.count + part.first_fit, s, worker, s->truth)
                 : add_drawn(job, part, s, worker);
-  for (size_t b = 0; b < part.n_fits && going; b++) {
+  for (size_t b = 0; b < part.n_fits && going && pass->predicted; b++) {
     const size_t rows = pass->census.segments;
     const size_t fit = part.first_fit + b;
-    sae_store_row(pass, rows, part.segment, fit, s->predicted + b * count, 1, pass->predicted);
+    sae_store_row(pass, rows, part.segment, fit, s->predicted + b * count, pass->predicted);
     if (pass->truth)
-      sae_store_row(pass, rows, part.segment, fit, s->truth + b * count, 1, pass->truth);
+      sae_store_row(pass, rows, part.segment, fit, s->truth + b * count, pass->truth);
   }
   return going;
 }
@@ -306,8 +276,8 @@ static bool sum_segment(const sums_job *job, share part, const sums_scratch *s,
 static sae_status sum_segments(const void *data, size_t index, double *block, sae_worker *worker) {
   const sums_job *job = data;
   const sums_scratch s = carve_scratch(job, SAE_CARVING(block));
-  share part = {.segment = index / job->blocks * job->run,
-                .first_fit = index % job->blocks * BLOCK};
+  sae_share part = {.segment = index / job->blocks * job->run,
+                    .first_fit = index % job->blocks * BLOCK};
   const size_t left = job->pass->fits.count - part.first_fit;
   part.n_fits = left < BLOCK ? left : BLOCK;
   for (size_t i = 0; i < job->run && part.segment < job->pass->census.segments; i++, part.segment++)
@@ -319,7 +289,7 @@ static sae_status sum_segments(const void *data, size_t index, double *block, sa
 static sae_tasks describe_tasks(const sums_job *job) {
   /* Waking the threads would take longer than the work. */
   const bool is_small =
-      !job->pass->truth && job->pass->census.cells * job->pass->fits.count < 10000;
+      !job->pass->fits.replicates && job->pass->census.cells * job->pass->fits.count < 10000;
   sae_workspace size = {0};
   carve_scratch(job, &size);
   return (sae_tasks){.run = sum_segments,
@@ -333,6 +303,8 @@ sae_status sae_census_sums(const sae_pass *pass) {
   sums_job job = {.pass = pass,
                   .run = 1 + pass->census.segments / 128,
                   .blocks = (pass->fits.count + BLOCK - 1) / BLOCK};
-  const sae_status status = make_predictors(&job, describe_tasks(&job));
+  sae_status status = make_predictors(&job);
+  if (status == SAE_OK && pass->squares.square)
+    status = sae_prepare_truths(pass, &job.truths);
   return status == SAE_OK ? sae_run(pass->host, describe_tasks(&job)) : status;
 }

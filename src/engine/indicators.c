@@ -15,10 +15,11 @@ bool sae_additive_terms(const sae_indicators *set, size_t k, double line, size_t
   const int kind = set->kind[k];
   if (kind == SAE_USER_ADDITIVE)
     return set->host->evaluate(set->host->context, k, n, y, NULL, y);
-  for (size_t i = 0; i < n && kind != SAE_MEAN; i++) {
+  for (size_t i = 0; i < n && kind == SAE_POVERTY_RATE; i++)
+    y[i] = (double)(y[i] < line);
+  for (size_t i = 0; i < n && kind != SAE_MEAN && kind != SAE_POVERTY_RATE; i++) {
     const double gap = (line - y[i]) / line;
-    const double term = kind == SAE_POVERTY_GAP ? gap : gap * gap;
-    y[i] = y[i] < line ? (kind == SAE_POVERTY_RATE ? 1 : term) : 0;
+    y[i] = y[i] < line ? (kind == SAE_POVERTY_GAP ? gap : gap * gap) : 0;
   }
   return true;
 }
@@ -57,8 +58,21 @@ bool sae_add_sums(const sae_indicators *set, double line, size_t n, const double
   return true;
 }
 
+static sae_ordered order_for(const sae_indicators *set, size_t n, const double *y,
+                             const double *weight, bool may_bin, double *scratch) {
+  enum { MOST = 32 };
+  if (!may_bin || set->count + 2 > MOST)
+    return sae_put_in_order(n, y, weight, scratch);
+  double probability[MOST] = {0.2, 0.8};
+  size_t wanted = sae_has_kind(set, SAE_QSR) ? 2 : 0;
+  for (size_t k = 0; k < set->count; k++)
+    if (set->kind[k] == SAE_QUANTILE)
+      probability[wanted++] = set->probability[k];
+  return sae_put_in_bins(n, y, weight, probability, wanted, scratch);
+}
+
 bool sae_add_population(const sae_indicators *set, size_t n, const double *y, const double *weight,
-                        double *scratch, double *sums) {
+                        bool may_bin, double *scratch, double *sums) {
   sae_ordered all = {0};
   for (size_t k = 0; k < set->count; k++) {
     double value = 0;
@@ -67,7 +81,7 @@ bool sae_add_population(const sae_indicators *set, size_t n, const double *y, co
         return false;
     } else {
       if (all.items == NULL)
-        all = sae_put_in_order(n, y, weight, scratch);
+        all = order_for(set, n, y, weight, may_bin, scratch);
       if (set->kind[k] == SAE_QUANTILE)
         value = sae_quantile(&all, set->probability[k]);
       else

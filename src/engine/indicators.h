@@ -48,9 +48,9 @@ bool sae_additive_terms(const sae_indicators *set, size_t k, double line, size_t
 bool sae_add_sums(const sae_indicators *set, double line, size_t n, const double *y,
                   const double *weight, double *sums);
 
-/* Adds each whole-population indicator of n units to sums[k].
+/* Adds each whole-population indicator of n units to sums[k]. See sae_put_in_bins for `may_bin`.
  * scratch[sae_population_scratch(n)]. */
 bool sae_add_population(const sae_indicators *set, size_t n, const double *y, const double *weight,
-                        double *scratch, double *sums);
+                        bool may_bin, double *scratch, double *sums);
 
 #endif

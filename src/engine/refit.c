@@ -42,7 +42,7 @@ typedef struct {
 
 typedef struct {
   double *y, *draw, *work;
-  double *posteriors, *sorting; /* for the medians */
+  double *posteriors, *effects, *sorting; /* for the medians and the levels */
 } refit_scratch;
 
 static refit_scratch carve_scratch(const refit_job *job, sae_workspace *space) {
@@ -52,10 +52,12 @@ static refit_scratch carve_scratch(const refit_job *job, sae_workspace *space) {
   s.y = sae_carve(space, n * model->survey.width);
   s.draw = sae_carve(space, sae_draw_scratch(model));
   s.work = sae_carve(space, model->work_size);
-  if (job->out->median_weight) {
+  if (job->out->median_weight || job->out->levels)
     s.posteriors = sae_carve(space, model->posterior_size * model->survey.m);
+  if (job->out->median_weight)
     s.sorting = sae_carve(space, sae_population_scratch(n));
-  }
+  if (job->out->levels)
+    s.effects = sae_carve(space, model->effect_size * model->survey.m);
   return s;
 }
 
@@ -113,6 +115,15 @@ static double true_median(const refit_job *job, const refit_scratch *s,
   return sae_find_root(excess_below, &search, start, end, 1e-12 * fabs(step));
 }
 
+static void find_levels(const sae_model *model, const refit_scratch *s,
+                        const sae_replicate *replicate, sae_level *levels) {
+  for (size_t area = 0; area < model->survey.m; area++)
+    levels[area] = sae_true_level(model, replicate, sae_survey_site(&model->survey, area),
+                                  s->posteriors, s->effects + area * model->effect_size);
+  const sae_drawn_survey drawn = {replicate, s->y, s->effects, s->posteriors};
+  model->type->narrow_levels(model, &drawn, s->work, levels);
+}
+
 static sae_status refit_replicate(const void *data, size_t index, double *block,
                                   sae_worker *worker) {
   const refit_job *job = data;
@@ -129,6 +140,8 @@ static sae_status refit_replicate(const void *data, size_t index, double *block,
   const sae_status status = fit_and_condition(&fit, s.y, s.work, worker);
   out->status[index] = (int)status;
   out->flags[index] = report.flags;
+  if (status == SAE_OK && out->levels)
+    find_levels(model, &s, &replicate, out->levels + index * model->survey.m);
   if (status == SAE_OK && job->out->median_weight) {
     const sae_ordered sample = sae_put_in_order(n, s.y, out->median_weight, s.sorting);
     out->sample_median[index] = sae_quantile(&sample, 0.5);

@@ -20,6 +20,7 @@ typedef struct {
    * area effects. */
   const double *median_weight;
   double *sample_median, *true_median;
+  sae_level *levels; /* m x count, or NULL: see `narrow_levels` */
 } sae_refits;
 
 sae_status sae_refit_replicates(const sae_model *model, const sae_replicates *replicates,

@@ -11,13 +11,23 @@ sae_replicate sae_replicate_at(const sae_model *model, const sae_replicates *rep
                          .own_errors = replicates->own_errors};
 }
 
-void sae_true_effect(const sae_model *model, const sae_replicate *replicate, sae_site site,
-                     double *posterior, double *effect) {
-  const sae_law *law = model->type->law;
-  sae_area_prior(model, replicate->params, site.area, true, posterior);
+static sae_noise effect_noise(const sae_replicate *replicate, sae_site site) {
   sae_noise noise = sae_replicate_noise(replicate, site.own, SAE_FOR_TRUE_EFFECT);
   noise.parent = sae_replicate_noise(replicate, site.parent, SAE_FOR_TRUE_EFFECT).stream;
-  law->draw_effect(model, posterior, noise, false, effect);
+  return noise;
+}
+
+void sae_true_effect(const sae_model *model, const sae_replicate *replicate, sae_site site,
+                     double *posterior, double *effect) {
+  sae_area_prior(model, replicate->params, site.area, true, posterior);
+  model->type->law->draw_effect(model, posterior, effect_noise(replicate, site), false, effect);
+}
+
+sae_level sae_true_level(const sae_model *model, const sae_replicate *replicate, sae_site site,
+                         double *posterior, double *effect) {
+  sae_true_effect(model, replicate, site, posterior, effect);
+  const sae_noise noise = effect_noise(replicate, site);
+  return model->type->law->level(model, posterior, &noise);
 }
 
 size_t sae_draw_scratch(const sae_model *model) {

@@ -23,6 +23,10 @@ sae_replicate sae_replicate_at(const sae_model *model, const sae_replicates *rep
 void sae_true_effect(const sae_model *model, const sae_replicate *replicate, sae_site site,
                      double *posterior, double *effect);
 
+/* The same, and returns its level's distribution without the sample. */
+sae_level sae_true_level(const sae_model *model, const sae_replicate *replicate, sae_site site,
+                         double *posterior, double *effect);
+
 /* Doubles of scratch for sae_draw_survey. */
 size_t sae_draw_scratch(const sae_model *model);
 

@@ -70,6 +70,8 @@ static sae_fits read_fits(SEXP fits, const sae_model *model) {
         ffi_doubles(fits, "beliefs", model->posterior_size * model->survey.m * out.count);
   out.line = ffi_doubles(fits, "line", out.count);
   out.true_line = ffi_doubles(fits, "true_line", out.count);
+  out.levels = (const sae_level *)ffi_doubles_or_null(fits, "levels",
+                                                      SAE_LEVEL_SIZE * model->survey.m * out.count);
   return out;
 }
 
@@ -90,14 +92,57 @@ static sae_indicators read_indicators(SEXP target, size_t width, const sae_host 
   return set;
 }
 
-/* The indicators of `target` are all additive or none is. Returns two matrices with a row for each
+enum { PREDICTED, TRUTH, SQUARE, LEVEL, ACTUAL, CURVED, CENTRED, ANCHOR };
+
+/* The observed fit writes the anchor if `target` asks for one, and replicates read it there. */
+static void place_anchor(SEXP target, SEXP out, sae_pass *pass) {
+  const size_t count = sae_anchor_count(pass->simulations);
+  const size_t rows = pass->indicators.count * (count + 2);
+  pass->anchor.count = count;
+  if (pass->fits.replicates) {
+    pass->anchor.values =
+        (double *)ffi_doubles_or_null(target, "anchor", rows * pass->census.domains);
+  } else if (ffi_flag(target, "anchors")) {
+    ffi_require(pass->fits.count == 1, "anchors");
+    pass->anchor.values = ffi_new_doubles(out, ANCHOR, rows, pass->census.domains);
+  }
+}
+
+static void place_results(SEXP target, SEXP out, sae_pass *pass) {
+  const bool additive = pass->indicators.kind[0] < SAE_QUANTILE;
+  const size_t rows = additive ? pass->census.segments : pass->census.domains;
+  const size_t columns = pass->indicators.count * pass->fits.count;
+  const sae_replicates *replicates = pass->fits.replicates;
+  if (!additive)
+    place_anchor(target, out, pass);
+  if (replicates && (additive ? pass->fits.levels != NULL : pass->anchor.values != NULL))
+    pass->squares.square = ffi_new_doubles(out, SQUARE, rows, columns);
+  if (pass->squares.square && pass->fits.levels) {
+    ffi_require(pass->model->type->narrow_levels && replicates->shared, "levels");
+    pass->squares.level = ffi_new_doubles(out, LEVEL, rows, columns);
+  }
+  if (additive && pass->squares.square) {
+    if (ffi_flag(target, "joins")) {
+      pass->squares.actual = ffi_new_doubles(out, ACTUAL, rows, columns);
+      pass->squares.curved = ffi_new_doubles(out, CURVED, rows, columns);
+      pass->squares.centred = ffi_new_doubles(out, CENTRED, rows, columns);
+    }
+    if (ffi_flag(target, "errors_only"))
+      return;
+  }
+  pass->predicted = ffi_new_doubles(out, PREDICTED, rows, columns);
+  pass->truth = replicates ? ffi_new_doubles(out, TRUTH, rows, columns) : NULL;
+}
+
+/* The indicators of `target` are all additive or none is. Returns matrices with a row for each
  * segment, or else each domain, and a column for each indicator within each fit. */
 SEXP ffi_census_pass(SEXP spec, SEXP chunk, SEXP fits, SEXP target, SEXP control) {
   sae_model model = ffi_read_model(spec);
   ffi_require(model.type->law->describe != NULL, "model");
   if (model.type->law_needs_state)
     ffi_prepare_model(&model);
-  const char *names[] = {"predicted", "truth", ""};
+  const char *names[] = {"predicted", "truth",   "square", "level", "actual",
+                         "curved",    "centred", "anchor", ""};
   SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
   ffi_session session;
   ffi_open_session(control, &session);
@@ -109,22 +154,20 @@ SEXP ffi_census_pass(SEXP spec, SEXP chunk, SEXP fits, SEXP target, SEXP control
       .indicators = read_indicators(target, model.survey.width, &session.host),
       .type = (sae_prediction_type)ffi_whole(ffi_element(target, "type"), "type", SAE_SYNTHETIC),
       .simulations = (size_t)ffi_whole(ffi_element(target, "simulations"), "L", INT_MAX),
-      .seed = ffi_seed(ffi_element(target, "seed"))};
+      .seed = ffi_seed(ffi_element(target, "seed")),
+      .line = *ffi_doubles(target, "line", 1),
+      .lines_differ = ffi_flag(target, "lines_differ")};
   const bool additive = pass.indicators.kind[0] < SAE_QUANTILE;
   ffi_require(!pass.census.ignores_observed || (additive && model.survey.width == 1),
               "ignores_observed");
-  const size_t rows = additive ? pass.census.segments : pass.census.domains;
-  const size_t columns = pass.indicators.count * pass.fits.count;
-  pass.predicted = ffi_new_doubles(out, 0, rows, columns);
-
   sae_replicates replicates;
   if (!Rf_isNull(ffi_element(fits, "replicates"))) {
     replicates = ffi_read_replicates(ffi_element(fits, "replicates"), spec, &model);
     ffi_require(replicates.count == pass.fits.count, "replicates");
     pass.fits.replicates = &replicates;
-    pass.truth = ffi_new_doubles(out, 1, rows, columns);
   }
-  if (!additive || pass.truth) {
+  place_results(target, out, &pass);
+  if (!additive || pass.fits.replicates) {
     pass.census.area_place = ffi_places(chunk, "area_key", pass.census.segments);
     pass.census.units_place = ffi_places(chunk, "units_key", pass.census.segments);
     if (model.has_parents)

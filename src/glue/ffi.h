@@ -15,7 +15,7 @@
 
 /* Entry points. */
 SEXP ffi_fit(SEXP spec);
-SEXP ffi_refit(SEXP spec, SEXP replicates, SEXP medians, SEXP control);
+SEXP ffi_refit(SEXP spec, SEXP replicates, SEXP wanted, SEXP control);
 SEXP ffi_draw_survey(SEXP spec, SEXP replicates);
 SEXP ffi_transform(SEXP transform, SEXP values, SEXP back);
 SEXP ffi_census_pass(SEXP spec, SEXP chunk, SEXP fits, SEXP target, SEXP control);

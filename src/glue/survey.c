@@ -27,24 +27,30 @@ SEXP ffi_fit(SEXP spec) {
   return out;
 }
 
-/* `medians` is a list, which has a `weight` for each of the survey's rows if they are wanted. */
-SEXP ffi_refit(SEXP spec, SEXP replicates, SEXP medians, SEXP control) {
+/* `wanted` is a list, which has a `weight` for each of the survey's rows if medians are wanted, and
+ * may ask for `levels`. */
+SEXP ffi_refit(SEXP spec, SEXP replicates, SEXP wanted, SEXP control) {
   sae_model model = ffi_read_model(spec);
   ffi_prepare_model(&model);
   const sae_replicates run = ffi_read_replicates(replicates, spec, &model);
   const char *names[] = {"params",        "beliefs",     "status", "flags",
-                         "sample_median", "true_median", ""};
+                         "sample_median", "true_median", "levels", ""};
   SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
   sae_refits refits = {0};
   refits.params = ffi_new_doubles(out, 0, model.n_params, run.count);
   refits.posteriors = ffi_new_doubles(out, 1, model.posterior_size * model.survey.m, run.count);
   refits.status = ffi_new_integers(out, 2, run.count);
   refits.flags = ffi_new_integers(out, 3, run.count);
-  refits.median_weight = ffi_doubles_or_null(medians, "weight", model.survey.n);
+  refits.median_weight = ffi_doubles_or_null(wanted, "weight", model.survey.n);
   if (refits.median_weight) {
     ffi_require(model.survey.width == 1 && model.type->law->expect, "weight");
     refits.sample_median = ffi_new_doubles(out, 4, run.count, 1);
     refits.true_median = ffi_new_doubles(out, 5, run.count, 1);
+  }
+  if (ffi_flag(wanted, "levels")) {
+    ffi_require(model.type->narrow_levels && !run.errors, "levels");
+    refits.levels =
+        (sae_level *)ffi_new_doubles(out, 6, SAE_LEVEL_SIZE * model.survey.m, run.count);
   }
   ffi_session session;
   ffi_open_session(control, &session);

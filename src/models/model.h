@@ -164,6 +164,26 @@ typedef struct {
   double least_scale, most_scale;
 } sae_reach;
 
+/* The distribution of an effect's first value, its level, in a replicate: exact, under the true
+ * parameters, and given the effect's other values. */
+typedef struct {
+  double mean, variance, skewness, kurtosis;
+} sae_level;
+
+enum { SAE_LEVEL_SIZE = sizeof(sae_level) / sizeof(double) };
+
+static inline sae_level sae_normal_level(double mean, double variance) {
+  return (sae_level){mean, variance, 0, 3};
+}
+
+/* The posterior under a normal prior, given the true level plus a normal error. */
+static inline sae_level sae_observe_level(sae_level prior, double level, double precision,
+                                          double precision_times_error) {
+  const double variance = prior.variance / (1 + precision * prior.variance);
+  return sae_normal_level(
+      prior.mean + variance * (precision * (level - prior.mean) + precision_times_error), variance);
+}
+
 typedef struct sae_model sae_model;
 
 /* The distribution of an area's effect, and of a population unit given the effect. A model that
@@ -189,6 +209,9 @@ typedef struct {
   /* `mirrored` gives the antithetic partner of the draw. */
   void (*draw_effect)(const sae_model *model, const double *posterior, sae_noise noise,
                       bool mirrored, double *effect);
+  /* May be NULL. The level under a prior, given what else `draw_effect` makes of `noise`, unless
+   * that is NULL. */
+  sae_level (*level)(const sae_model *model, const double *prior, const sae_noise *noise);
 
   /* Each unit's prediction, or a draw from positions first, first + 1, ... */
   void (*plug_in)(const sae_model *model, const double *params, const double *effect,
@@ -215,6 +238,14 @@ typedef struct {
   int flags;
 } sae_estimate;
 
+/* A parametric replicate's survey. */
+typedef struct {
+  const sae_replicate *replicate;
+  const double *y;       /* n */
+  const double *effects; /* effect_size x m: the true ones */
+  double *posteriors;    /* posterior_size x m: scratch */
+} sae_drawn_survey;
+
 typedef struct {
   /* Checks the survey and the settings, and sets the fields of the model after those. */
   sae_status (*configure)(sae_model *model);
@@ -235,6 +266,10 @@ typedef struct {
   /* In its place, where areas are not independent: draws y[n], with scratch[draw_size]. */
   void (*draw_survey)(const sae_model *model, const sae_replicate *replicate, double *scratch,
                       double *y);
+  /* May be NULL. Takes levels[m] from their priors to their posteriors. Those may be given more
+   * than y, such as each unit's component of a mixture, but not less. */
+  void (*narrow_levels)(const sae_model *model, const sae_drawn_survey *drawn, double *work,
+                        sae_level *levels);
   /* The asymptotic bias[k] of the k = n_variances estimated variances, and a root[k x k] of their
    * covariance. Both start at zero. May be NULL. Unlike the others it runs on the host's thread. */
   sae_status (*moments)(const sae_model *model, const sae_estimate *estimate, const sae_host *host,

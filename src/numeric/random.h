@@ -14,7 +14,9 @@ typedef enum {
   SAE_FOR_SIMULATED_EFFECT,
   SAE_FOR_SIMULATED_UNITS,
   SAE_FOR_CASES,
-  SAE_FOR_CHAINS
+  SAE_FOR_CHAINS,
+  SAE_FOR_CHOSEN_POPULATIONS,
+  SAE_FOR_UNIT_VARIANCE
 } sae_purpose;
 
 /* Scrambles 64 bits, one to one: the output function of SplitMix (Steele, Lea and Flood 2014). */

@@ -2,6 +2,8 @@
  * to nothing to do. Crowded buckets go to qsort, so the worst case is n log n. */
 #include "sort.h"
 
+#include "kernels.h"
+
 #include <math.h>
 #include <stdbool.h>
 #include <stdlib.h>
@@ -25,14 +27,31 @@ static double rough_log(double x) {
   return (double)pattern;
 }
 
+/* The usual case, in whole numbers: positive values over more than an octave. */
+static void assign_by_log(size_t n, const double *value, const double *range, size_t buckets,
+                          uint32_t *bucket) {
+  uint64_t ends[2];
+  memcpy(ends, range, sizeof ends);
+  const uint64_t width = (ends[1] - ends[0]) >> 32;
+  const uint64_t density = ((uint64_t)buckets << 32) / (width + 1);
+  for (size_t i = 0; i < n; i++) {
+    uint64_t pattern;
+    memcpy(&pattern, value + i, sizeof pattern);
+    const uint64_t place = (pattern - ends[0]) >> 32;
+    bucket[i] = (uint32_t)(((place < width ? place : width) * density) >> 32);
+  }
+}
+
 /* Beside skewed positive values, zeros and a few negative ones have the first bucket to themselves.
  */
-static void assign_buckets(size_t n, const double *value, size_t buckets, uint32_t *bucket) {
-  double low = INFINITY;
-  double high = -INFINITY;
-  for (size_t i = 0; i < n; i++) {
-    low = value[i] < low ? value[i] : low;
-    high = value[i] > high ? value[i] : high;
+void sae_assign_buckets(size_t n, const double *value, size_t buckets, uint32_t *bucket) {
+  double range[2];
+  sae_vec->range(n, value, range);
+  const double low = range[0];
+  const double high = range[1];
+  if (low > 0 && high > 2 * low) {
+    assign_by_log(n, value, range, buckets, bucket);
+    return;
   }
   double positive = low > 0 ? low : INFINITY;
   size_t negatives = 0;
@@ -74,7 +93,7 @@ void sae_sort(size_t n, const double *value, const double *weight, sae_sort_work
   if (n == 0)
     return;
   const size_t buckets = SAE_BUCKETS_PER_ITEM * n;
-  assign_buckets(n, value, buckets, work.bucket);
+  sae_assign_buckets(n, value, buckets, work.bucket);
   uint32_t *next = work.count;
   memset(next, 0, buckets * sizeof(uint32_t));
   for (size_t i = 0; i < n; i++)

@@ -17,6 +17,9 @@ typedef struct {
 
 enum { SAE_BUCKETS_PER_ITEM = 2 };
 
+/* Gives each value one of the buckets, which rise with it. */
+void sae_assign_buckets(size_t n, const double *value, size_t buckets, uint32_t *bucket);
+
 /* Writes the n < 2^30 pairs (value, weight) to `sorted`, by rising value. */
 void sae_sort(size_t n, const double *value, const double *weight, sae_sort_work work,
               sae_item *sorted);

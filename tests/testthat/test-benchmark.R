@@ -107,7 +107,8 @@ test_that("each replicate is benchmarked in its own world", {
   expect_close(N %*% direct$predictions / sum(N), w %*% samples / sum(w), 1e-10)
   table <- mse(direct)
   expect_close(table$estimate, benchmark(boot$estimates, "direct")$estimate)
-  expect_close(table$mse, rowMeans((direct$predictions - boot$truths)^2))
+  squares <- function(boot) rowMeans((boot$predictions - boot$truths)^2)
+  expect_close(table$mse, mse(boot)$mse * squares(direct) / squares(boot))
 })
 
 test_that("Fay-Herriot estimates are benchmarked by the areas' sizes", {

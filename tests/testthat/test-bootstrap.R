@@ -81,9 +81,9 @@ test_that("mse() is the mean squared error of bootstrap(), around the estimates 
   expect_identical(
     table$estimate, predict(fit, world$census, indicators, 6, L = 4, seed = 3)$estimate
   )
-  long <- as.data.frame(boot)
-  squares <- with(long, tapply((estimate - truth)^2, list(area, indicator), mean))
-  expect_equal(table$mse, squares[cbind(table$area, table$indicator)])
+  plain <- brute_force(bootstrap(fit, world$census, indicators, 6, L = 4, B = 25, seed = 3))
+  squares <- with(as.data.frame(plain), tapply((estimate - truth)^2, list(area, indicator), mean))
+  expect_equal(mse(plain)$mse, squares[cbind(table$area, table$indicator)])
   expect_equal(table$cv, sqrt(table$mse) / table$estimate)
   expect_equal(table$upper, table$estimate + qnorm(0.95) * sqrt(table$mse))
   expect_equal(table$lower, pmax(table$estimate - qnorm(0.95) * sqrt(table$mse), 0))

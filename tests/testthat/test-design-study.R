@@ -9,7 +9,8 @@ sample_means <- function(survey, census) {
       1 - n / 200
     )
   )
-  transform(table, lower = estimate - 1.96 * sqrt(mse), upper = estimate + 1.96 * sqrt(mse))
+  reach <- 1.96 * sqrt(table$mse)
+  cbind(table, lower = table$estimate - reach, upper = table$estimate + reach)
 }
 
 study_of <- function(estimator, ..., runs = 2, units = study_units) {

@@ -204,9 +204,9 @@ test_that("Cox's and the bootstrap interval follow their definitions", {
   boot <- bootstrap(
     fit_world(world, transform = "log"), world$census, "median", L = 2, B = 60, seed = 1
   )
-  expected <- boot$estimates$estimate + t(
-    apply(boot$truths - boot$predictions, 1, quantile, c(0.025, 0.975), type = 6)
-  )
+  errors <- boot$truths - boot$predictions
+  expected <- boot$estimates$estimate + sqrt(mse(boot)$mse / rowMeans(errors^2)) *
+    t(apply(errors, 1, quantile, c(0.025, 0.975), type = 6))
   expect_close(mse(boot, interval = "bootstrap")[c("lower", "upper")], pmax(expected, 0))
 })
 

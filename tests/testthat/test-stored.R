@@ -54,7 +54,7 @@ test_that("a checkpoint goes on, and what was wrong in it is computed again", {
       run <- function(...) {
         numbers_of(stored_calls[[name]](saved$world$survey, saved$world$census, ...))
       }
-      expected <- run()
+      expected <- if (files[["saekit-checkpoint.rds"]]$format < 3) brute_force(run()) else run()
       for (again in 1:2) expect_equal(run(checkpoint = folder), expected, tolerance = 1e-7)
       if (name %in% c("linear", "growth")) {
         expect_equal(lapply(file.path(folder, names(files)[1]), readRDS), unname(files[1]))

@@ -120,7 +120,7 @@ sae_status sae_flex_fill_table(const sae_model *model, const sae_predictor *pred
                         predictor->indicators->kind[k]))
       continue;
     double *table = predictor->table + k * grid->nodes;
-    double values[MOST_NODES + 2 * PADDING];
+    double values[MOST_NODES + 2 * PADDING] = {0};
     if (!average_steps(model, predictor, k, grid->low - PADDING * grid->least_sd, padded, values) ||
         !mass_mean(model, predictor, k, table + grid->nodes - 1))
       return SAE_STOPPED;

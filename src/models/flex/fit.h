@@ -106,7 +106,7 @@ double sae_choose_mixture(const sae_flex_fit *fit);
 /* mass.c. Both overwrite the regression. */
 
 /* Sets gamma[p], the variance of w and the negative values. Returns the log-likelihood. */
-double sae_fit_mass(sae_flex_fit *fit, double *gamma);
+double sae_fit_mass(sae_flex_fit *outer, double *gamma);
 void sae_condition_mass(sae_flex_fit *fit, const double *gamma, sae_flex_posterior *posteriors);
 
 #endif

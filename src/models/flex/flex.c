@@ -183,5 +183,6 @@ const sae_model_type sae_flexible = {
     .fit = fit,
     .condition = condition,
     .draw_sample = sae_draw_flex_sample,
+    .narrow_levels = sae_narrow_flex_levels,
     .law = &sae_flex_law,
 };

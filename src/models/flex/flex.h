@@ -169,14 +169,22 @@ double sae_flex_node(const sae_shape *shape, const sae_flex_posterior *posterior
                      sae_flex_units units, double *mean, double *variance);
 /* Writes each unit's chance of being in the mass. */
 void sae_mass_chances(const sae_flex_posterior *posterior, sae_flex_units units, double *chance);
+/* The same, given an effect. */
+void sae_chances_given(const double *effect, const sae_tile *tile, double *chance);
 
+/* draw.c: the part of the law that draws units. */
+
+void sae_draw_flex_units(const sae_model *model, const double *params, const double *effect,
+                         const sae_tile *tile, sae_noise noise, uint64_t first, double *y);
 void sae_draw_flex_sample(const sae_model *model, const sae_replicate *replicate, size_t area,
                           const double *effect, double *y, size_t stride);
+void sae_narrow_flex_levels(const sae_model *model, const sae_drawn_survey *drawn, double *work,
+                            sae_level *levels);
 
 /* expect.c: the part of the law that integrates. */
 
-void sae_flex_expect(const sae_model *model, const sae_predictor *predictor,
-                     const double *posterior, const sae_tile *tile, double *masses, double *sums);
+void sae_flex_expect(const sae_model *model, const sae_predictor *predictor, const double *in,
+                     const sae_tile *tile, double *masses, double *sums);
 bool sae_flex_needs_table(const sae_model *model, const sae_predictor *predictor);
 sae_status sae_flex_plan_table(const sae_model *model, sae_reach reach, sae_predictor *predictor);
 sae_status sae_flex_fill_table(const sae_model *model, const sae_predictor *predictor);

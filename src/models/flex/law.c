@@ -1,13 +1,9 @@
-/* The population's side of the flexible model. A census has no clusters, so each of its units has a
- * cluster's effect of its own. */
+/* The population's side of the flexible model: its effects, and a unit's distribution. */
 #include "flex.h"
 
 #include "../../numeric/special.h"
 
 #include <string.h>
-
-/* Further streams of the same units differ in these bits of their `draw`. */
-static const uint32_t FOR_PARTS = 1U << 31, FOR_CLUSTERS = 1U << 30;
 
 void sae_describe_flex(const sae_model *model, const double *params, const sae_covariates *rows,
                        double *eta, double *sd, double *zero) {
@@ -69,15 +65,19 @@ static void point_mass(const sae_model *model, const double *effect, double *out
     posterior->of[k].mean = effect[k];
 }
 
+static sae_normal level_component(const sae_flex_posterior *posterior, double z) {
+  const double variance = posterior->of[SAE_LEVEL_EFFECT].variance;
+  if (!(posterior->far_share > 0))
+    return (sae_normal){0, variance};
+  const sae_normal far = {posterior->far_mean, posterior->far_var};
+  const bool is_far = z < sae_normal_quantile(fmin(posterior->far_share, 0.5));
+  return is_far ? far : sae_near_component(variance, posterior->far_share, far);
+}
+
 /* z has a standard normal for each effect, and one more for the level's component. */
 static void effect_at(const double *in, const double *z, double *effect) {
   const sae_flex_posterior *posterior = (const sae_flex_posterior *)in;
-  sae_normal part = {0, posterior->of[SAE_LEVEL_EFFECT].variance};
-  if (posterior->far_share > 0) {
-    const sae_normal far = {posterior->far_mean, posterior->far_var};
-    const bool is_far = z[SAE_FLEX_EFFECTS] < sae_normal_quantile(fmin(posterior->far_share, 0.5));
-    part = is_far ? far : sae_near_component(part.variance, posterior->far_share, far);
-  }
+  const sae_normal part = level_component(posterior, z[SAE_FLEX_EFFECTS]);
   const double level = part.mean + sqrt(part.variance) * z[SAE_LEVEL_EFFECT];
   for (size_t k = 0; k < SAE_FLEX_EFFECTS; k++)
     effect[k] = posterior->of[k].mean +
@@ -100,6 +100,33 @@ static void draw_effect(const sae_model *model, const double *posterior, sae_noi
   sae_normals(noise.stream, 0, SAE_FLEX_EFFECTS + 1, z);
   sae_vec->affine(SAE_FLEX_EFFECTS, mirrored ? -1 : 1, z, 0, z);
   effect_at(posterior, z, effect);
+}
+
+/* An effect that follows the level is one more observation of it. */
+static sae_level level_given(const sae_model *model, const double *in, const sae_noise *noise) {
+  (void)model;
+  const sae_flex_posterior *prior = (const sae_flex_posterior *)in;
+  double z[SAE_FLEX_EFFECTS + 1] = {0};
+  double effect[SAE_FLEX_EFFECTS];
+  if (noise)
+    sae_normals(noise->stream, 0, SAE_FLEX_EFFECTS + 1, z);
+  effect_at(in, z, effect);
+  const double level = effect[SAE_LEVEL_EFFECT];
+  if (!noise)
+    return sae_normal_level(level, prior->of[SAE_LEVEL_EFFECT].variance);
+  double precision = 0;
+  double error = 0;
+  for (size_t k = SAE_SLOPE_EFFECT; k < SAE_FLEX_EFFECTS; k++) {
+    const double root =
+        prior->on_level[k] != 0 ? prior->on_level[k] / sqrt(prior->of[k].variance) : 0;
+    precision += root * root;
+    error += root * z[k];
+  }
+  const double variance = level_component(prior, z[SAE_FLEX_EFFECTS]).variance;
+  if (!isfinite(precision))
+    return sae_normal_level(level, 0);
+  return sae_observe_level(sae_normal_level(level - sqrt(variance) * z[SAE_LEVEL_EFFECT], variance),
+                           level, precision, error);
 }
 
 double sae_flex_node(const sae_shape *shape, const sae_flex_posterior *posterior, size_t node,
@@ -130,7 +157,7 @@ void sae_mass_chances(const sae_flex_posterior *posterior, sae_flex_units units,
   sae_vec->normal_cdf(units.n, chance, chance);
 }
 
-static void find_chances(const double *effect, const sae_tile *tile, double *chance) {
+void sae_chances_given(const double *effect, const sae_tile *tile, double *chance) {
   sae_vec->affine(tile->n, 1, tile->eta + (size_t)2 * SAE_TILE, effect[SAE_ZERO_EFFECT], chance);
   sae_vec->normal_cdf(tile->n, chance, chance);
 }
@@ -145,100 +172,9 @@ static void plug_in(const sae_model *model, const double *params, const double *
   const double in_mass =
       shape->negative_share * sae_vec->sum(SAE_NEGATIVES, shape->negative) / SAE_NEGATIVES;
   double chance[SAE_TILE];
-  find_chances(effect, tile, chance);
+  sae_chances_given(effect, tile, chance);
   for (size_t i = 0; i < tile->n; i++)
     y[i] += chance[i] * (in_mass - y[i]);
-}
-
-/* One uniform number says whether a unit is in the mass, and then which value or component it has.
- * With `clusters`, those are the units' own effects. */
-static void draw_values(const sae_model *model, const double *params, const double *effect,
-                        const sae_tile *tile, sae_stream stream, uint64_t first,
-                        const double *clusters, double *y) {
-  const sae_flex_options *options = sae_flex_options_of(model);
-  const sae_shape *shape = sae_shape_of(model, params);
-  const size_t n = tile->n;
-  SAE_ALIGNED double uniform[SAE_TILE];
-  SAE_ALIGNED double chance[SAE_TILE];
-  SAE_ALIGNED double sd[SAE_TILE];
-  SAE_ALIGNED double mean[SAE_TILE];
-  sae_normals(stream, first, n, y);
-  sae_vec->affine(n, exp(effect[SAE_SPREAD_EFFECT]), tile->eta + SAE_TILE, 0, sd);
-  sae_vec->affine(n, 1 + effect[SAE_SLOPE_EFFECT], tile->eta, effect[SAE_LEVEL_EFFECT], mean);
-  if (options->has_mass || shape->components > 1) {
-    stream.draw ^= FOR_PARTS;
-    sae_normals(stream, first, n, uniform);
-    sae_vec->normal_cdf(n, uniform, uniform);
-    if (options->has_mass)
-      find_chances(effect, tile, chance);
-    else
-      memset(chance, 0, n * sizeof(double));
-  }
-  if (shape->components > 1) {
-    const double spread[SAE_MOST_COMPONENTS] = {sqrt(shape->var[0]), sqrt(shape->var[1]),
-                                                sqrt(shape->var[2])};
-    const double second = shape->components > 2 ? shape->share[0] + shape->share[1] : INFINITY;
-    for (size_t i = 0; i < n; i++) {
-      const double rest = uniform[i] - chance[i];
-      const int k = (rest > shape->share[0] * (1 - chance[i])) + (rest > second * (1 - chance[i]));
-      mean[i] += sd[i] * shape->mean[k];
-      sd[i] *= spread[k];
-    }
-  }
-  if (clusters) {
-    sae_vec->combine(n, 1, mean, 1, clusters, 0, mean);
-  } else if (shape->cluster > 0) {
-    sae_vec->multiply(n, sd, sd, sd);
-    sae_vec->affine(n, 1, sd, shape->cluster, sd);
-    sae_vec->sqrt(n, sd, sd);
-  }
-  sae_vec->multiply(n, y, sd, y);
-  sae_vec->combine(n, 1, y, 1, mean, 0, y);
-  sae_from_latent(options, shape, n, y);
-  for (size_t i = 0; i < n && options->has_mass; i++) {
-    const double negative = chance[i] * shape->negative_share;
-    if (uniform[i] < negative)
-      y[i] = shape->negative[(int)(uniform[i] / negative * SAE_NEGATIVES) % SAE_NEGATIVES];
-    else
-      y[i] = uniform[i] < chance[i] ? 0 : y[i];
-  }
-}
-
-static void draw_units(const sae_model *model, const double *params, const double *effect,
-                       const sae_tile *tile, sae_noise noise, uint64_t first, double *y) {
-  draw_values(model, params, effect, tile, noise.stream, first, NULL, y);
-}
-
-/* A cluster's effect is keyed by the position of its first row in the area. */
-void sae_draw_flex_sample(const sae_model *model, const sae_replicate *replicate, size_t area,
-                          const double *effect, double *y, size_t stride) {
-  (void)stride;
-  const sae_survey *survey = &model->survey;
-  const double *cluster = sae_row_clusters(survey);
-  const double sd = sqrt(sae_shape_of(model, replicate->params)->cluster);
-  const sae_stream stream = sae_sample_noise(replicate, survey, area).stream;
-  sae_stream of_clusters = stream;
-  of_clusters.draw ^= FOR_CLUSTERS;
-  const size_t first = (size_t)survey->start[area];
-  const size_t size = (size_t)survey->start[area + 1] - first;
-  double own = 0;
-  for (size_t at = 0; at < size; at += SAE_TILE) {
-    double eta[3 * SAE_TILE];
-    double effects[SAE_TILE];
-    const sae_covariates rows =
-        sae_survey_rows(survey, area, first + at, sae_tile_length(at, size));
-    const sae_tile tile = {.n = rows.n, .eta = eta};
-    describe(model, replicate->params, &rows, eta, NULL);
-    if (cluster)
-      sae_normals(of_clusters, at, rows.n, effects);
-    for (size_t i = 0; i < rows.n && cluster; i++) {
-      if (at + i == 0 || cluster[first + at + i] != cluster[first + at + i - 1])
-        own = sd * effects[i];
-      effects[i] = own;
-    }
-    draw_values(model, replicate->params, effect, &tile, stream, at, cluster ? effects : NULL,
-                y + at);
-  }
 }
 
 const sae_law sae_flex_law = {
@@ -247,8 +183,9 @@ const sae_law sae_flex_law = {
     .point_mass = point_mass,
     .mode = mode,
     .draw_effect = draw_effect,
+    .level = level_given,
     .plug_in = plug_in,
-    .draw_units = draw_units,
+    .draw_units = sae_draw_flex_units,
     .expect = sae_flex_expect,
     .needs_table = sae_flex_needs_table,
     .plan_table = sae_flex_plan_table,

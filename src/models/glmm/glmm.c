@@ -309,11 +309,25 @@ static void condition(const sae_model *model, const double *params, const double
   }
 }
 
+/* A replicate holds eta at its floor where the posterior has no mass. So the posterior is not exact
+ * for an area that can come near the edge, and its level gets no variance. */
+static void narrow_levels(const sae_model *model, const sae_drawn_survey *drawn, double *work,
+                          sae_level *levels) {
+  condition(model, drawn->replicate->params, drawn->y, work, drawn->posteriors);
+  for (size_t area = 0; area < model->survey.m; area++) {
+    const double *posterior = drawn->posteriors + area * SAE_GLMM_POSTERIOR;
+    const bool is_exact =
+        posterior[SAE_ROOM] - posterior[SAE_MODE] > 4 * sqrt(levels[area].variance);
+    levels[area] = is_exact ? sae_glmm_level(posterior) : sae_normal_level(0, 0);
+  }
+}
+
 const sae_model_type sae_generalised = {
     .configure = configure,
     .prepare = prepare,
     .fit = fit,
     .condition = condition,
     .draw_sample = sae_draw_sample_units,
+    .narrow_levels = narrow_levels,
     .law = &sae_glmm_law,
 };

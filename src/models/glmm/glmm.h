@@ -128,6 +128,9 @@ enum { SAE_POSTERIOR_POINTS = 48, SAE_GLMM_POSTERIOR = SAE_LOG_MASS + SAE_POSTER
 
 extern const sae_law sae_glmm_law;
 
+/* The moments of a posterior. */
+sae_level sae_glmm_level(const double *posterior);
+
 /* Replaces eta[n] by the mean, with an eta that must be positive kept above the model's floor. */
 void sae_glmm_mean(const sae_model *model, size_t n, double *eta);
 

@@ -81,6 +81,32 @@ static void draw_effect(const sae_model *model, const double *posterior, sae_noi
             sae_unfold(posterior[SAE_FIRST] + k * posterior[SAE_STEP], posterior[SAE_ROOM]);
 }
 
+static sae_level level(const sae_model *model, const double *prior, const sae_noise *noise) {
+  (void)model;
+  (void)noise;
+  return sae_normal_level(0, prior[SAE_VARIANCE]);
+}
+
+sae_level sae_glmm_level(const double *posterior) {
+  double mass[SAE_POSTERIOR_POINTS];
+  double change[SAE_POSTERIOR_POINTS];
+  sae_vec->exp(SAE_POSTERIOR_POINTS, posterior + SAE_LOG_MASS, mass);
+  for (int k = 0; k < SAE_POSTERIOR_POINTS; k++)
+    change[k] = sae_unfold(posterior[SAE_FIRST] + k * posterior[SAE_STEP], posterior[SAE_ROOM]);
+  const double shift = sae_vec->dot(SAE_POSTERIOR_POINTS, mass, change);
+  sae_vec->affine(SAE_POSTERIOR_POINTS, 1, change, -shift, change);
+  double central[5] = {0};
+  for (int power = 1; power <= 4; power++) {
+    sae_vec->multiply(SAE_POSTERIOR_POINTS, mass, change, mass);
+    central[power] = sae_vec->sum(SAE_POSTERIOR_POINTS, mass);
+  }
+  const double variance = central[2];
+  if (!(variance * variance > 0))
+    return sae_normal_level(0, 0);
+  return (sae_level){posterior[SAE_MODE] + shift, variance, central[3] / pow(variance, 1.5),
+                     central[4] / (variance * variance)};
+}
+
 static void plug_in(const sae_model *model, const double *params, const double *effect,
                     const sae_tile *tile, double *y) {
   (void)params;
@@ -145,6 +171,7 @@ const sae_law sae_glmm_law = {
     .point_mass = point_mass,
     .mode = mode,
     .draw_effect = draw_effect,
+    .level = level,
     .plug_in = plug_in,
     .draw_units = draw_units,
     .expect = sae_glmm_expect,

@@ -18,10 +18,10 @@ enum { REML, ML, HENDERSON, FULLER_HARTER };
 static const char *const methods[] = {"REML", "ML", "Henderson", "Fuller-Harter", NULL};
 
 typedef struct {
-  double *inverse_size; /* m: 1 / n_i, or one over the summed precisions */
-  double *q_mean;       /* m x p */
-  double *within;       /* (p + 1) x (p + 1), without the row of the response */
-  double *centred;      /* n: scratch of prepare() */
+  double *inverse_size;          /* m: 1 / n_i, or one over the summed precisions */
+  double *q_mean, *plain_x_mean; /* m x p */
+  double *within;                /* (p + 1) x (p + 1), without the row of the response */
+  double *centred;               /* n: scratch of prepare() */
   double *moments, *weights;
   double *precision; /* n, or NULL */
   /* For the posteriors, which follow survey weights if there are any. */
@@ -41,6 +41,7 @@ static ner_state carve_state(const sae_survey *survey, sae_workspace *space) {
   s.inverse_size = sae_carve(space, survey->m);
   s.q_mean = sae_carve(space, survey->m * survey->p);
   s.x_mean = sae_carve(space, survey->m * survey->p);
+  s.plain_x_mean = survey->weight ? sae_carve(space, survey->m * survey->p) : s.x_mean;
   s.within = sae_carve(space, (survey->p + 1) * (survey->p + 1));
   s.centred = sae_carve(space, survey->n);
   s.moments = sae_carve(space, sae_moments_state(survey));
@@ -114,6 +115,8 @@ static void prepare(sae_model *model) {
   memset(s.within, 0, (p + 1) * (p + 1) * sizeof(double));
   for (size_t col = 0; col < p; col++) {
     sae_area_means(survey, s.weight, survey->x + col * n, s.x_mean + col * survey->m);
+    if (survey->weight)
+      sae_area_means(survey, s.precision, survey->x + col * n, s.plain_x_mean + col * survey->m);
     centre(survey, s.precision, survey->q + col * n, s.q_mean + col * survey->m, s.centred);
     for (size_t row = col; row < p; row++)
       s.within[col * (p + 1) + row] = sae_vec->dot(n, s.centred, survey->q + row * n);
@@ -308,6 +311,22 @@ static void condition(const sae_model *model, const double *params, const double
   }
 }
 
+/* In a replicate, survey weights say nothing of the errors. */
+static void narrow_levels(const sae_model *model, const sae_drawn_survey *drawn, double *work,
+                          sae_level *levels) {
+  const sae_survey *survey = &model->survey;
+  const ner_state state = state_of(model);
+  const ner_work w = carve_work(model, SAE_CARVING(work));
+  const double *params = drawn->replicate->params;
+  sae_transform_forward(sae_normal_transform(model, params), survey->n, drawn->y, w.t, NULL);
+  sae_area_means(survey, state.precision, w.t, w.t_mean);
+  sae_vec->linear(survey->m, survey->p, state.plain_x_mean, survey->m, params, w.scratch);
+  for (size_t area = 0; area < survey->m; area++)
+    levels[area] =
+        sae_observe_level(levels[area], w.t_mean[area] - w.scratch[area],
+                          1 / (params[survey->p + SAE_UNIT_VAR] * state.inverse_size[area]), 0);
+}
+
 static sae_status moments(const sae_model *model, const sae_estimate *estimate,
                           const sae_host *host, double *root, double *bias) {
   const ner_state state = state_of(model);
@@ -327,6 +346,7 @@ const sae_model_type sae_nested_error = {
     .regress = regress,
     .condition = condition,
     .draw_sample = sae_draw_sample_units,
+    .narrow_levels = narrow_levels,
     .moments = moments,
     .law = &sae_normal_law,
 };

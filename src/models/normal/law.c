@@ -73,6 +73,15 @@ static void draw_effect(const sae_model *model, const double *posterior, sae_noi
   *effect = posterior[SAE_EFFECT_MEAN] + (mirrored ? -change : change);
 }
 
+static sae_level level(const sae_model *model, const double *prior, const sae_noise *noise) {
+  const double shared = model->has_parents && noise ? prior[SAE_SHARED_VAR] : 0;
+  double parents = 0;
+  if (noise && shared > 0)
+    sae_normals(noise->parent, 0, 1, &parents);
+  return sae_normal_level(prior[SAE_EFFECT_MEAN] + sqrt(shared) * parents,
+                          fmax(prior[SAE_EFFECT_VAR] - shared, 0));
+}
+
 static void plug_in(const sae_model *model, const double *params, const double *effect,
                     const sae_tile *tile, double *y) {
   sae_vec->affine(tile->n, 1, tile->eta, *effect, y);
@@ -330,6 +339,7 @@ const sae_law sae_normal_law = {
     .point_mass = point_mass,
     .mode = mode,
     .draw_effect = draw_effect,
+    .level = level,
     .plug_in = plug_in,
     .draw_units = draw_units,
     .expect = expect,

@@ -1,0 +1,159 @@
+/* A segment's cells are cut into runs. A run is put in the order of its linear predictor and cut
+ * into strata, which are thin at the ends, and each stratum's middle cell stands for it. The first
+ * and the last cell stand alone, since one far cell can make most of a mean. */
+#include "census_errors.h"
+
+#include <math.h>
+#include <string.h>
+
+enum { RUN = 4096, STRATA = 64 };
+
+typedef struct {
+  const sae_pass *pass;
+  const int *start;   /* segments + 1: each one's first stratum */
+  size_t total, most; /* strata in all, and in a run */
+  double *x, *weight, *offset, *scale, *square;
+} strata_job;
+
+typedef struct {
+  double *eta, *cell, *sorted;
+  int *buckets;
+} strata_scratch;
+
+static strata_scratch carve_scratch(sae_workspace *space) {
+  strata_scratch s;
+  s.eta = sae_carve(space, RUN);
+  s.cell = sae_carve(space, RUN);
+  s.sorted = sae_carve(space, (size_t)2 * RUN);
+  s.buckets = sae_carve_integers(space, (size_t)(SAE_BUCKETS_PER_ITEM + 1) * RUN + 1);
+  return s;
+}
+
+static size_t smaller(size_t a, size_t b) {
+  return a < b ? a : b;
+}
+
+static void open_stratum(const strata_job *job, size_t stratum, size_t cell) {
+  const sae_census *census = &job->pass->census;
+  for (size_t j = 0; j < job->pass->model->survey.p; j++)
+    job->x[j * job->total + stratum] = census->x[j * census->cells + cell];
+  if (job->offset)
+    job->offset[stratum] = census->offset[cell];
+  if (job->scale)
+    job->scale[stratum] = census->scale[cell];
+  job->weight[stratum] = job->square[stratum] = 0;
+}
+
+static double mass_of(const sae_census *census, size_t cell) {
+  return census->count[cell] * census->weight[cell];
+}
+
+static void add_cell(const strata_job *job, size_t stratum, size_t cell) {
+  const double mass = mass_of(&job->pass->census, cell);
+  job->weight[stratum] += mass;
+  job->square[stratum] += mass * job->pass->census.weight[cell];
+}
+
+/* An item's `weight` is its cell. A stratum that gets no cell weighs nothing. */
+static void cut_run(const strata_job *job, size_t n, const sae_item *items, size_t stratum) {
+  const sae_census *census = &job->pass->census;
+  const double quarter_turn = 1.5707963267948966;
+  double total = 0;
+  for (size_t i = 0; i < n; i++)
+    total += mass_of(census, (size_t)items[i].weight);
+  double below = 0;
+  for (size_t k = 0, first = 0; k < job->most; k++) {
+    const double root = sin(quarter_turn * (double)k / (double)(job->most - 2));
+    const double before = below;
+    size_t end = first;
+    for (; end < (k == 0 ? 1 : k + 1 < job->most ? n - 1 : n); end++) {
+      const double mass = mass_of(census, (size_t)items[end].weight);
+      if (k > 0 && k + 2 < job->most && below + mass / 2 > root * root * total)
+        break;
+      below += mass;
+    }
+    size_t middle = first;
+    for (double left = (below - before) / 2; middle + 1 < end; middle++) {
+      left -= mass_of(census, (size_t)items[middle].weight);
+      if (left < -1e-9 * (below - before))
+        break;
+    }
+    open_stratum(job, stratum + k, (size_t)items[middle].weight);
+    for (; first < end; first++)
+      add_cell(job, stratum + k, (size_t)items[first].weight);
+  }
+}
+
+static sae_status stratify_segment(const void *data, size_t segment, double *block,
+                                   sae_worker *worker) {
+  const strata_job *job = data;
+  const sae_pass *pass = job->pass;
+  const strata_scratch s = carve_scratch(SAE_CARVING(block));
+  const size_t end = (size_t)pass->census.cell_start[segment + 1];
+  size_t stratum = (size_t)job->start[segment];
+  for (size_t first = (size_t)pass->census.cell_start[segment]; first < end;
+       first += RUN, stratum += job->most) {
+    const size_t n = smaller(end - first, RUN);
+    for (size_t i = 0; i < n && n <= job->most; i++) {
+      open_stratum(job, stratum + i, first + i);
+      add_cell(job, stratum + i, first + i);
+    }
+    if (n <= job->most)
+      break;
+    for (size_t at = 0; at < n; at += SAE_TILE) {
+      sae_cell_tile cells;
+      sae_read_cells(pass, segment, first + at, pass->fits.replicates->params, &cells);
+      memcpy(s.eta + at, cells.eta, cells.tile.n * sizeof(double));
+    }
+    for (size_t i = 0; i < n; i++)
+      s.cell[i] = (double)(first + i);
+    uint32_t *buckets = (uint32_t *)s.buckets;
+    sae_sort(n, s.eta, s.cell, (sae_sort_work){buckets, buckets + RUN}, (sae_item *)s.sorted);
+    cut_run(job, n, (const sae_item *)s.sorted, stratum);
+    if (!sae_continue(worker, 30 * n))
+      return SAE_STOPPED;
+  }
+  return SAE_OK;
+}
+
+sae_status sae_stratify(const sae_pass *pass, sae_strata *strata) {
+  const sae_census *census = &pass->census;
+  const sae_host *host = pass->host;
+  int *start = host->allocate(census->segments + 1, sizeof(int));
+  /* The order says nothing of a unit's other predictors, or of its scale. */
+  strata_job job = {.pass = pass,
+                    .start = start,
+                    .most =
+                        (size_t)STRATA * (pass->model->predictors > 1 || census->scale ? 2 : 1)};
+  for (size_t segment = 0; segment < census->segments; segment++) {
+    const size_t cells = (size_t)(census->cell_start[segment + 1] - census->cell_start[segment]);
+    start[segment] = (int)job.total;
+    job.total += cells / RUN * job.most + smaller(cells % RUN, job.most);
+  }
+  start[census->segments] = (int)job.total;
+  job.x = sae_doubles(host, job.total * pass->model->survey.p + 1);
+  job.weight = sae_doubles(host, job.total + 1);
+  job.square = sae_doubles(host, job.total + 1);
+  job.offset = census->offset ? sae_doubles(host, job.total + 1) : NULL;
+  job.scale = census->scale ? sae_doubles(host, job.total + 1) : NULL;
+  double *ones = sae_zeros(host, job.total);
+  sae_vec->affine(job.total, 1, ones, 1, ones);
+
+  *strata = (sae_strata){*pass, job.square};
+  sae_census *own = &strata->pass.census;
+  own->cells = job.total;
+  own->cell_start = start;
+  own->x = job.x;
+  own->count = ones;
+  own->weight = job.weight;
+  own->offset = job.offset;
+  own->scale = job.scale;
+  sae_workspace size = {0};
+  carve_scratch(&size);
+  return sae_run(host, (sae_tasks){.run = stratify_segment,
+                                   .job = &job,
+                                   .count = census->segments,
+                                   .scratch_size = size.used,
+                                   .serial = census->cells < 10000,
+                                   .preparatory = true});
+}
