@@ -10,7 +10,7 @@
 /* A replicate's prediction rests on at least so many drawn units, and on two populations. */
 enum { FEWEST_UNITS = 512 };
 /* From so many drawn units, bins move Gini by at most about 1e-4 of itself. */
-enum { FEWEST_TO_BIN = 1500 };
+enum { FEWEST_TO_BIN = 2500 };
 
 typedef struct {
   const sae_pass *pass;

@@ -59,7 +59,7 @@ test_that("bins leave percentiles and the quintile ratio exact, and Gini nearly 
     )
   }
   own <- lapply(c(a = 1, b = 2, c = 3, d = 4), function(k) function(y, w) by_hand(y, w)[k])
-  world <- shortcut_world(c(1800, 3000), areas = 4)
+  world <- shortcut_world(c(2550, 4000), areas = 4)
   fits <- quietly(list(
     on_log()(world$survey), sae_ner(log(y) - 7.3 ~ x, world$survey, ~area),
     sae_flex(y * (id %% 8 > 0) ~ x, world$survey, ~area),
