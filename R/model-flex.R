@@ -187,7 +187,8 @@ check_enough_values <- function(survey) {
   if (length(rest) < max(10, ncol(survey$x) + 5)) {
     stop_input(
       "{.var {survey$response$label}} has too few
-       values{if (survey$options$has_mass) ' besides its zeros' else ''} for {ncol(survey$x)} coefficient{?s}.",
+       values{if (survey$options$has_mass) ' besides its zeros' else ''}
+       for {ncol(survey$x)} coefficient{?s}.",
       x = "It has {length(rest)}.", i = "Use fewer covariates, or a larger sample."
     )
   }
