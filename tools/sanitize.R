@@ -22,7 +22,9 @@ build <- function(name, flags) {
 }
 
 # Files that are mostly R, or repeat for many runs what other files call once.
-without_slow <- "^(?!(glmm-mse|study|design-study|stream|distribute|plot|print|output|properties)$)"
+without_slow <- paste0(
+  "^(?!(glmm-fit|glmm-mse|study|design-study|stream|distribute|plot|print|output|properties)$)"
+)
 short <- "tools/exercise.R"
 for (way in commandArgs(trailingOnly = TRUE)) {
   cat("==", way, "\n")

@@ -68,8 +68,8 @@ sae_ordered sae_put_in_bins(size_t n, const double *y, const double *weight,
   unsigned char *marked = (unsigned char *)(bins + count);
   sae_assign_buckets(n, y, count, work.bucket);
   for (size_t i = 0; i < n; i++) {
-    bins[work.bucket[i]].value += weight[i] * y[i];
-    bins[work.bucket[i]].weight += weight[i];
+    sae_item *bin = bins + work.bucket[i];
+    *bin = (sae_item){bin->value + weight[i] * y[i], bin->weight + weight[i]};
   }
   mark_bins(count, bins, probability, wanted, marked);
   double *values = scratch + 2 * (count + most);
