@@ -1,7 +1,8 @@
 # What all fitted models share. A fit is a plain list, so saveRDS() keeps it whole.
 
-# Raise this whenever a released fit or bootstrap changes its fields. Format 1 lacks only fields
-# that may be absent, and the estimand of a bootstrap's table, which table_details() supplies.
+# Raise this whenever a released fit or bootstrap changes its fields. Earlier formats lack only
+# fields that may be absent, such as a bootstrap's `errors`, and format 1 the estimand of a
+# bootstrap's table, which table_details() supplies.
 format_version <- 3L
 
 # Bits of the core's `flags`.

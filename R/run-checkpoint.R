@@ -3,7 +3,7 @@
 # A call is a fixed sequence of steps, each a run_tasks(), so a step is known by its number.
 
 # Raise this whenever a released call's steps or their results change, and give those steps the new
-# number as their `since`.
+# number as their `since`, unless upgrade_checkpoint() lets the call go on in its earlier way.
 checkpoint_format <- 3L
 
 # An environment with the `folder`, and the `manifest` that is there already, if any.

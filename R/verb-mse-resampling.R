@@ -91,7 +91,9 @@ corrected_bootstrap_mse <- function(job) {
 corrected_mse <- function(job, params, weight, regress, random = FALSE) {
   terms <- leading_terms(job)
   leading <- observed_terms(job$fit, terms, regress)
-  changes <- resampled_changes(job, params, weight, regress, function(fits) terms(fits) - leading)
+  changes <- resampled_changes(
+    job, params, weight, regress, function(fits) terms(fits) - leading, random
+  )
   correction <- changes$squares - changes$leading
   result <- with_fallback(
     leading + correction, linearised_mse(job, params, weight),
@@ -106,9 +108,9 @@ observed_terms <- function(fit, terms, with_g2) {
 }
 
 # The weighted sums of the `squares` of the predictions' changes, and of the changes in the
-# `leading` term, and the `second` moment of their difference. In blocks, so that memory does not
-# grow with the square of the number of areas.
-resampled_changes <- function(job, params, weight, regress, leading_change = NULL) {
+# `leading` term, and for `random` parameters the `second` moment of their difference. In blocks, so
+# that memory does not grow with the square of the number of areas.
+resampled_changes <- function(job, params, weight, regress, leading_change = NULL, random = FALSE) {
   squares <- leading <- second <- 0
   blocks <- split(seq_along(weight), (seq_along(weight) - 1L) %/% 100L)
   for (index in seq_along(blocks)) {
@@ -127,7 +129,7 @@ resampled_changes <- function(job, params, weight, regress, leading_change = NUL
     if (!is.null(leading_change)) {
       change <- leading_change(fits)
       leading <- leading + drop(product(change, weight[block]))
-      second <- second + drop(product((square - change)^2, weight[block]))
+      if (random) second <- second + drop(product((square - change)^2, weight[block]))
     }
   }
   list(squares = squares, leading = leading, second = second)

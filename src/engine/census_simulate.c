@@ -151,7 +151,7 @@ static bool simulate_population(const domain_task *task, uint32_t number, size_t
   return measure(task);
 }
 
-/* `anchor` is NULL, or receives the domain's. */
+/* `anchor` is NULL, or receives the populations' indicators. */
 static bool average_all(const domain_task *task, uint32_t number, size_t draws, double *anchor) {
   const sae_pass *pass = task->job->pass;
   const size_t count = pass->indicators.count;
@@ -240,9 +240,13 @@ static bool predict_domain(domain_task *task, size_t domain) {
   expand_cells(task, pass->fits.params + task->fit * pass->model->n_params);
   memset(task->s.sums, 0, count * sizeof(double));
   memset(task->s.spread, 0, count * sizeof(double));
-  const bool done = anchor && replicates ? average_few(task, number, few, anchor)
-                                         : average_all(task, number, draws, anchor) &&
-                                               (!anchor || finish_anchor(task, anchor));
+  bool done = false;
+  if (!anchor)
+    done = average_all(task, number, draws, NULL);
+  else if (replicates)
+    done = average_few(task, number, few, anchor);
+  else
+    done = average_all(task, number, draws, anchor) && finish_anchor(task, anchor);
   if (!done)
     return false;
   sae_store_row(pass, pass->census.domains, domain, task->fit, task->s.sums, pass->predicted);
@@ -258,8 +262,6 @@ static bool draw_true_domain(domain_task *task, size_t domain) {
   double surprise = 0;
   double expected = 0;
   for (size_t segment = task->first_segment; segment < task->end_segment; segment++) {
-    sae_true_effect(pass->model, &replicate, sae_segment_site(&pass->census, segment),
-                    task->s.area.posterior, task->s.area.effect);
     if (pass->squares.level) {
       const size_t at = offset_of(task, segment);
       const double mass = sae_vec->sum(offset_of(task, segment + 1) - at, task->s.weight + at);
@@ -267,6 +269,9 @@ static bool draw_true_domain(domain_task *task, size_t domain) {
       sae_segment_levels(pass, task->fit, segment, task->s.area, levels);
       surprise += levels->variance > 0 ? mass * (task->s.area.effect[0] - levels->mean) : 0;
       expected += mass * mass * levels->variance;
+    } else {
+      sae_true_effect(pass->model, &replicate, sae_segment_site(&pass->census, segment),
+                      task->s.area.posterior, task->s.area.effect);
     }
     const sae_noise noise =
         sae_replicate_noise(&replicate, pass->census.units_place[segment], SAE_FOR_TRUE_UNITS);
