@@ -1,12 +1,7 @@
-#define USE_FC_LEN_T
 #include "band.h"
 
 #include "kernels.h"
 
-#include <Rconfig.h>
-
-#include <R_ext/BLAS.h>
-#include <R_ext/Lapack.h>
 #include <math.h>
 #include <string.h>
 
@@ -14,31 +9,33 @@ static size_t reach_after(const sae_band *band, size_t j) {
   return band->n - 1 - j < band->width ? band->n - 1 - j : band->width;
 }
 
-/* Unblocked, for the reason given in linalg.c. */
+/* A row at a time, from its first element that is not zero. Not by LAPACK: see linalg.h. */
 bool sae_factor_band(sae_band *band) {
-  const size_t lead = band->width + 1;
-  const int order = (int)band->n;
-  const int width = (int)band->width;
-  const int stride = (int)lead;
-  int info = 0;
-  F77_CALL(dpbtf2)("L", &order, &width, band->column, &stride, &info FCONE);
+  const size_t width = band->width;
   band->log_det = 0;
-  memset(band->before, 0, band->n * sizeof(int));
-  memset(band->row, 0, band->n * lead * sizeof(double));
-  for (size_t j = 0; j < band->n && info == 0; j++) {
-    const double *column = band->column + j * lead;
-    size_t after = reach_after(band, j);
-    while (column[after] == 0)
-      after--;
-    band->after[j] = (int)after;
-    band->log_det += 2 * log(column[0]);
-    for (size_t k = 0; k <= after; k++) {
-      band->row[(j + k) * lead + band->width - k] = column[k];
-      if (band->before[j + k] == 0 && column[k] != 0)
-        band->before[j + k] = (int)k;
+  memset(band->after, 0, band->n * sizeof(int));
+  memset(band->row, 0, band->n * (width + 1) * sizeof(double));
+  for (size_t i = 0; i < band->n; i++) {
+    /* Element (i, j) is at column[j * width + i], and at row[j]. */
+    double *column = band->column + i;
+    double *row = band->row + (i + 1) * width;
+    size_t first = i > width ? i - width : 0;
+    while (first < i && column[first * width] == 0)
+      first++;
+    band->before[i] = (int)(i - first);
+    for (size_t j = first; j <= i; j++) {
+      const double *other = band->row + (j + 1) * width;
+      const size_t own = j - (size_t)band->before[j];
+      const size_t from = own > first ? own : first;
+      const double rest = column[j * width] - sae_vec->dot(j - from, row + from, other + from);
+      if (j == i && !(rest > 0))
+        return false;
+      column[j * width] = row[j] = j == i ? sqrt(rest) : rest / other[j];
+      band->after[j] = (int)(i - j);
     }
+    band->log_det += 2 * log(row[i]);
   }
-  return info == 0 && isfinite(band->log_det);
+  return isfinite(band->log_det);
 }
 
 /* One sweep of a solve: forwards by the factor's rows, or backwards by its columns. Step t solves
@@ -121,29 +118,27 @@ static void run_sweep(const sweep *s, double *scratch) {
   }
 }
 
-/* LAPACK solves for one column at a time. Here all columns go through the vector kernels together.
- */
+/* All columns go through the vector kernels together. */
 void sae_solve_band(const sae_band *band, size_t first, size_t end, size_t columns, double *b,
                     double *scratch) {
   run_sweep(&(sweep){band, false, first, end, columns, b}, scratch);
   run_sweep(&(sweep){band, true, first, end, columns, b}, scratch);
 }
 
-/* A square within the band is a dense matrix whose columns are `width` apart. */
 void sae_invert_band(const sae_band *band, double *inverse) {
   const size_t lead = band->width + 1;
-  const int stride = (int)band->width;
-  const int step = 1;
-  const double zero = 0;
   for (size_t j = band->n; j-- > 0;) {
     const double *factor = band->column + j * lead;
-    const int reach = (int)reach_after(band, j);
+    const size_t reach = reach_after(band, j);
+    const size_t used = (size_t)band->after[j];
     const double scale = -1 / factor[0];
-    double *own = inverse + j * lead;
-    if (reach > 0) {
-      F77_CALL(dsymv)
-      ("L", &reach, &scale, own + lead, &stride, factor + 1, &step, &zero, own + 1, &step FCONE);
+    double *own = memset(inverse + j * lead, 0, lead * sizeof(double));
+    for (size_t k = 1; k <= used; k++) {
+      const double *later = own + k * lead;
+      own[k] += sae_vec->dot(used - k + 1, later, factor + k);
+      sae_vec->combine(reach - k, 1, own + k + 1, factor[k], later + 1, 0, own + k + 1);
     }
-    own[0] = scale * (scale + sae_vec->dot((size_t)reach, factor + 1, own + 1));
+    sae_vec->affine(reach, scale, own + 1, 0, own + 1);
+    own[0] = scale * (scale + sae_vec->dot(used, factor + 1, own + 1));
   }
 }

@@ -1,4 +1,4 @@
-/* Symmetric positive definite band matrices, factored by LAPACK. Element (j + k, j), for k from 0
+/* Symmetric positive definite band matrices. Element (j + k, j), for k from 0
  * to the half-width, is at column[j * (width + 1) + k]. */
 #ifndef SAE_BAND_H
 #define SAE_BAND_H

@@ -2,36 +2,73 @@
 #include "linalg.h"
 
 #include "kernels.h"
+#include "small.h"
 
 #include <Rconfig.h>
 
 #include <R_ext/Lapack.h>
 #include <math.h>
 
-/* The unblocked routines: at these sizes the blocked ones spend most of their time choosing a block
- * size, and a threaded BLAS has no reason to start threads inside ours. */
+/* out += X a, for n rows of k columns `stride` apart. A short column is not worth a kernel. */
+static inline void add_columns(size_t n, size_t k, const double *x, size_t stride, const double *a,
+                               size_t step, double sign, double *out) {
+  for (size_t col = 0; col < k; col++) {
+    const double factor = sign * a[col * step];
+    if (n >= 16)
+      sae_vec->combine(n, 1, out, factor, x + col * stride, 0, out);
+    else
+      for (size_t i = 0; i < n; i++)
+        out[i] += factor * x[col * stride + i];
+  }
+}
+
+static inline double dot(size_t n, const double *x, const double *y) {
+  return n >= 16 ? sae_vec->dot(n, x, y) : sae_small_dot(n, x, y);
+}
+
 bool sae_cholesky(size_t p, double *a, size_t stride) {
-  const int order = (int)p;
-  const int lead = (int)stride;
-  int info = 0;
-  F77_CALL(dpotf2)("L", &order, a, &lead, &info FCONE);
-  return info == 0;
+  for (size_t col = 0; col < p; col++) {
+    double *own = a + col * stride + col;
+    add_columns(p - col, col, a + col, stride, a + col, stride, -1, own);
+    if (!(own[0] > 0))
+      return false;
+    own[0] = sqrt(own[0]);
+    const double scale = 1 / own[0];
+    for (size_t i = 1; i < p - col; i++)
+      own[i] *= scale;
+  }
+  return true;
 }
 
 void sae_cholesky_solve(size_t p, const double *factor, size_t stride, double *b) {
-  const int order = (int)p;
-  const int lead = (int)stride;
-  const int step = 1;
-  F77_CALL(dtrsv)("L", "N", "N", &order, factor, &lead, b, &step FCONE FCONE FCONE);
-  F77_CALL(dtrsv)("L", "T", "N", &order, factor, &lead, b, &step FCONE FCONE FCONE);
+  for (size_t col = 0; col < p; col++) {
+    const double *own = factor + col * stride + col;
+    b[col] /= own[0];
+    add_columns(p - col - 1, 1, own + 1, 0, b + col, 0, -1, b + col + 1);
+  }
+  for (size_t col = p; col-- > 0;) {
+    const double *own = factor + col * stride + col;
+    b[col] = (b[col] - dot(p - col - 1, own + 1, b + col + 1)) / own[0];
+  }
 }
 
+/* First the inverse M of the factor, a column at a time from the first, and then M'M. */
 void sae_cholesky_invert(size_t p, double *factor, size_t stride) {
-  const int order = (int)p;
-  const int lead = (int)stride;
-  int info = 0;
-  F77_CALL(dtrti2)("L", "N", &order, factor, &lead, &info FCONE FCONE);
-  F77_CALL(dlauu2)("L", &order, factor, &lead, &info FCONE);
+  for (size_t col = 0; col < p; col++) {
+    double *own = factor + col * stride;
+    own[col] = 1 / own[col];
+    for (size_t row = col + 1; row < p; row++)
+      own[row] *= -own[col];
+    for (size_t row = col + 1; row < p; row++) {
+      const double *later = factor + row * stride + row;
+      own[row] /= later[0];
+      add_columns(p - row - 1, 1, later + 1, 0, own + row, 0, -1, own + row + 1);
+    }
+  }
+  for (size_t col = 0; col < p; col++)
+    for (size_t row = col; row < p; row++)
+      factor[col * stride + row] =
+          dot(p - row, factor + col * stride + row, factor + row * stride + row);
 }
 
 void sae_mirror(size_t p, double *a) {
@@ -58,25 +95,22 @@ double sae_trace_product(size_t p, const double *a, const double *b, size_t stri
   return total;
 }
 
+/* Eliminates the covariate with the largest pivot, again and again. */
 double sae_deficient_rss(size_t p, double *cross, double tolerance, double *work, size_t *rank) {
-  const int order = (int)p;
-  const int lead = order + 1;
-  const int step = 1;
-  int *pivot = (int *)(work + 3 * p);
-  double *right = work + 2 * p;
-  int found = 0;
-  int info = 0;
-  /* LAPACK does not test the first pivot against the tolerance. */
-  bool any = false;
-  for (size_t k = 0; k < p; k++)
-    any |= cross[k * (p + 1) + k] > tolerance;
-  if (any)
-    F77_CALL(dpstrf)("L", &order, cross, &lead, pivot, &found, &tolerance, work, &info FCONE);
-  *rank = (size_t)found;
-  for (size_t k = 0; k < *rank; k++)
-    right[k] = cross[(size_t)(pivot[k] - 1) * (p + 1) + p];
-  F77_CALL(dtrsv)("L", "N", "N", &found, cross, &lead, right, &step FCONE FCONE FCONE);
-  return cross[p * (p + 1) + p] - sae_vec->dot(*rank, right, right);
+  const size_t lead = p + 1;
+  sae_mirror(lead, cross);
+  for (*rank = 0; *rank < p; ++*rank) {
+    size_t best = 0;
+    for (size_t k = 1; k < p; k++)
+      best = cross[k * lead + k] > cross[best * lead + best] ? k : best;
+    if (!(cross[best * lead + best] > tolerance))
+      break;
+    sae_vec->affine(lead, 1 / sqrt(cross[best * lead + best]), cross + best * lead, 0, work);
+    for (size_t col = 0; col < lead; col++)
+      add_columns(lead, 1, work, 0, work + col, 0, -1, cross + col * lead);
+    cross[best * lead + best] = 0;
+  }
+  return cross[p * lead + p];
 }
 
 /* The negated matrix has its eigenvalues in the order that puts the columns in use first. */

@@ -1,6 +1,8 @@
-/* Dense linear algebra, on R's LAPACK. A symmetric matrix is the leading p x p block of a
- * column-major array with columns `stride` apart, and only its lower triangle is read or written.
- */
+/* Dense linear algebra. A symmetric matrix is the leading p x p block of a column-major array with
+ * columns `stride` apart, and only its lower triangle is read or written.
+ *
+ * What runs on our threads calls no BLAS or LAPACK: those may start threads of their own, or share
+ * one lock. */
 #ifndef SAE_LINALG_H
 #define SAE_LINALG_H
 
@@ -27,11 +29,12 @@ double sae_trace_product(size_t p, const double *a, const double *b, size_t stri
 
 /* The residual sum of squares of y on p covariates that may be collinear, from the (p + 1) x (p +
  * 1) cross products of (x, y), which are overwritten. A pivot below `tolerance` ends the `rank`.
- * work[4 p]. */
+ * work[p + 1]. */
 double sae_deficient_rss(size_t p, double *cross, double tolerance, double *work, size_t *rank);
 
 /* Replaces the full matrix information[p x p] by a root of its inverse, as far as that has full
- * rank. The first `rank` columns, which it returns, are in use, and the others zero. work[6 p]. */
+ * rank. The first `rank` columns, which it returns, are in use, and the others zero. work[6 p].
+ * It calls LAPACK, so only on the host's thread. */
 size_t sae_inverse_root(size_t p, double *information, double *work);
 
 /* Writes q = x basis, n x p with orthonormal columns, where basis is upper triangular. kept[k] is 0
