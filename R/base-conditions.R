@@ -120,7 +120,8 @@ stop_core <- function(reason, detail) {
     range_too_wide = stop_limit(
       "The predictions for {.arg newdata} lie too far apart to integrate this indicator over.",
       i = "Look for a covariate with a code for missing values, or in another unit than the
-           survey's."
+           survey's. Your own indicator of counts can also meet this in a replicate, if the areas
+           differ widely: the built-in indicators have no such limit."
     ),
     stop_input(
       "The fit or the population is damaged: its {.field {detail}} is not as saekit made it.",

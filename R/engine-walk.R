@@ -8,9 +8,10 @@
 walk_population <- function(fit, population, target, sets, seed, control, start = 0) {
   layout <- population$layout
   walks <- model_traits(fit)$walks
-  joins <- if (is.null(layout$sibling)) !is.null(target$by) else anyDuplicated(layout$domain) > 0
+  target$joins <- length(layout$domain) > length(layout$keys)
+  is_grouped <- if (is.null(layout$sibling)) !is.null(target$by) else target$joins
   if (!walks && isTRUE(population$sizeless) &&
-      any(target$indicators$total, target$rows$total, joins)) {
+      any(target$indicators$total, target$rows$total, is_grouped)) {
     stop_without_sizes()
   }
   shares <- population$shares %||% 1
@@ -19,7 +20,6 @@ walk_population <- function(fit, population, target, sets, seed, control, start 
   tasks <- Map(list, chunk = chunk, block = sequence(blocks), blocks = blocks[chunk])
   fit[c("data", "arguments")] <- NULL
   target["by"] <- list(NULL)
-  target$joins <- anyDuplicated(layout$domain) > 0
   shared <- list(fit = fit, population = population, target = target, sets = sets, seed = seed)
   parts <- run_tasks(
     control$part(start, 1), "walk", tasks, walk_task, shared, (shares / blocks)[chunk],

@@ -69,14 +69,15 @@ void sae_start_units(const sae_census *census, size_t segment, sae_units *units)
   units->next_cell = (size_t)census->cell_start[segment];
   units->end_cell = (size_t)census->cell_start[segment + 1];
   units->used = 0;
+  units->all_single = false;
 }
 
 bool sae_next_units(const sae_census *census, sae_units *units) {
   units->position += units->n;
   units->first_cell = units->next_cell;
-  size_t n = 0;
   uint16_t cells = 0;
   const size_t most = sae_tile_length(units->next_cell, units->end_cell);
+  size_t n = units->all_single ? most : 0;
   while (n < most && units->used == 0 && census->count[units->first_cell + n] == 1)
     n++;
   cells = (uint16_t)n;

@@ -156,7 +156,8 @@ typedef struct {
   size_t singles;            /* its first so many units are each a cell */
   uint16_t offset[SAE_TILE]; /* each further unit's cell, from first_cell */
   size_t next_cell, end_cell;
-  double used; /* units of next_cell already walked */
+  bool all_single; /* may be set, if it is known that each cell is one unit */
+  double used;     /* units of next_cell already walked */
 } sae_units;
 
 void sae_start_units(const sae_census *census, size_t segment, sae_units *units);

@@ -83,11 +83,26 @@ static sae_status calibrate(const void *data, size_t segment, double *block, sae
   return SAE_OK;
 }
 
-sae_status sae_prepare_truths(const sae_pass *pass, sae_truths *truths) {
+/* A plug-in prediction of a rate is not smooth. */
+static double *fit_distances(const sae_pass *pass, const sae_predictor *predictors) {
+  const sae_law *law = pass->model->type->law;
+  double *distance = sae_doubles(pass->host, pass->fits.count);
+  double *work = sae_doubles(pass->host, pass->model->survey.p + 1);
+  for (size_t fit = 0; fit < pass->fits.count; fit++)
+    distance[fit] =
+        law->distance && pass->type != SAE_PLUG_IN
+            ? law->distance(pass->model, predictors + fit, pass->fits.replicates->params, work)
+            : INFINITY;
+  return distance;
+}
+
+sae_status sae_prepare_truths(const sae_pass *pass, const sae_predictor *predictors,
+                              sae_truths *truths) {
   const sae_host *host = pass->host;
   const size_t others = pass->lines_differ ? 2 * pass->fits.count : 0;
   *truths =
       (sae_truths){.pass = pass,
+                   .distance = fit_distances(pass, predictors),
                    .predictors = host->allocate(1 + others, sizeof(sae_predictor)),
                    .factor = sae_doubles(host, pass->census.segments * pass->indicators.count),
                    .shift = sae_doubles(host, pass->census.segments * pass->indicators.count)};

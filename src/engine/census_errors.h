@@ -9,6 +9,7 @@
 typedef struct {
   sae_pass pass;  /* its census has those cells, each with the weight of its whole stratum */
   double *square; /* cells: the sum of the squared weights of the stratum's units */
+  double *radius; /* segments: how far apart its cells' q lie; infinite if each is a stratum */
 } sae_strata;
 
 sae_status sae_stratify(const sae_pass *pass, sae_strata *strata);
@@ -22,10 +23,18 @@ typedef struct {
    * and true one. */
   sae_predictor *predictors;
   double *factor, *shift; /* indicators x segments: from the strata's sums to the census's */
+  double *distance;       /* fits: the law's, from the true parameters */
   size_t largest_table;
 } sae_truths;
 
-sae_status sae_prepare_truths(const sae_pass *pass, sae_truths *truths);
+/* `predictors` are those of the fits. */
+sae_status sae_prepare_truths(const sae_pass *pass, const sae_predictor *predictors,
+                              sae_truths *truths);
+
+/* Whether a fit moves the segment's cells so nearly alike that the strata can predict for them. */
+static inline bool sae_strata_serve(const sae_truths *truths, size_t segment, size_t fit) {
+  return truths->strata.radius[segment] * truths->distance[fit] <= 1;
+}
 
 typedef struct {
   sae_area_scratch area;

@@ -54,8 +54,11 @@ static size_t offset_of(const domain_task *task, size_t segment) {
 static void expand_cells(domain_task *task, const double *params) {
   const sae_pass *pass = task->job->pass;
   for (size_t segment = task->first_segment; segment < task->end_segment; segment++) {
+    const int *cells = pass->census.cell_start + segment;
     sae_units units;
     sae_start_units(&pass->census, segment, &units);
+    units.all_single =
+        offset_of(task, segment + 1) - offset_of(task, segment) == (size_t)(cells[1] - cells[0]);
     while (sae_next_units(&pass->census, &units)) {
       const size_t at = offset_of(task, segment) + (size_t)units.position;
       double eta[SAE_WIDE_TILE];

@@ -113,10 +113,9 @@ static size_t describe_some(const sae_model *model, const sae_predictor *predict
 }
 
 /* Adds the expected sums of the segment's cells under predictors first, first + 1, ... */
-static bool add_expected(const sums_job *job, sae_share part, size_t first, const sums_scratch *s,
-                         sae_worker *worker, double *sums) {
+static bool add_expected(const sums_job *job, const sae_census *census, sae_share part,
+                         size_t first, const sums_scratch *s, sae_worker *worker, double *sums) {
   const sae_model *model = job->pass->model;
-  const sae_census *census = &job->pass->census;
   const size_t count = job->pass->indicators.count;
   for (size_t b = 0; b < part.n_fits; b++)
     predictor_posterior(job->pass, first + b, part.segment, 0, s->area,
@@ -141,6 +140,35 @@ static bool add_expected(const sums_job *job, sae_share part, size_t first, cons
       /* The size of a posterior stands for the cost of integrating over it. */
       if (!sae_continue(worker, 2 * tile.n * model->posterior_size))
         return false;
+    }
+  }
+  return true;
+}
+
+/* The predicted sums of the segment's cells that the squares take: from the strata where those
+ * serve. `sums` already has those of every cell, if the pass stores them. */
+static bool predict_for_squares(const sums_job *job, sae_share part, const sums_scratch *s,
+                                sae_worker *worker, double *sums) {
+  const sae_truths *truths = &job->truths;
+  const size_t count = job->pass->indicators.count;
+  const size_t end = part.first_fit + part.n_fits;
+  for (sae_share some = part; some.first_fit < end; some.first_fit += some.n_fits) {
+    const size_t first = some.first_fit;
+    const bool serves = sae_strata_serve(truths, part.segment, first);
+    some.n_fits = 1;
+    while (first + some.n_fits < end &&
+           sae_strata_serve(truths, part.segment, first + some.n_fits) == serves)
+      some.n_fits++;
+    if (!serves && job->pass->predicted)
+      continue;
+    double *own =
+        memset(sums + (first - part.first_fit) * count, 0, some.n_fits * count * sizeof(double));
+    const sae_pass *pass = serves ? &truths->strata.pass : job->pass;
+    if (!add_expected(job, &pass->census, some, first, s, worker, own))
+      return false;
+    for (size_t i = 0; i < some.n_fits * count && serves; i++) {
+      const size_t at = part.segment * count + i % count;
+      own[i] = truths->shift[at] + truths->factor[at] * own[i];
     }
   }
   return true;
@@ -238,6 +266,18 @@ static bool add_observed(const sums_job *job, sae_share part, const sums_scratch
   return true;
 }
 
+/* `actual` comes with the errors of the sampled units that are predicted. */
+static bool store_squares(const sums_job *job, sae_share part, const sums_scratch *s,
+                          sae_worker *worker) {
+  if (!predict_for_squares(job, part, s, worker, s->own))
+    return false;
+  for (size_t i = 0; i < job->pass->indicators.count * part.n_fits; i++) {
+    s->own[i] += s->actual[i];
+    s->actual[i] = s->own[i] + (s->known[i] - s->truth[i]);
+  }
+  return sae_store_squares(&job->truths, part, s->own, s->actual, &s->errors, worker);
+}
+
 static bool sum_segment(const sums_job *job, sae_share part, const sums_scratch *s,
                         sae_worker *worker) {
   const sae_pass *pass = job->pass;
@@ -249,19 +289,21 @@ static bool sum_segment(const sums_job *job, sae_share part, const sums_scratch 
   memset(s->truth, 0, size * sizeof(double));
   /* Otherwise the sampled units cancel in the errors. */
   const bool needs_sample = pass->predicted || pass->lines_differ || pass->census.ignores_observed;
+  memset(s->own, 0, size * sizeof(double));
   if ((needs_sample && !add_observed(job, part, s, worker)) ||
-      !add_expected(job, part, part.first_fit, s, worker, s->predicted))
+      (pass->predicted &&
+       !add_expected(job, &pass->census, part, part.first_fit, s, worker, s->own)))
     return false;
   for (size_t i = 0; i < size; i++) {
-    s->own[i] = s->predicted[i] - (is_ignored ? s->known[i] : 0);
-    s->actual[i] = s->own[i] + (s->known[i] - s->truth[i]);
+    s->actual[i] = is_ignored ? s->predicted[i] - s->known[i] : 0;
+    s->predicted[i] += s->own[i];
     s->predicted[i] += is_ignored ? 0 : s->known[i];
   }
-  bool going = !pass->squares.square ||
-               sae_store_squares(&job->truths, part, s->own, s->actual, &s->errors, worker);
+  bool going = !pass->squares.square || store_squares(job, part, s, worker);
   if (going && pass->truth)
     going = pass->census.infinite
-                ? add_expected(job, part, pass->fits.count + part.first_fit, s, worker, s->truth)
+                ? add_expected(job, &pass->census, part, pass->fits.count + part.first_fit, s,
+                               worker, s->truth)
                 : add_drawn(job, part, s, worker);
   for (size_t b = 0; b < part.n_fits && going && pass->predicted; b++) {
     const size_t rows = pass->census.segments;
@@ -305,6 +347,6 @@ sae_status sae_census_sums(const sae_pass *pass) {
                   .blocks = (pass->fits.count + BLOCK - 1) / BLOCK};
   sae_status status = make_predictors(&job);
   if (status == SAE_OK && pass->squares.square)
-    status = sae_prepare_truths(pass, &job.truths);
+    status = sae_prepare_truths(pass, job.predictors, &job.truths);
   return status == SAE_OK ? sae_run(pass->host, describe_tasks(&job)) : status;
 }

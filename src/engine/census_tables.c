@@ -19,14 +19,15 @@ static sae_status plan_table(const void *data, size_t index, double *block, sae_
     return SAE_OK;
   const sae_area_scratch s = sae_carve_area_scratch(model, SAE_CARVING(block));
   sae_reach reach = {.low = INFINITY, .high = -INFINITY, .least_scale = INFINITY};
-  for (size_t k = 0; k < census->segments * job->order.ends && law->extend_reach; k++) {
-    const size_t segment = k / job->order.ends;
-    job->order.posterior(job->pass, index, segment, k % job->order.ends, s, s.posterior);
+  for (size_t segment = 0; segment < census->segments && law->extend_reach; segment++) {
     for (int at = census->cell_start[segment]; at < census->cell_start[segment + 1];
          at += SAE_TILE) {
       sae_cell_tile cells;
       sae_read_cells(job->pass, segment, (size_t)at, predictor->params, &cells);
-      law->extend_reach(model, s.posterior, &cells.tile, &reach);
+      for (size_t end = 0; end < job->order.ends; end++) {
+        job->order.posterior(job->pass, index, segment, end, s, s.posterior);
+        law->extend_reach(model, s.posterior, &cells.tile, &reach);
+      }
       if (!sae_continue(worker, cells.tile.n * model->survey.p))
         return SAE_STOPPED;
     }

@@ -52,12 +52,10 @@ static refit_scratch carve_scratch(const refit_job *job, sae_workspace *space) {
   s.y = sae_carve(space, n * model->survey.width);
   s.draw = sae_carve(space, sae_draw_scratch(model));
   s.work = sae_carve(space, model->work_size);
-  if (job->out->median_weight || job->out->levels)
-    s.posteriors = sae_carve(space, model->posterior_size * model->survey.m);
+  s.posteriors = sae_carve(space, model->posterior_size * model->survey.m);
+  s.effects = sae_carve(space, model->effect_size * model->survey.m);
   if (job->out->median_weight)
     s.sorting = sae_carve(space, sae_population_scratch(n));
-  if (job->out->levels)
-    s.effects = sae_carve(space, model->effect_size * model->survey.m);
   return s;
 }
 
@@ -115,13 +113,29 @@ static double true_median(const refit_job *job, const refit_scratch *s,
   return sae_find_root(excess_below, &search, start, end, 1e-12 * fabs(step));
 }
 
-static void find_levels(const sae_model *model, const refit_scratch *s,
-                        const sae_replicate *replicate, sae_level *levels) {
-  for (size_t area = 0; area < model->survey.m; area++)
-    levels[area] = sae_true_level(model, replicate, sae_survey_site(&model->survey, area),
-                                  s->posteriors, s->effects + area * model->effect_size);
+/* Leaves the true effects in the scratch. `levels` is NULL, or gets their priors. */
+static void draw_effects(const sae_model *model, const refit_scratch *s,
+                         const sae_replicate *replicate, sae_level *levels) {
+  for (size_t area = 0; area < model->survey.m; area++) {
+    const sae_site site = sae_survey_site(&model->survey, area);
+    double *effect = s->effects + area * model->effect_size;
+    if (levels)
+      levels[area] = sae_true_level(model, replicate, site, s->posteriors, effect);
+    else
+      sae_true_effect(model, replicate, site, s->posteriors, effect);
+  }
+}
+
+static sae_status draw_and_fit(const fit_job *fit, const refit_scratch *s,
+                               const sae_replicate *replicate, sae_worker *worker,
+                               sae_level *levels) {
+  const sae_model *model = fit->model;
+  sae_draw_survey(model, replicate, s->draw, s->y);
+  const sae_status status = fit_and_condition(fit, s->y, s->work, worker);
   const sae_drawn_survey drawn = {replicate, s->y, s->effects, s->posteriors};
-  model->type->narrow_levels(model, &drawn, s->work, levels);
+  if (status == SAE_OK && levels)
+    model->type->narrow_levels(model, &drawn, s->work, levels);
+  return status;
 }
 
 static sae_status refit_replicate(const void *data, size_t index, double *block,
@@ -129,21 +143,26 @@ static sae_status refit_replicate(const void *data, size_t index, double *block,
   const refit_job *job = data;
   const sae_model *model = job->model;
   const sae_refits *out = job->out;
-  const size_t n = model->survey.n;
   const refit_scratch s = carve_scratch(job, SAE_CARVING(block));
   const sae_replicate replicate = sae_replicate_at(model, job->replicates, index);
-  sae_draw_survey(model, &replicate, s.draw, s.y);
+  const bool skips =
+      model->skips_drawing && !out->median_weight && !replicate.errors && !replicate.own_errors;
+  sae_level *levels = out->levels ? out->levels + index * model->survey.m : NULL;
+  if (levels || skips)
+    draw_effects(model, &s, &replicate, levels);
 
   sae_report report = {0};
   const fit_job fit = {model, out->params + index * model->n_params,
                        out->posteriors + index * model->posterior_size * model->survey.m, &report};
-  const sae_status status = fit_and_condition(&fit, s.y, s.work, worker);
+  const sae_drawn_survey undrawn = {&replicate, s.y, s.effects, fit.posteriors};
+  const sae_status status =
+      skips ? model->type->refit(model, &undrawn, s.work, worker, fit.params, &report, levels)
+            : draw_and_fit(&fit, &s, &replicate, worker, levels);
   out->status[index] = (int)status;
   out->flags[index] = report.flags;
-  if (status == SAE_OK && out->levels)
-    find_levels(model, &s, &replicate, out->levels + index * model->survey.m);
-  if (status == SAE_OK && job->out->median_weight) {
-    const sae_ordered sample = sae_put_in_order(n, s.y, out->median_weight, s.sorting);
+  if (status == SAE_OK && out->median_weight) {
+    const sae_ordered sample =
+        sae_put_in_order(model->survey.n, s.y, out->median_weight, s.sorting);
     out->sample_median[index] = sae_quantile(&sample, 0.5);
     out->true_median[index] = true_median(job, &s, &replicate, out->sample_median[index]);
   }

@@ -117,6 +117,11 @@ static inline sae_covariates sae_area_rows(const sae_survey *survey, size_t area
   return sae_survey_rows(survey, area, first, (size_t)survey->start[area + 1] - first);
 }
 
+/* The most by which x'(a - b) can differ between two rows whose q are 1 apart. work[p] is scratch.
+ */
+double sae_coefficient_distance(const sae_survey *survey, const double *a, const double *b,
+                                double *work);
+
 /* The survey's alike rows, as cells. */
 typedef struct {
   int *start;     /* m + 1: each area's first cell */
@@ -223,6 +228,10 @@ typedef struct {
    * scratch. The poverty rate never needs a table. */
   void (*expect)(const sae_model *model, const sae_predictor *predictor, const double *posterior,
                  const sae_tile *tile, double *masses, double *sums);
+  /* May be NULL. sae_coefficient_distance() from other parameters, in units over which those
+   * expectations bend. */
+  double (*distance)(const sae_model *model, const sae_predictor *predictor, const double *params,
+                     double *work);
   bool (*needs_table)(const sae_model *model, const sae_predictor *predictor);
   /* May be NULL, if the parameters alone say how far a table must reach. */
   void (*extend_reach)(const sae_model *model, const double *posterior, const sae_tile *tile,
@@ -241,9 +250,9 @@ typedef struct {
 /* A parametric replicate's survey. */
 typedef struct {
   const sae_replicate *replicate;
-  const double *y;       /* n */
+  double *y;             /* n */
   const double *effects; /* effect_size x m: the true ones */
-  double *posteriors;    /* posterior_size x m: scratch */
+  double *posteriors;    /* posterior_size x m: scratch, and the result of `refit` */
 } sae_drawn_survey;
 
 typedef struct {
@@ -270,6 +279,10 @@ typedef struct {
    * than y, such as each unit's component of a mixture, but not less. */
   void (*narrow_levels)(const sae_model *model, const sae_drawn_survey *drawn, double *work,
                         sae_level *levels);
+  /* For a model that `skips_drawing`: fit, condition and, unless `levels` is NULL, narrow_levels
+   * at once, for a survey that is not drawn yet. Its y is scratch. */
+  sae_status (*refit)(const sae_model *model, const sae_drawn_survey *survey, double *work,
+                      sae_worker *worker, double *params, sae_report *report, sae_level *levels);
   /* The asymptotic bias[k] of the k = n_variances estimated variances, and a root[k x k] of their
    * covariance. Both start at zero. May be NULL. Unlike the others it runs on the host's thread. */
   sae_status (*moments)(const sae_model *model, const sae_estimate *estimate, const sae_host *host,
@@ -285,9 +298,10 @@ struct sae_model {
   sae_survey survey;
   sae_settings settings;
   int method, structure;
-  bool dependent;   /* the areas are, so they cannot be resampled */
-  bool keeps_rows;  /* the same of an area's rows */
-  bool has_parents; /* larger areas share a part of their areas' effects */
+  bool dependent;     /* the areas are, so they cannot be resampled */
+  bool keeps_rows;    /* the same of an area's rows */
+  bool has_parents;   /* larger areas share a part of their areas' effects */
+  bool skips_drawing; /* see `refit` */
   size_t n_params, effect_size, posterior_size, state_size, work_size, details_size, draw_size;
   size_t predictors;  /* columns that the law's `describe` writes to eta: `blocks`, unless set */
   size_t n_variances; /* that `moments` is about */

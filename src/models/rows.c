@@ -1,6 +1,7 @@
 /* What all unit-level models do with rows of covariates. */
 #include "model.h"
 
+#include <math.h>
 #include <string.h>
 
 sae_covariates sae_survey_rows(const sae_survey *survey, size_t area, size_t first, size_t n) {
@@ -51,6 +52,17 @@ void sae_linear_predictor(const sae_covariates *rows, size_t p, const double *be
   sae_vec->linear(rows->n, p, rows->x, rows->stride, beta, eta);
   if (rows->offset)
     sae_vec->combine(rows->n, 1, eta, 1, rows->offset, 0, eta);
+}
+
+double sae_coefficient_distance(const sae_survey *survey, const double *a, const double *b,
+                                double *work) {
+  const size_t p = survey->p;
+  sae_vec->combine(p, 1, a, -1, b, 0, work);
+  for (size_t col = p; col-- > 0;) {
+    work[col] /= survey->basis[col * p + col];
+    sae_vec->combine(col, 1, work, -work[col], survey->basis + col * p, 0, work);
+  }
+  return sqrt(sae_vec->dot(p, work, work));
 }
 
 void sae_draw_sample_units(const sae_model *model, const sae_replicate *replicate, size_t area,

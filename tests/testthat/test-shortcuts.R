@@ -47,6 +47,42 @@ test_that("one far row of a large census is not lost in its stratum", {
   expect_gt(ours, 10 * run(world$census[-3000, ]))
 })
 
+test_that("strata predict for a replicate, unless it moves some row far from the others", {
+  withr::local_seed(1)
+  area <- rep(1:4, each = 5000)
+  rows <- data.frame(area, x = rnorm(2e4), idle = rexp(2e4), kind = rbinom(2e4, 1, 0.3))
+  rows$y <- exp(rows$x + rnorm(2e4, 0, 0.5))
+  survey <- rows[sequence(rep(5000, 4)) <= 200, ]
+  # The areas are alike and `idle` has no effect, so the errors are those of the coefficients.
+  survey$y <- exp(survey$x + residuals(lm(log(y) ~ x + idle + kind + factor(area), survey)))
+  fit <- quietly(sae_ner(y ~ x + idle + kind, survey, ~area, transform = "log"))
+  run <- function(rows) {
+    quietly(mse(fit, rows, c("mean", "poverty_rate"), 0.5, B = 1000, seed = 1))$mse
+  }
+  ours <- run(rows)
+  expect_close(ours, brute_force(run(rows)), 0.08)
+  rows$idle[1] <- 250
+  far <- run(rows)
+  expect_close(far[1], brute_force(run(rows))[1], 0.15)
+  expect_gt(far[1], 3 * ours[1])
+})
+
+test_that("a refit from the errors alone is that of the drawn survey", {
+  world <- shortcut_world(60)
+  for (fit in list(on_log(), on_log(weights = ~w), on_log(subarea = ~part), on_log(shift = 500),
+                   on_log(variance = ~members), on_log(method = "Fuller-Harter"))) {
+    # A line from the survey needs the survey itself.
+    boots <- lapply(list(6000, NULL), function(line) {
+      quietly(bootstrap(
+        fit(world$survey), world$census, c("mean", "poverty_rate"), line, B = 20, seed = 1
+      ))
+    })
+    means <- lapply(boots, function(boot) mse(boot)$mse[boot$estimates$indicator == "mean"])
+    expect_close(boots[[1]]$params + 1, boots[[2]]$params + 1, 1e-6)
+    expect_close(means[[1]], means[[2]], 1e-5)
+  }
+})
+
 test_that("bins leave percentiles and the quintile ratio exact, and Gini nearly so", {
   by_hand <- function(y, w) {
     order <- order(y)

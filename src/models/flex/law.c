@@ -177,6 +177,18 @@ static void plug_in(const sae_model *model, const double *params, const double *
     y[i] += chance[i] * (in_mass - y[i]);
 }
 
+static double distance(const sae_model *model, const sae_predictor *predictor, const double *params,
+                       double *work) {
+  const size_t at[] = {0, sae_alpha_at(model), sae_gamma_at(model)};
+  double total = 0;
+  for (size_t k = 0; k < 3; k++) {
+    const double own =
+        sae_coefficient_distance(&model->survey, predictor->params + at[k], params + at[k], work);
+    total += own * own / (k == 0 ? sae_shape_of(model, params)->residual : 1);
+  }
+  return sqrt(total);
+}
+
 const sae_law sae_flex_law = {
     .describe = describe,
     .area_prior = area_prior,
@@ -187,6 +199,7 @@ const sae_law sae_flex_law = {
     .plug_in = plug_in,
     .draw_units = sae_draw_flex_units,
     .expect = sae_flex_expect,
+    .distance = distance,
     .needs_table = sae_flex_needs_table,
     .plan_table = sae_flex_plan_table,
     .fill_table = sae_flex_fill_table,

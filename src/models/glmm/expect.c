@@ -215,6 +215,18 @@ void sae_glmm_expect(const sae_model *model, const sae_predictor *predictor,
   }
 }
 
+/* A link with an edge, or a shape that follows the mean, bends at no one rate. */
+double sae_glmm_distance(const sae_model *model, const sae_predictor *predictor,
+                         const double *params, double *work) {
+  if (sae_options_of(model)->family->positive || sae_options_of(model)->has_power)
+    return INFINITY;
+  double width = 1;
+  for (size_t k = 0; k < predictor->indicators->count; k++)
+    width = fmin(width, width_of(model, predictor, predictor->indicators->kind[k],
+                                 params[model->survey.p + SAE_GLMM_SHAPE]));
+  return sae_coefficient_distance(&model->survey, predictor->params, params, work) / width;
+}
+
 /* A polynomial swings wildly beside a steep rise, where a line between the neighbours serves. */
 static double curve_at(size_t n, const double *curve, double at) {
   at = fmin(fmax(at, 0), (double)(n - 1));

@@ -135,6 +135,8 @@ sae_level sae_glmm_level(const double *posterior);
 void sae_glmm_mean(const sae_model *model, size_t n, double *eta);
 
 /* expect.c: the part of the law that integrates. */
+double sae_glmm_distance(const sae_model *model, const sae_predictor *predictor,
+                         const double *params, double *work);
 void sae_glmm_expect(const sae_model *model, const sae_predictor *predictor,
                      const double *posterior, const sae_tile *tile, double *masses, double *sums);
 

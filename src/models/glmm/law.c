@@ -175,6 +175,7 @@ const sae_law sae_glmm_law = {
     .plug_in = plug_in,
     .draw_units = draw_units,
     .expect = sae_glmm_expect,
+    .distance = sae_glmm_distance,
     .needs_table = needs_table,
     .extend_reach = extend_reach,
     .plan_table = sae_glmm_plan_table,

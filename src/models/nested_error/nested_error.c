@@ -81,6 +81,9 @@ static sae_status configure(sae_model *model) {
   model->n_variances = model->has_parents ? 3 : 2;
   model->dependent = model->has_parents;
   model->method = sae_choice(model->settings.method, methods);
+  /* The moments need the least-squares residuals. */
+  model->skips_drawing = model->method <= ML && (model->settings.transform.kind == SAE_IDENTITY ||
+                                                 model->settings.transform.kind == SAE_LOG);
   if (model->method < 0 || sae_transform_is_bounded(model->settings.transform) ||
       (model->has_parents && (model->method > ML || model->survey.weight)))
     return SAE_UNKNOWN_SETTING;
@@ -134,6 +137,7 @@ typedef struct {
   sae_report *report;
   enum { BY_LIKELIHOOD, BY_MOMENTS, AS_GIVEN } variances;
   sae_status status;
+  bool is_residual; /* y has no x'beta in it */
 } fit_job;
 
 /* Reduces the transformed response to its area means and its cross products within areas. */
@@ -145,7 +149,10 @@ static sae_status summarise(const fit_job *job) {
   const double before = sae_vec->dot(n, w->t, w->t);
   if (!isfinite(before))
     return SAE_NOT_FINITE;
-  sae_remove_regression(survey, w->t, w->removed, w->scratch);
+  if (job->is_residual)
+    memset(w->removed, 0, p * sizeof(double));
+  else
+    sae_remove_regression(survey, w->t, w->removed, w->scratch);
   const ner_state state = state_of(job->model);
   memcpy(w->within, state.within, (p + 1) * (p + 1) * sizeof(double));
   centre(survey, state.precision, w->t, w->t_mean, w->scratch);
@@ -265,22 +272,35 @@ static sae_status apply_weights(const fit_job *job) {
 }
 
 /* Under the moment methods, a transformation's parameter is that of REML. */
+static sae_status estimate(fit_job job) {
+  const sae_model *model = job.model;
+  sae_transform g = model->settings.transform;
+  const bool at_bound = sae_estimate_transform(&g, model->survey.n, job.y, fit_transformed, &job);
+  job.variances = model->method >= HENDERSON ? BY_MOMENTS : BY_LIKELIHOOD;
+  job.report->log_likelihood = fit_transformed(g, &job);
+  job.report->flags |= at_bound ? SAE_TRANSFORM_AT_BOUND : 0;
+  return apply_weights(&job);
+}
+
+static fit_job new_job(const sae_model *model, const double *y, double *work, sae_worker *worker,
+                       double *params, sae_report *report) {
+  return (fit_job){.model = model,
+                   .y = y,
+                   .work = carve_work(model, SAE_CARVING(work)),
+                   .worker = worker,
+                   .params = params,
+                   .report = report};
+}
+
 static sae_status fit(const sae_model *model, const double *y, double *work, sae_worker *worker,
                       double *params, sae_report *report) {
-  fit_job job = {model,         y,     carve_work(model, SAE_CARVING(work)), worker, params, report,
-                 BY_LIKELIHOOD, SAE_OK};
-  sae_transform g = model->settings.transform;
-  const bool at_bound = sae_estimate_transform(&g, model->survey.n, y, fit_transformed, &job);
-  job.variances = model->method >= HENDERSON ? BY_MOMENTS : BY_LIKELIHOOD;
-  report->log_likelihood = fit_transformed(g, &job);
-  report->flags |= at_bound ? SAE_TRANSFORM_AT_BOUND : 0;
-  return apply_weights(&job);
+  return estimate(new_job(model, y, work, worker, params, report));
 }
 
 static sae_status regress(const sae_model *model, const double *y, double *work, sae_worker *worker,
                           double *params, sae_report *report) {
-  fit_job job = {model,    y,     carve_work(model, SAE_CARVING(work)), worker, params, report,
-                 AS_GIVEN, SAE_OK};
+  fit_job job = new_job(model, y, work, worker, params, report);
+  job.variances = AS_GIVEN;
   report->log_likelihood = fit_transformed(sae_normal_transform(model, params), &job);
   return apply_weights(&job);
 }
@@ -312,6 +332,14 @@ static void condition(const sae_model *model, const double *params, const double
 }
 
 /* In a replicate, survey weights say nothing of the errors. */
+static void observe_levels(const sae_model *model, const double *params, const double *residual,
+                           sae_level *levels) {
+  const double *share = state_of(model).inverse_size;
+  for (size_t area = 0; area < model->survey.m; area++)
+    levels[area] = sae_observe_level(levels[area], residual[area],
+                                     1 / (params[model->survey.p + SAE_UNIT_VAR] * share[area]), 0);
+}
+
 static void narrow_levels(const sae_model *model, const sae_drawn_survey *drawn, double *work,
                           sae_level *levels) {
   const sae_survey *survey = &model->survey;
@@ -321,10 +349,36 @@ static void narrow_levels(const sae_model *model, const sae_drawn_survey *drawn,
   sae_transform_forward(sae_normal_transform(model, params), survey->n, drawn->y, w.t, NULL);
   sae_area_means(survey, state.precision, w.t, w.t_mean);
   sae_vec->linear(survey->m, survey->p, state.plain_x_mean, survey->m, params, w.scratch);
-  for (size_t area = 0; area < survey->m; area++)
-    levels[area] =
-        sae_observe_level(levels[area], w.t_mean[area] - w.scratch[area],
-                          1 / (params[survey->p + SAE_UNIT_VAR] * state.inverse_size[area]), 0);
+  sae_vec->combine(survey->m, 1, w.t_mean, -1, w.scratch, 0, w.t_mean);
+  observe_levels(model, params, w.t_mean, levels);
+}
+
+/* The fit moves with x'beta, so a replicate's is that of its effects and errors, plus beta. Those
+ * have the random numbers that `draw_sample` gives them. */
+static sae_status refit(const sae_model *model, const sae_drawn_survey *drawn, double *work,
+                        sae_worker *worker, double *params, sae_report *report, sae_level *levels) {
+  const sae_survey *survey = &model->survey;
+  const double *truth = drawn->replicate->params;
+  for (size_t area = 0; area < survey->m; area++) {
+    const sae_covariates rows = sae_area_rows(survey, area);
+    double *y = drawn->y + survey->start[area];
+    sae_normals(sae_sample_noise(drawn->replicate, survey, area).stream, 0, rows.n, y);
+    if (rows.scale)
+      sae_vec->multiply(rows.n, y, rows.scale, y);
+    sae_vec->affine(rows.n, sqrt(truth[survey->p + SAE_UNIT_VAR]), y, drawn->effects[area], y);
+  }
+  sae_model linear = *model;
+  linear.settings.transform.kind = SAE_IDENTITY;
+  fit_job job = new_job(&linear, drawn->y, work, worker, params, report);
+  job.is_residual = true;
+  const sae_status status = estimate(job);
+  if (status != SAE_OK)
+    return status;
+  if (levels)
+    observe_levels(model, truth, job.work.t_mean, levels);
+  condition(&linear, params, drawn->y, work, drawn->posteriors);
+  sae_vec->combine(survey->p, 1, params, 1, truth, 0, params);
+  return SAE_OK;
 }
 
 static sae_status moments(const sae_model *model, const sae_estimate *estimate,
@@ -347,6 +401,7 @@ const sae_model_type sae_nested_error = {
     .condition = condition,
     .draw_sample = sae_draw_sample_units,
     .narrow_levels = narrow_levels,
+    .refit = refit,
     .moments = moments,
     .law = &sae_normal_law,
 };

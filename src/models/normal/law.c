@@ -331,6 +331,13 @@ static void expect(const sae_model *model, const sae_predictor *predictor, const
   }
 }
 
+static double distance(const sae_model *model, const sae_predictor *predictor, const double *params,
+                       double *work) {
+  const double sd = sqrt(unit_var(model, params));
+  return sae_coefficient_distance(&model->survey, predictor->params, params, work) /
+         (sae_transform_is_log(sae_normal_transform(model, params)) ? fmin(sd, 1) : sd);
+}
+
 const sae_law sae_normal_law = {
     .describe = describe,
     .is_plain = true,
@@ -343,6 +350,7 @@ const sae_law sae_normal_law = {
     .plug_in = plug_in,
     .draw_units = draw_units,
     .expect = expect,
+    .distance = distance,
     .needs_table = needs_table,
     .extend_reach = extend_reach,
     .plan_table = plan_table,
