@@ -8,7 +8,7 @@ R_HEADERS = $(patsubst -I%,-isystem %,$(shell R CMD config --cppflags))
 STRICT := -std=c11 -O2 -Wall -Wextra -Wpedantic -Wconversion -Wshadow -Wstrict-prototypes \
   -Wmissing-prototypes -Werror
 
-.PHONY: demo test package check sanitize sanitize-quick lint strict platforms format document bench validate clean
+.PHONY: demo test databases package check sanitize sanitize-quick lint strict platforms format document bench validate clean
 
 demo: package
 	@Rscript tools/install.R demo
@@ -18,6 +18,12 @@ demo: package
 test: package
 	@Rscript tools/install.R test
 	@$(RUN) tools/test.R $(ONLY)
+
+# Against real servers on loopback, and with CRAN's newest DBI, future and survey.
+databases: private R_LIBS := $(CURDIR)/out/newest$(if $(R_LIBS),:$(R_LIBS))
+databases: package
+	@Rscript tools/install.R databases
+	@$(RUN) tools/test-databases.R
 
 package:
 	@Rscript tools/install.R run

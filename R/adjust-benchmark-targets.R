@@ -4,7 +4,8 @@
 
 benchmark_margins <- function(cells, target, by, weights) {
   by <- margin_columns(by, cells$context)
-  targets <- if (is.list(target) && !is.data.frame(target)) target else list(target)
+  is_one <- !is.list(target) || is.data.frame(target) || is_survey_result(target)
+  targets <- if (is_one) list(target) else target
   if (identical(target, "direct")) targets <- rep(targets, length(by))
   if (length(by) != length(targets)) {
     stop_input(
@@ -136,6 +137,7 @@ direct_margin <- function(cells, margin, figures) {
 
 # A target as a table with the column `estimate`.
 target_table <- function(cells, target, columns) {
+  if (is_survey_result(target)) target <- survey_target(cells, target)
   if (is.numeric(target)) {
     if (is.null(names(target))) {
       if (length(target) != 1) stop_input("Several values of {.arg target} need names.")

@@ -21,6 +21,8 @@
 #'   figure as `estimate`, `target` or its only other column. The result of [sae_direct()] for
 #'   regions will do: `area` stands for a single `by`. It must estimate
 #'   [the same thing][sae_estimates].
+#' * A result of [survey::svymean()], [survey::svytotal()] or [survey::svyby()] for the response.
+#'   Its variances are the targets' `mse`.
 #' * `"direct"`: the weighted mean of the survey's units in those areas, with the weights of the
 #'   fit times those of the census, whose column the survey must then have. For counts with an
 #'   offset it is the survey's rate, times the population's exposure.

@@ -40,5 +40,13 @@
 process <- new.env(parent = emptyenv())
 
 .onLoad <- function(libname, pkgname) {
-  process$id <- Sys.getpid()
+  process$id <- if (is_forked()) NA else Sys.getpid()
+}
+
+# Linux has a flag for a process that was forked and has started no program since.
+is_forked <- function() {
+  is_child <- if (isNamespaceLoaded("parallel")) get0("isChild", asNamespace("parallel"))
+  status <- if (file.exists("/proc/self/stat")) readLines("/proc/self/stat", warn = FALSE)
+  flags <- as.double(unlist(strsplit(sub(".*\\) ", "", status), " "))[7])
+  (is.function(is_child) && is_child()) || isTRUE(flags %/% 64 %% 2 == 1)
 }

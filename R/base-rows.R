@@ -58,16 +58,21 @@ canonical_order <- function(first, covariates, ...) {
   do.call(order, c(list(first), sort_keys(covariates), Filter(length, list(...)), method = "radix"))
 }
 
+# The same in any locale and encoding.
+text_order <- function(text) {
+  order(enc2utf8(as.character(text)), method = "radix")
+}
+
 # Columns of numbers that sort in that way.
 sort_keys <- function(covariates) {
-  unname(lapply(covariates[sort(as.character(names(covariates)), method = "radix")], function(v) {
+  unname(lapply(covariates[text_order(names(covariates))], function(v) {
     if (is.character(v)) {
       distinct <- distinct_rows(list(v))
       text <- v[distinct$first]
-      return(match(text, sort(text, method = "radix"))[distinct$group])
+      return(match(text, text[text_order(text)])[distinct$group])
     }
     if (is.factor(v)) {
-      relabel(positions(order(levels(v), method = "radix")), unclass(v))
+      relabel(positions(text_order(levels(v))), unclass(v))
     } else {
       unclass(v)
     }

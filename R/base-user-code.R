@@ -28,9 +28,15 @@ outer_values <- function(code) {
   env <- code$env %||% globalenv()
   defined <- c(local_names(env, topenv(env)), names(globalenv()))
   names <- setdiff(intersect(all.names(code$call), defined), c(code$bound, "..."))
-  lapply(stats::setNames(nm = sort(names, method = "radix")), function(name) {
+  values <- lapply(stats::setNames(nm = names[text_order(names)]), function(name) {
     tryCatch(get0(name, env), error = function(error) NULL)
   })
+  values[!vapply(names(values), function(name) is_of_package(name, values[[name]]), NA)]
+}
+
+is_of_package <- function(name, fn) {
+  is.function(fn) && isNamespace(environment(fn)) &&
+    exists(name, environment(fn), inherits = FALSE)
 }
 
 # The global variables that some values need, through the code in them.
@@ -63,7 +69,7 @@ code_tokens <- function(call) {
   } else if (is.double(call)) {
     sprintf("%a", call)
   } else if (is.name(call) || is.atomic(call)) {
-    as.character(call)
+    enc2utf8(as.character(call))
   }
 }
 

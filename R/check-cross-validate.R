@@ -7,6 +7,9 @@
 #' are.
 #'
 #' @inheritParams test_area_effect
+#' @param folds To leave out many areas at a time: the number of groups, such as 20. The areas are
+#'   dealt to them in the order of their codes. By default each area is its own group, and the time
+#'   then grows with the square of their number.
 #' @return A data frame with the columns `area`, `category` if the model has them, `n`, `observed`,
 #'   `predicted` and `error`, the last less the first. Its attribute `rmse` is the root mean squared
 #'   error, with the areas weighted by `n`. An area without which the fit fails has `NA`.
@@ -16,14 +19,19 @@
 #' attr(cross_validate(fit), "rmse")
 #' attr(cross_validate(update(fit, . ~ age)), "rmse")
 #' @export
-cross_validate <- function(fit, ..., threads = NULL, progress = NULL) {
+cross_validate <- function(fit, ..., threads = NULL, progress = NULL, folds = NULL) {
   check_dots(...)
   survey <- as_fit(fit)$survey
   if (has_fixed_curves(fit)) {
     stop_input("A fixed curve cannot be predicted without its sample.", i = "Use random curves.")
   }
   control <- new_control(threads, progress)
-  predicted <- left_out_means(fit, control)
+  areas <- length(survey$keys)
+  if (!is.null(folds) && !is.null(survey[["field"]])) {
+    stop_input("With {.arg neighbours} or {.arg time} nothing is refitted, so omit {.arg folds}.")
+  }
+  folds <- min(check_count(folds %||% areas, 2, .Machine$integer.max), areas)
+  predicted <- left_out_means(fit, folds, control)
   count <- unit_counts(survey, seq_along(survey$y))
   values <- survey$shares[, fit$categories] %||% survey$direct %||% survey$y
   observed <- as.matrix(model_averages(survey, values, count))
@@ -41,17 +49,16 @@ cross_validate <- function(fit, ..., threads = NULL, progress = NULL) {
   structure(table, rmse = sqrt(stats::weighted.mean(table$error^2, table$n, na.rm = TRUE)))
 }
 
-# The parameters without each area, or NA.
-left_out_params <- function(fit, control) {
+# The parameters without each fold, or NA. `fold` is each area's.
+left_out_params <- function(fit, fold, control) {
   survey <- fit$survey
   if (is.null(survey$core$keys)) {
-    core <- refit_resamples(fit, control$part(0, 0.9))
+    core <- refit_resamples(fit, control$part(0, 0.9), max(fold))
     return(replace(core$params, rep(core$status != 0, each = nrow(core$params)), NA))
   }
   # The core would leave out one of an area's blocks. Refitted curves have a basis of their own.
-  area <- unit_areas(survey)
-  vapply(seq_along(survey$keys), function(left) {
-    data <- fit$data[survey$rows[area != left], , drop = FALSE]
+  vapply(seq_len(max(fold)), function(left) {
+    data <- table_rows(fit$data, survey$rows[fold[unit_areas(survey)] != left])
     other <- tryCatch(silently(refit(fit, data = data)), saekit_error = function(error) NULL)
     if (!identical(names(coef(other)), names(coef(fit)))) {
       return(fit$params * NA)
@@ -65,27 +72,23 @@ left_out_params <- function(fit, control) {
 
 # A matrix of areas by categories.
 #' @export
-left_out_means.default <- function(fit, control) {
+left_out_means.default <- function(fit, folds, control) {
   survey <- fit$survey
-  params <- left_out_params(fit, control)
+  fold <- rep_len(seq_len(folds), length(survey$keys))
+  params <- left_out_params(fit, fold, control)
   if (model_traits(fit)$linear && fit$transform$name == "none") {
-    return(rowSums(area_averages(survey, survey$x) * t(internal_coefficients(fit, params))))
+    beta <- t(internal_coefficients(fit, params))[fold, , drop = FALSE]
+    offset <- if (!is.null(survey$offset)) area_averages(survey, survey$offset)
+    return(rowSums(area_averages(survey, survey$x) * beta) + (offset %||% 0))
   }
   target <- new_target(fit, type = "synthetic")
-  width <- max(length(fit$categories), 1)
-  means <- matrix(NA_real_, length(survey$keys), width)
-  fitted <- which(!is.na(params[1, ]))
-  for (areas in split(fitted, (seq_along(fitted) - 1) %/% 50)) {
-    population <- sample_as_population(fit, areas)
-    none <- numeric(length(areas))
-    set <- list(
-      params = params[, areas, drop = FALSE], beliefs = rep(fit$beliefs, length(areas)),
-      line = none, true_line = none
-    )
-    all <- walk_population(fit, population, target, list(set), NULL, control$part(1, 1))
-    own <- rep(seq_along(areas), each = width)
-    own <- all$sets[[1]]$predicted[cbind(seq_along(own), own)]
-    means[areas, ] <- matrix(own, ncol = width, byrow = TRUE)
+  means <- matrix(NA_real_, max(length(fit$categories), 1), length(fold))
+  for (own in which(!is.na(params[1, ]))) {
+    areas <- seq(own, length(fold), folds)
+    set <- list(params = params[, own], beliefs = fit$beliefs, line = 0, true_line = 0)
+    means[, areas] <- walk_population(
+      fit, sample_as_population(fit, areas), target, list(set), NULL, control$part(1, 1)
+    )$sets[[1]]$predicted
   }
-  means
+  t(means)
 }

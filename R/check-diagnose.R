@@ -190,7 +190,8 @@ moran_table <- function(fit, solved, areas, neighbours) {
     rows <- c(survey$rows[survey$start[-1]], fit$unsampled$rows[match(keys, fit$unsampled$keys, 0)])
     if (!is.null(survey$area) && any(own$keys %in% keys)) keys <- union(keys, own$keys)
     links <- read_neighbours(
-      neighbours, list(keys = keys), survey$area$label, order(rows[seq_along(keys)])
+      neighbours, list(keys = keys), survey$area$label, order(rows[seq_along(keys)]),
+      row.names(fit$data)
     )
   }
   if (is.null(links)) {
@@ -229,7 +230,7 @@ shrinkages <- function(fit) {
 }
 
 r_squared <- function(fit, solved) {
-  eta <- marginal_predictors(fit, solved) - (fit$survey$offset %||% 0)
+  eta <- less_offset(marginal_predictors(fit, solved), fit$survey)
   fixed <- mean(apply(matrix(eta, nobs(fit)), 2, stats::var))
   is_random <- if (is.null(solved$prior)) TRUE else Matrix::diag(solved$prior) > 0
   random <- if (is.null(solved$effect_variance)) {

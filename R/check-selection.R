@@ -134,7 +134,7 @@ add1.sae_fit <- function(object, scope, test = "none", k = 2, ..., scale = 0, tr
 # Each change is fitted to the rows of the fit itself.
 single_changes <- function(fit, scope, sign, test, k) {
   test <- check_choice(test, c("none", "Chisq", "LRT"))
-  data <- fit$data[sort(c(fit$survey$rows, fit$unsampled$rows)), , drop = FALSE]
+  data <- some_rows(fit$data, fitted_rows(fit))
   changed <- lapply(scope, function(term) {
     formula <- updated_formula(fit$arguments$formula, paste("~ .", sign, term), fit)
     arguments <- c(list(fit, formula = formula, data = data), model_traits(fit)$chosen)

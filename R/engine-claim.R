@@ -27,8 +27,8 @@ claim_checkpoint <- function(checkpoint, fit, newdata, target, seed, call) {
       "Going on from the checkpoint in {.file {checkpoint$folder}}",
       if (!is.null(seed)) ", with its seed {number_keys(seed)}", "."
     ),
-    i = if (!is.null(newdata$stream)) {
-      "Finished areas are not read again, so the census must be as it was."
+    i = if (!is.null(newdata$stream) && is.null(manifest$content)) {
+      "It has no record of the census's values, so those must be as they were."
     }
   )
 }

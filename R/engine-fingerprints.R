@@ -49,7 +49,8 @@ target_print <- function(fit, newdata, target) {
   )
 }
 
-# A stream is known by its areas, the count of their rows if it has that, and its first part.
+# A stream is known by its areas, the count of their rows if it has that, and its first part, until
+# claim_content() has the rest.
 population_print <- function(fit, newdata, target) {
   if (is.null(newdata)) {
     return(NULL)

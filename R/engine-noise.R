@@ -12,13 +12,13 @@ bootstrap_noise <- function(fit, type) {
   if (type == "residual") {
     return(list(effects = one_pool(between), errors = one_pool(errors)))
   }
-  list(errors = binned_pool(errors, drop(product(fit$survey$x, coef(fit)))), own_errors = errors)
+  list(errors = binned_pool(errors, drop(fixed_part(fit))), own_errors = errors)
 }
 
 # Each divided by its own standard deviation, which is smaller where the area's sample is small.
 unit_residuals <- function(fit, at) {
   area <- unit_areas(fit$survey)
-  residuals <- model_response(fit) - drop(product(fit$survey$x, coef(fit))) - fit$beliefs[1, area]
+  residuals <- model_response(fit) - drop(fixed_part(fit)) - fit$beliefs[1, area]
   residuals / sqrt(1 - at$gamma / fit$survey$n)[area]
 }
 

@@ -57,14 +57,15 @@ some_fits <- function(set, chosen) {
   set
 }
 
-# The refits without each area in turn or, with a seed, on `count` surveys of resampled cases.
+# The refits without each of `count` folds of the areas or, with a seed, on as many surveys of
+# resampled cases.
 refit_resamples <- function(fit, control, count = length(core_spec(fit)$keys), seed = NULL) {
-  shared <- list(spec = core_spec(fit), seed = seed)
+  shared <- list(spec = core_spec(fit), seed = seed, folds = count)
   in_refit_blocks(control, "resamples", count, resample_block, shared)
 }
 
 resample_block <- function(shared, block, control, ...) {
-  plan <- list(first = block[1] - 1L, count = length(block), seed = shared$seed)
+  plan <- c(list(first = block[1] - 1L, count = length(block)), shared[c("seed", "folds")])
   .Call(ffi_resample, shared$spec, plan, control$stage(0, 1))
 }
 

@@ -96,7 +96,7 @@ vcov.sae_fit <- function(object, ..., complete = TRUE) {
 confint.sae_fit <- function(object, parm, level = 0.95, ...) {
   check_dots(...)
   tails <- tail_areas(level)
-  bounds <- coef(object) + outer(sqrt(diag(vcov(object))), stats::qnorm(tails))
+  bounds <- coef(object) + outer(sqrt(coefficient_variances(object)), stats::qnorm(tails))
   interval_matrix(bounds, names(coef(object)), tails, if (!missing(parm)) parm)
 }
 
@@ -178,7 +178,7 @@ check_effect_level <- function(level, most = 1) {
 fitted_predictor <- function(fit, level) {
   check_effect_level(level)
   effects <- fit$row_effects %||% fit$beliefs[1, unit_areas(fit$survey)]
-  drop(product(fit$survey$x, coef(fit))) + (fit$survey$offset %||% 0) + level * effects
+  drop(fixed_part(fit)) + level * effects
 }
 
 #' @rdname sae_fit
@@ -281,9 +281,12 @@ as_categories <- function(fit, draws) {
 
 # `chosen` is a list of sets of coefficients.
 wald_statistics <- function(fit, chosen) {
-  covariance <- vcov(fit)
-  z <- coef(fit) / sqrt(diag(covariance))
-  vapply(
-    chosen, function(k) sum(z[k] * solve(stats::cov2cor(covariance[k, k, drop = FALSE]), z[k])), 0
-  )
+  # Only the coefficients of the design are tested. They come last, and are the core's own.
+  covariance <- tcrossprod(covariance_root(fit))
+  z <- drop(internal_coefficients(fit)) / sqrt(diag(covariance))
+  before <- length(coef(fit)) - length(z)
+  vapply(chosen, function(k) {
+    k <- seq_along(coef(fit))[k] - before
+    sum(z[k] * solve(stats::cov2cor(covariance[k, k, drop = FALSE]), z[k]))
+  }, 0)
 }

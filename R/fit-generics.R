@@ -61,6 +61,12 @@ public_coefficients <- function(fit, params = fit$params) {
 }
 other_params <- function(fit, params = fit$params) UseMethod("other_params", model_kind(fit))
 
+# * The diagonal of vcov().
+coefficient_variances <- function(fit) UseMethod("coefficient_variances", model_kind(fit))
+
+#' @export
+coefficient_variances.default <- function(fit) unname(diag(vcov(fit)))
+
 # The effects of the subareas, as ranef() gives them, for a model that has any.
 subarea_effects <- function(fit) UseMethod("subarea_effects", model_kind(fit))
 
@@ -128,5 +134,5 @@ response_law <- function(fit) UseMethod("response_law", model_kind(fit))
 # their `size` for each column of a matrix of parameters.
 area_effect <- function(fit) UseMethod("area_effect", model_kind(fit))
 
-# * Each sampled area's mean, predicted from the other areas.
-left_out_means <- function(fit, control) UseMethod("left_out_means", model_kind(fit))
+# * Each sampled area's mean, predicted from the areas of the other `folds`.
+left_out_means <- function(fit, folds, control) UseMethod("left_out_means", model_kind(fit))

@@ -5,6 +5,7 @@ describe_fit <- function(fit) {
   traits <- model_traits(fit)
   heading <- model_heading(fit)
   sizes <- if (is.null(survey$count)) survey$n else survey$sample_size
+  subset <- fit$arguments[["subset"]]
   without <- nrow(fit$data) - length(survey$y)
   sample <- heading$sample %||% if (traits$units) {
     paste0(
@@ -36,6 +37,7 @@ describe_fit <- function(fit) {
         if (length(fit$estimated) > 0) " (estimated)"
       )
     },
+    if (!is.null(subset)) paste("Subset:", as.character(subset)[length(subset)]),
     paste("Sample:", sample),
     if (has_flag(fit$flags, flag_zero_variance)) {
       "An area variance is zero."

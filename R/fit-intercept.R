@@ -9,7 +9,7 @@ shrinkage_at <- function(areas, variances) {
 
 mean_residuals <- function(fit) {
   survey <- fit$survey
-  model_averages(survey, model_response(fit) - drop(product(survey$x, coef(fit))))
+  model_averages(survey, model_response(fit) - drop(fixed_part(fit)))
 }
 
 unit_precision <- function(survey) {

@@ -10,6 +10,7 @@ flag_zero_variance <- 1L
 flag_transform_at_bound <- 2L
 flag_separated <- 4L
 flag_singular_covariance <- 8L
+flag_unfinished <- 16L
 
 # Runs the core's fit. `model` is the model's name in the core, and the fit's class after "sae_".
 # `call` is from record_call(), and `...` are the model's own fields.
@@ -60,6 +61,11 @@ public_coefficients.default <- function(fit, params = fit$params) {
 # Those of the columns of `survey$x`.
 internal_coefficients <- function(fit, params = fit$params) {
   as.matrix(params)[seq_len(ncol(fit$survey$x)), , drop = FALSE]
+}
+
+# offset + x'beta for the survey's rows or a population's cells, with a column for each of `params`.
+fixed_part <- function(fit, rows = fit$survey, params = fit$params) {
+  product(rows$x, internal_coefficients(fit, params)) + (rows[["offset"]] %||% 0)
 }
 
 # Everything that was estimated, as users know it: one row for each column of `params`.

@@ -2,7 +2,7 @@
 
 # The same model with other arguments, by default on the fit's own data.
 refit <- function(fit, ...) {
-  arguments <- c(list(...), list(data = fit$data), fit$arguments)
+  arguments <- c(list(...), list(data = fit$data, subset = NULL), fit$arguments)
   do.call(paste0("sae_", fit$model), arguments[!duplicated(names(arguments))], quote = TRUE)
 }
 
@@ -21,12 +21,30 @@ update.sae_fit <- function(object, ..., evaluate = TRUE) {
   if (!is.null(request$formula.)) {
     call$formula <- updated_formula(object$arguments$formula, eval(request$formula., frame), object)
   }
-  found <- tryCatch(eval(call$data, frame), error = function(error) NULL)
-  if (!is.data.frame(found) || !all(names(object$survey$covariates) %in% names(found))) {
-    call$data <- object$data
-  }
+  if (!"data" %in% names(changes)) call <- with_earlier_data(call, object, changes, frame)
   for (name in names(changes)) call[[name]] <- changes[[name]]
   if (evaluate) eval(call, frame) else call
+}
+
+# step() compares fits to the same rows, so it gets those of the fit, as drop1() does.
+with_earlier_data <- function(call, fit, changes, frame) {
+  found <- tryCatch(eval(call$data, frame), error = function(error) NULL)
+  columns <- if (is_survey_design(found) || is.data.frame(found)) colnames(found)
+  steps <- environmentName(topenv(frame)) %in% c("stats", "MASS") &&
+    length(fitted_rows(fit)) < nrow(fit$data)
+  if (!steps && !is.null(columns) && all(names(fit$survey$covariates) %in% columns)) {
+    return(call)
+  }
+  if (!is.null(call[["subset"]]) && "subset" %in% names(changes)) {
+    stop_input("The fit has only the rows of its {.arg subset}.", i = "Give {.arg data} again.")
+  }
+  call$data <- if (steps) some_rows(fit$data, fitted_rows(fit)) else fit$data
+  call$subset <- NULL
+  call
+}
+
+fitted_rows <- function(fit) {
+  sort(c(fit$survey$rows, fit$unsampled$rows))
 }
 
 # A list of formulas changes as a whole. Constants come from the new formula's environment too.

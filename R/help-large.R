@@ -10,6 +10,11 @@
 #' and then asks for the columns that the call needs, some areas at a time. **Give the table an
 #' index on the area code**, or every chunk scans all of it. Nothing is written to the database.
 #'
+#' It is tested with SQLite through RSQLite, PostgreSQL through RPostgres, RPostgreSQL and odbc, and
+#' MariaDB through RMariaDB, RMySQL and odbc. Other databases get the same plain `SELECT`s, and are
+#' untested. Under MariaDB's collations, codes that differ in case or accents are still told apart.
+#' Elsewhere a collation that merges codes is an error.
+#'
 #' In place of the connection you can give a function that opens one. It is called for each query,
 #' and the connection is closed after it.
 #'
@@ -24,10 +29,11 @@
 #'
 #' @section How often the census is read:
 #' A first reading learns each area's size, its groups of `by` and its sampled units, and a second
-#' computes. In the simplest case, with no `by`, `size`, `id`, `keep`, time or subarea, a database
-#' usually counts the rows in place of the first. The double bootstrap, and the errors of
-#' generalised models other than the bootstrap, read it several more times. The census must not
-#' change meanwhile: a change in the number of an area's rows is an error.
+#' computes. In the simplest case, with no `by`, `size`, `id`, `keep`, time, subarea, workers or
+#' checkpoint, a database usually counts the rows in place of the first. The double bootstrap, and
+#' the errors of generalised models other than the bootstrap, read it several more times. The census
+#' must not change meanwhile. A change in the number of an area's rows is an error, and so is one in
+#' their values if they come from a function, or with workers or a checkpoint.
 #'
 #' Memory follows the larger of a chunk and the largest area. Indicators that are not additive need
 #' a whole group of `by` at once. [sae_lmm()] with AR(1) residuals holds all rows, since each is a
@@ -42,15 +48,16 @@
 #' @section Workers:
 #' With `distribute = TRUE` the refits and the chunks go to the workers of the current
 #' [future::plan()], and a large chunk is shared by its replicates. Each worker needs the same
-#' version of saekit, and uses `threads`, by default the cores that it is allotted. It gets the
-#' survey and the fitted parameters, and reads its own areas; of a census in memory it is sent those
-#' rows.
+#' version of saekit. It gets the survey and the fitted parameters, the global variables that your
+#' functions use, and your attached packages and working folder where it has them.
 #'
-#' Workers get the global variables that your functions use, and take your attached packages and
-#' working folder where they have them. A connection cannot be sent. Workers open an SQLite file, or
-#' a PostgreSQL database that needs no password but from `.pgpass` or `PGPASSWORD`, by themselves.
-#' They do not see temporary tables or an open transaction, and the call is refused if the first
-#' area shows that. For anything else, give `census()` a function that connects.
+#' A worker uses `threads`. By default those are the cores that its machine or scheduler allots,
+#' shared among the workers if they run on the caller's machine. After an error, workers that share
+#' the caller's temporary folder stop at the end of their task, and a recent future cancels all.
+#'
+#' Given a function, that reads or connects, each worker reads its own areas. Given a connection or
+#' a data frame, the caller reads the rows and sends them, since a new connection would lack the
+#' schema, encryption and transaction of yours.
 #'
 #' @section Checkpoints:
 #' With `checkpoint = "folder"` each finished piece is written there, whole or not at all. After a
@@ -60,9 +67,8 @@
 #' that they use. The folder stays until you delete it, and holds some rows of the census, so
 #' protect it as you do those.
 #'
-#' A census in memory is recognised by all its values. A streamed one is recognised by its areas,
-#' the rows of its first area and, in a database, each area's number of rows. **If you correct other
-#' values in it, use a new folder.**
+#' A census is recognised by all the values that the call uses. So a streamed one is read once more
+#' when the call is repeated, and a corrected one is refused.
 #'
 #' @section Failures:
 #' A call returns a whole table or an error. A source that fails raises `saekit_error_source`, a

@@ -1,9 +1,10 @@
 # How a fit was asked for, kept so that it can be made again in any place or process.
 
-# The `call` of the model function whose frame this is, and the values of its `arguments` but for
-# the data. Neither holds on to the caller's environment.
+# The `call` of the model function whose frame this is, its checked `data`, and the values of its
+# other `arguments`. None holds on to the caller's environment.
 record_call <- function(frame = parent.frame()) {
-  call <- match.call(sys.function(-1), sys.call(-1), envir = parent.frame(2))
+  model <- sys.function(-1)
+  call <- match.call(model, sys.call(-1), envir = parent.frame(2))
   data <- force_argument(frame$data, "data")
   names <- stats::setNames(nm = names(call)[-1])
   arguments <- lapply(names[names != "data"], function(name) {
@@ -17,12 +18,12 @@ record_call <- function(frame = parent.frame()) {
       call[name] <- list(shown_argument(arguments[[name]], name))
     }
   }
-  list(call = call, arguments = arguments)
+  c(list(call = call), model_data(data, arguments, names(formals(model))))
 }
 
 column_arguments <- c(
   "area", "subarea", "vardir", "n_eff", "sample_size", "weights", "variance", "time", "unit",
-  "group", "shape", "random", "cluster"
+  "group", "shape", "random", "cluster", "subset"
 )
 
 force_argument <- function(value, arg) {
@@ -53,21 +54,30 @@ portable <- function(value, data) {
   value
 }
 
-# A stand-in for a local environment, with only what `code` takes from it, `others` aside. Local
-# functions get such a stand-in in turn.
+# A stand-in for a local environment, with only what `code` takes from it, `others` aside, and the
+# functions that it takes from attached packages. Local functions get such a stand-in in turn.
 trimmed <- function(env, code, others = character(), depth = 0) {
-  top <- topenv(env %||% globalenv())
-  if (is.null(env) || identical(env, top)) {
-    return(top)
-  }
-  kept <- new.env(parent = top)
+  env <- env %||% globalenv()
+  top <- topenv(env)
+  kept <- list()
   names <- all.names(code, unique = TRUE)
   for (name in names[names %in% local_names(env, top) & !names %in% c(others, "...")]) {
     mode <- if (name %in% all.vars(code)) "any" else "function"
     value <- tryCatch(get0(name, env, mode), error = function(error) NULL)
     if (!identical(value, get0(name, top, mode))) kept[[name]] <- portable_function(value, depth)
   }
-  kept
+  for (name in setdiff(names, c(all.vars(code), names(kept)))) {
+    if (exists(name, baseenv())) next
+    value <- get0(name, top, mode = "function")
+    if (is_of_package(name, value) && !is_always_there(name, value)) kept[[name]] <- value
+  }
+  if (identical(env, top) && length(kept) == 0) top else list2env(kept, parent = top)
+}
+
+# Whether a new process knows the function by that name.
+is_always_there <- function(name, fn) {
+  identical(fn, get0(name, baseenv())) ||
+    identical(fn, get0(name, asNamespace("stats"), inherits = FALSE))
 }
 
 portable_function <- function(fn, depth = 0) {

@@ -63,7 +63,7 @@ key_order <- function(codes, keys) {
   if (is_whole(codes) && min(codes, 0) == 0) {
     return(order(codes, method = "radix"))
   }
-  order(nchar(keys, "bytes"), keys, as.character(codes), method = "radix", na.last = NA)
+  order(nchar(keys, "bytes"), keys, enc2utf8(as.character(codes)), method = "radix", na.last = NA)
 }
 
 is_whole <- function(values) {
@@ -86,8 +86,8 @@ display_order <- function(codes) {
   order(if (is.character(codes$codes)) codes$keys else codes$codes, method = "radix")
 }
 
-# The position of each of `keys` in `known`. Keys that differ only in letter case or leading zeros
-# are matched too, where that is one-to-one.
+# The position of each of `keys` in `known`. Keys that differ only in letter case or width, the
+# kind of space or leading zeros are matched too, where that is one-to-one.
 match_keys <- function(keys, known, label) {
   found <- match(keys, known)
   if (!anyNA(found) || all(known %in% keys)) {
@@ -102,14 +102,22 @@ match_keys <- function(keys, known, label) {
     found[loose] <- match(ours[loose], theirs)
     inform(
       "{.var {label}}: matched {sum(loose)} code{?s} to the survey's by ignoring letter case and
-       leading zeros, such as {list_some(keys[loose][1])} to {list_some(known[found[loose][1]])}."
+       width, the kind of space and leading zeros, such as {list_some(keys[loose][1])} to
+       {list_some(known[found[loose][1]])}."
     )
   }
   found
 }
 
 fold_keys <- function(keys) {
-  tolower(sub("^0+(?=[0-9])", "", keys, perl = TRUE))
+  sub("^0+(?=[0-9])", "", fold_letters(keys), perl = TRUE)
+}
+
+fold_letters <- function(keys) {
+  unusual <- grepl("[^ -~]", keys, perl = TRUE, useBytes = TRUE)
+  keys[unusual] <- utf8::utf8_normalize(keys[unusual], map_case = TRUE, map_compat = TRUE)
+  keys[!unusual] <- tolower(keys[!unusual])
+  gsub("[ \t]+", " ", keys, perl = TRUE)
 }
 
 stop_unclear_codes <- function(label, keys, known, folded) {
@@ -122,15 +130,13 @@ stop_unclear_codes <- function(label, keys, known, folded) {
 }
 
 # Within one table such codes stay apart, but are more likely a slip than two places or levels.
-warn_if_alike <- function(keys, label) {
-  folded <- gsub("^[.,;:'\"]+|[.,;:'\"]+$", "", tolower(keys), perl = TRUE)
-  unusual <- grepl("[^ -~]", keys, perl = TRUE, useBytes = TRUE)
-  folded[unusual] <- utf8::utf8_normalize(folded[unusual], map_case = TRUE, map_compat = TRUE)
+warn_if_alike <- function(keys, label, where = "data") {
+  folded <- gsub("^[.,;:'\"]+|[.,;:'\"]+$", "", fold_letters(keys), perl = TRUE)
   twice <- anyDuplicated(folded)
   if (twice > 0) {
     warn(
       "codes",
-      "{.var {label}} in {.arg data} has codes that are nearly alike, and are kept apart:
+      "{.var {label}} in {.arg {where}} has codes that are nearly alike, and are kept apart:
        {list_some(keys[folded == folded[twice]])}.",
       i = "If they mean the same, spell them alike."
     )

@@ -28,8 +28,12 @@ without_empty_end <- function(data) {
     }
   }
   empty <- Reduce(`&`, lapply(data, is_blank, seq_len(nrow(data))), TRUE)
-  kept <- seq_len(max(0, which(!empty)))
-  structure(table_rows(data, kept), row.names = attr(data, "row.names")[kept])
+  some_rows(data, seq_len(max(0, which(!empty))))
+}
+
+# With their row names.
+some_rows <- function(data, rows) {
+  structure(table_rows(data, rows), row.names = attr(data, "row.names")[rows])
 }
 
 # Columns keep their attributes, such as value labels, whether or not their package is loaded.
@@ -107,11 +111,7 @@ check_has_columns <- function(data, names, where) {
     stop_input(
       "{.arg {where}} has no column {.var {absent[1]}}.",
       x = if (length(absent) > 1) "Nor has it {list_some(absent[-1])}.",
-      i = if (length(data) == 1 && grepl(absent[1], names(data), fixed = TRUE)) {
-        "It has only one column. Read the file again with its separator."
-      } else {
-        suggest(absent[1], names(data))
-      }
+      i = lacking_column_hint(data, absent)
     )
   }
   used <- names(data)[names(data) %in% names]
@@ -123,13 +123,32 @@ check_has_columns <- function(data, names, where) {
   }
 }
 
+lacking_column_hint <- function(data, absent) {
+  if (length(data) == 1 && grepl(absent[1], names(data), fixed = TRUE)) {
+    return("It has only one column. Read the file again with its separator.")
+  }
+  texts <- Filter(function(own) is.character(own) || is.factor(own), unclass(data))
+  row <- unlist(lapply(texts, function(own) {
+    cells <- as.character(utils::head(own, 20))
+    cells <- trimws(replace(cells, !validEnc(cells), NA))
+    is_name <- function(cells) absent[1] %in% c(cells, make.names(cells))
+    which(vapply(strsplit(cells, "[,;\t]"), is_name, NA))
+  }))
+  if (length(row) == 0) {
+    return(suggest(absent[1], names(data)))
+  }
+  paste0(
+    "That name stands in row ", min(row), " of the table, so a title was read as the header. Read
+     the file again, and skip the lines above the names."
+  )
+}
+
 # Splits the names in some expressions into columns of `data` and constants. The constants, and any
-# functions defined locally, are copied into a new environment, so that a saved fit neither drags
-# along the one it was made in nor changes with it. A name that stands alone must be a column.
+# functions but R's own, are copied into a new environment, so that a saved fit neither drags along
+# the one it was made in nor changes with it. A name that stands alone must be a column.
 bind_names <- function(expressions, data, env, where) {
   env <- env %||% globalenv()
-  top <- topenv(env)
-  kept <- new.env(parent = top)
+  kept <- new.env(parent = topenv(env))
   is_name <- vapply(expressions, is.name, NA)
   columns <- vapply(expressions[is_name], as.character, "")
   if (!all(columns %in% names(data))) check_has_columns(data, columns, where)
@@ -144,9 +163,7 @@ bind_names <- function(expressions, data, env, where) {
     list2env(values, kept)
     for (name in setdiff(all.names(expression), variables)) {
       local <- get0(name, env, mode = "function")
-      if (!identical(local, get0(name, top, mode = "function"))) {
-        kept[[name]] <- portable_function(local)
-      }
+      if (!is_always_there(name, local)) kept[[name]] <- portable_function(local)
     }
   }
   list(columns = columns, env = kept)
@@ -286,4 +303,11 @@ check_amounts <- function(values, column, where, rows, zero) {
     refuse(!zero & values == 0, "is zero")
   }
   values
+}
+
+# Numbers that are whole but for rounding, as n * p is, become whole.
+as_whole <- function(values) {
+  whole <- round(values) + 0
+  near <- which(abs(values - whole) <= 1e-8 + 1e-14 * abs(whole))
+  replace(values, near, whole[near])
 }

@@ -1,36 +1,5 @@
 # From a formula and covariates to a design matrix, with the same meaning in survey and census.
 
-check_formula <- function(formula, data, offsets) {
-  if (!inherits(formula, "formula") || length(formula) != 3) {
-    stop_input(
-      "{.arg formula} must have a response and covariates, as in {.code y ~ x} or {.code y ~ 1}."
-    )
-  }
-  terms <- evaluate_safely(
-    stats::terms(formula, data = data, simplify = "." %in% all.vars(formula)), deparse1(formula),
-    "data"
-  )
-  variables <- as.list(attr(terms, "variables"))[-1]
-  bars <- if (any(c("|", "||") %in% all.names(formula))) {
-    Filter(function(v) is.call(v) && deparse1(v[[1]]) %in% c("|", "||"), variables)
-  }
-  if (length(bars) > 0) {
-    fixed <- stats::update(formula, substitute(. ~ . - (bar), list(bar = bars[[1]])))
-    stop_random_term(deparse1(fixed), deparse1(bars[[1]][[3]]))
-  }
-  if (!offsets && !is.null(attr(terms, "offset"))) {
-    stop_input("This model takes no {.fn offset}.", i = "Make it a covariate instead.")
-  }
-  environment(terms) <- bind_names(variables, data, environment(formula), "data")$env
-  terms
-}
-
-stop_random_term <- function(fixed, area) {
-  stop_input(
-    "{.arg formula} takes only the fixed effects.", i = "Write {.code {fixed}, area = ~{area}}."
-  )
-}
-
 as_frame <- function(columns, n) {
   structure(
     columns, names = as.character(names(columns)), class = "data.frame", row.names = c(NA, -n)
@@ -198,4 +167,21 @@ design_constants <- function(design, columns, n, where, rows = seq_len(n)) {
       check_amounts(values, design$scale, where, rows, FALSE)^(design$scale$power %||% 1)
     }
   )
+}
+
+# A linear target needs only sums of the design and the offset, so on the way to those the offset is
+# a last column.
+with_offset_column <- function(x, offset) {
+  if (is.null(offset)) x else cbind(x, offset, deparse.level = 0)
+}
+
+split_offset <- function(survey, x) {
+  if (is.null(survey$offset)) {
+    return(list(x = x))
+  }
+  list(x = x[, -ncol(x), drop = FALSE], offset = x[, ncol(x)])
+}
+
+survey_design <- function(survey, rows) {
+  with_offset_column(matrix_rows(survey$x, rows), survey$offset[rows])
 }

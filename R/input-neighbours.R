@@ -1,16 +1,17 @@
-# The input gate for neighbours, and an order of the areas that keeps neighbours close.
+# The input gate for neighbours: which of the data's areas they mean.
 #
 # Neighbours are kept as links `from` one area `to` another with a `weight`, among `count` areas
 # that may have `keys`.
 
 # With the areas numbered as in `areas`, and each one's weights adding up to 1. `first` are the
-# areas in the order of the data.
-read_neighbours <- function(neighbours, areas, label, first = unique(areas$index)) {
+# areas in the order of the data, and `row_names` the data's if it has one row for each.
+read_neighbours <- function(neighbours, areas, label, first = unique(areas$index),
+                            row_names = NULL) {
   links <- as_links(neighbours, label, areas$keys)
   if (!all(is.finite(links$weight) & links$weight >= 0)) {
     stop_input("{.arg neighbours} has weights that are negative, missing or infinite.")
   }
-  place <- place_neighbours(links, areas, label, first)
+  place <- place_neighbours(links, areas, label, first, row_names)
   from <- place[links$from]
   to <- place[links$to]
   kept <- which(links$weight > 0 & from != to & !duplicated(distinct_rows(list(from, to))$group))
@@ -29,97 +30,82 @@ read_neighbours <- function(neighbours, areas, label, first = unique(areas$index
   )
 }
 
-as_links <- function(neighbours, label, keys) {
-  if (inherits(neighbours, "sae_neighbours")) {
-    neighbours
-  } else if (inherits(neighbours, c("sf", "sfc"))) {
-    layer_links(neighbours, label)
-  } else if (inherits(neighbours, "listw")) {
-    list_links(neighbours$neighbours, unlist(neighbours$weights))
-  } else if (inherits(neighbours, "nb")) {
-    list_links(neighbours)
-  } else if (length(dim(neighbours)) == 2) {
-    matrix_links(neighbours, keys)
-  } else {
-    stop_input(
-      "{.arg neighbours} must be a matrix, an {.cls nb}, a {.cls listw} or an sf layer.",
-      x = "It is {describe(neighbours)}."
-    )
-  }
-}
-
-list_links <- function(lists, weight = NULL, codes = attr(lists, "region.id")) {
-  to <- unlist(lists, use.names = FALSE)
-  from <- rep(seq_along(lists), lengths(unclass(lists)))[to != 0]
-  to <- to[to != 0]
-  if (!all(to %in% seq_along(lists)) || length(weight %||% to) != length(to)) {
-    stop_input("{.arg neighbours} is damaged: it points to areas or weights that it does not have.")
-  }
-  list(
-    count = length(lists), from = from, to = to, weight = as.double(weight %||% rep(1, length(to))),
-    keys = if (!is.null(codes)) code_keys(codes, "region.id", "neighbours")
-  )
-}
-
-# Areas that share a point are neighbours, and an area may have several rows.
-layer_links <- function(layer, label) {
-  need_package("sf", "A layer of neighbours")
-  links <- list_links(sf::st_intersects(sf::st_set_crs(sf::st_geometry(layer), NA)), codes = NULL)
-  if (!is.null(label) && inherits(layer, "sf")) {
-    codes <- layer_codes(layer, NULL, label, "neighbours")
-    links[c("count", "keys", "from", "to")] <- list(
-      length(codes$keys), codes$keys, codes$index[links$from], codes$index[links$to]
-    )
-  }
-  links
-}
-
-matrix_links <- function(matrix, keys) {
-  if (nrow(matrix) != ncol(matrix)) {
-    stop_input(
-      "{.arg neighbours} must be square.",
-      x = "It has {nrow(matrix)} rows and {ncol(matrix)} columns.",
-      i = "Give the areas' codes as row names, not as a column."
-    )
-  }
-  if (is.data.frame(matrix)) matrix <- as.matrix(matrix)
-  if (is.matrix(matrix) && !is.numeric(matrix) && !is.logical(matrix)) {
-    stop_input("{.arg neighbours} must hold numbers.")
-  }
-  at <- if (is.matrix(matrix)) {
-    which(matrix != 0 | is.na(matrix), arr.ind = TRUE)
-  } else {
-    Matrix::which(matrix != 0 | is.na(matrix), arr.ind = TRUE)
-  }
-  names <- lapply(list(rownames(matrix), colnames(matrix)), function(codes) {
-    if (!is.null(codes)) code_keys(codes, "its names", "neighbours")
-  })
-  # Reading a file makes up names such as V1 for the columns.
-  rows <- names[[1]] %||% if (any(names[[2]] %in% keys)) names[[2]]
-  column <- if (any(names[[2]] %in% rows)) match(names[[2]], rows) else seq_len(ncol(matrix))
-  if (anyNA(column)) {
-    stop_input(
-      "The columns of {.arg neighbours} must have the areas of its rows.",
-      x = "No row is named {list_some(names[[2]][is.na(column)])}."
-    )
-  }
-  list(
-    count = nrow(matrix), keys = rows, from = at[, 1], to = column[at[, 2]],
-    weight = as.double(matrix[at])
-  )
-}
-
-# The data's area for each of the neighbours' own. Names that only count the rows are no codes,
-# unless the areas have those very codes.
-place_neighbours <- function(links, areas, label, first) {
+# The data's area for each of the neighbours' own.
+place_neighbours <- function(links, areas, label, first, row_names) {
   keys <- links$keys
-  counts <- any(
-    vapply(0:1, function(less) identical(keys, as.character(seq_len(links$count) - less)), NA)
-  )
-  if (is.null(keys) || (is.null(label) && !inherits(links, "sae_neighbours")) ||
-      (counts && !setequal(keys, areas$keys))) {
+  if (is.null(keys)) {
     return(place_in_order(links, label, first))
   }
+  if (inherits(links, "sae_neighbours")) {
+    return(place_by_code(links, areas, label))
+  }
+  if (length(row_names) != length(first)) row_names <- NULL
+  if (identical(keys, row_names) && !is_count(keys)) {
+    return(first)
+  }
+  if (!is.null(label) && could_be_codes(links, areas, row_names)) {
+    place <- place_by_code(links, areas, label)
+    if (is_count(sort_numbers(keys))) check_are_codes(links, place, first, label, row_names)
+    return(place)
+  }
+  place_by_row_name(links, label, first, row_names)
+}
+
+# Numbers that count the areas may be row numbers, whatever the codes are.
+check_are_codes <- function(links, place, first, label, row_names) {
+  by_row_name <- if (setequal(links$keys, row_names)) first[match(links$keys, row_names)]
+  if (isTRUE(links$named)) {
+    if (!identical(place, first)) {
+      inform("The names of {.arg neighbours} are taken as codes, and not as row numbers.")
+    }
+  } else if (!identical(place, first)) {
+    stop_two_orders(paste0("codes in `", label, "`"))
+  } else if (!is_count(row_names) && !identical(by_row_name %||% first, first)) {
+    stop_two_orders("row names of `data`")
+  }
+}
+
+# 1, ..., n or 0, ..., n - 1.
+is_count <- function(keys) {
+  any(vapply(0:1, function(less) identical(keys, as.character(seq_along(keys) - less)), NA))
+}
+
+sort_numbers <- function(keys) {
+  keys[order(nchar(keys, "bytes"), keys, method = "radix")]
+}
+
+could_be_codes <- function(links, areas, row_names) {
+  keys <- links$keys
+  if (is_count(keys) || (!isTRUE(links$named) && setequal(keys, row_names))) {
+    setequal(fold_keys(keys), fold_keys(areas$keys))
+  } else {
+    TRUE
+  }
+}
+
+# Row names follow a table through sorting, unless something numbers its rows anew. So if only one
+# side's are in their plain order, the rows may have been sorted before that, or after.
+place_by_row_name <- function(links, label, first, row_names) {
+  keys <- links$keys
+  if (identical(keys, row_names) || !setequal(keys, row_names)) {
+    return(place_in_order(links, label, first))
+  }
+  if (is_count(keys) || is_count(row_names)) stop_two_orders("row names of `data`")
+  first[match(keys, row_names)]
+}
+
+stop_two_orders <- function(what) {
+  stop_input(
+    "The areas of {.arg neighbours} are numbered, and it is unclear what the numbers mean.",
+    x = "They could be the {what}, or the areas could be in the order of {.arg data}.
+         Those differ.",
+    i = "Give the sf layer itself, with the column of {.arg area}. Or make the neighbours from the
+         very rows of {.arg data}, after sorting those by their codes."
+  )
+}
+
+place_by_code <- function(links, areas, label) {
+  keys <- links$keys
   if (anyDuplicated(keys) > 0) {
     stop_input("{.arg neighbours} has {list_areas(unique(keys[duplicated(keys)]))} more than once.")
   }
@@ -130,12 +116,12 @@ place_neighbours <- function(links, areas, label, first) {
       "{.arg neighbours} and {.arg data} must have the same areas.",
       x = if (length(absent) > 0) "{.arg neighbours} lacks {list_areas(areas$keys[absent])}.",
       x = if (anyNA(place)) "{.arg data} lacks {list_areas(keys[is.na(place)])}.",
-      i = "An area without sample needs a row whose response is NA."
-    )
-  }
-  if (counts && !identical(place, first) && !inherits(links, "sae_neighbours")) {
-    inform(
-      "{.arg neighbours} numbers its areas from {keys[1]}, and those are taken as their codes."
+      i = if (all(is.na(place))) {
+        "Its names are no codes of {.var {label}}. Give the sf layer itself, or set its names: those
+         of a matrix, or the attribute {.field region.id}."
+      } else {
+        "An area without sample needs a row whose response is NA."
+      }
     )
   }
   place
@@ -151,69 +137,4 @@ place_in_order <- function(links, label, first) {
     )
   }
   first
-}
-
-# Cuthill and McKee (1969): each connected part breadth first, from an area at its far end.
-# Reversed, it leaves more zeros within the band.
-band_order <- function(links) {
-  from <- c(links$from, links$to)
-  to <- c(links$to, links$from)
-  degree <- tabulate(from, links$count)
-  adjacent <- split(
-    to[order(degree[to], to)], factor(from[order(degree[to], to)], seq_len(links$count))
-  )
-  spread_from <- function(start) {
-    seen <- replace(logical(links$count), start, TRUE)
-    levels <- list(start)
-    repeat {
-      reached <- unique(unlist(adjacent[levels[[length(levels)]]], use.names = FALSE))
-      reached <- reached[!seen[reached]]
-      if (length(reached) == 0) {
-        return(unlist(levels))
-      }
-      seen[reached] <- TRUE
-      levels[[length(levels) + 1]] <- reached
-    }
-  }
-  order <- which(degree == 0)
-  while (length(order) < links$count) {
-    part <- spread_from(setdiff(seq_len(links$count), order)[1])
-    for (turn in 1:2) part <- spread_from(part[length(part)])
-    order <- c(order, rev(part))
-  }
-  order
-}
-
-# Moran's I of values for some of the areas, and its test against positive correlation for normal
-# values (Cliff and Ord 1981).
-moran_test <- function(links, values) {
-  known <- !is.na(values[links$from] + values[links$to])
-  from <- links$from[known]
-  to <- links$to[known]
-  weight <- links$weight[known]
-  z <- values - mean(values, na.rm = TRUE)
-  n <- sum(!is.na(z))
-  back <- weight[match_rows(list(to, from), list(from, to))]
-  s0 <- sum(weight)
-  s1 <- sum(weight^2, weight * back, na.rm = TRUE)
-  s2 <- sum(group_sums(c(weight, weight), c(from, to), links$count)^2)
-  moran <- n / s0 * sum(weight * z[from] * z[to]) / sum(z^2, na.rm = TRUE)
-  variance <- (n^2 * s1 - n * s2 + 3 * s0^2) / (s0^2 * (n^2 - 1)) - (n - 1)^-2
-  data.frame(
-    moran,
-    p_value = stats::pnorm((moran + 1 / (n - 1)) / sqrt(max(variance, 0)), lower.tail = FALSE)
-  )
-}
-
-# The codes of a layer's areas. `label` is the name of the fit's column.
-layer_codes <- function(layer, area, label, where) {
-  table <- check_table(layer, where, trims = FALSE)
-  area <- area %||% intersect(c(label, "area"), names(table))[1]
-  if (identical(area, NA_character_)) {
-    stop_input(
-      "{.arg {where}} has no column {.var {label %||% 'area'}}.",
-      i = "Say which of its columns has the area codes, or rename it."
-    )
-  }
-  read_codes(new_code_column(area, table, where), table, where)
 }

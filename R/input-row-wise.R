@@ -12,6 +12,7 @@ check_row_wise <- function(design, covariates, x) {
     return(invisible())
   }
   n <- nrow(x)
+  evaluate_terms(design$terms, covariates, n, "data") # fails by itself if a function is gone
   tolerance <- 1e-7 * apply(abs(x), 2, max)
   for (rows in probe_rows(n)) {
     again <- tryCatch(

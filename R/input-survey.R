@@ -3,7 +3,7 @@
 # Reads the columns that every model needs, for all rows. Missing values are still there.
 # `scale` is a column of known constants, which joins the covariates, as do the columns `also`.
 # A model can add the columns `needed` in every row, and keys that `order` an area's rows.
-read_survey <- function(formula, data, area, read_response = read_numeric_response, offsets = FALSE,
+read_survey <- function(formula, data, area, read_response = read_numeric_response, offsets = TRUE,
                         scale = NULL, also = NULL) {
   terms <- check_formula(formula, data, offsets)
   response <- bind_column(formula[[2]], data, environment(formula), "data", "formula")
@@ -85,7 +85,7 @@ new_survey <- function(input, rows) {
       sorted_distinct(list(area, input$nest$index[rows]))$group
     }
     shares <- if (!is.null(input$shares)) {
-      input$shares[rows, sort(colnames(input$shares), method = "radix")]
+      input$shares[rows, text_order(colnames(input$shares))]
     }
     do.call(
       canonical_order,

@@ -9,34 +9,33 @@ model_traits.sample <- function(fit) {
   new_traits()
 }
 
-is_survey_design <- function(data) {
-  inherits(data, c("survey.design", "svyrep.design"))
-}
-
-new_sample <- function(formula, data, area, weights, sampling, also = NULL) {
+new_sample <- function(formula, data, area, weights, sampling, subset, also = NULL) {
+  subset <- force_column(subset, "subset")
   design <- if (is_survey_design(data)) data
   if (!is.null(design)) {
     need_package("survey", "A survey design")
     if (!is.null(force_column(weights, "weights")) || !is.null(sampling)) {
       stop_input("A survey design has its own {.arg weights} and {.arg sampling}.")
     }
-    design <- with_design_variables(design, list(formula, force_column(area, "area")), also)
+    design <- with_design_variables(design, list(formula, force_column(area, "area"), subset), also)
     data <- evaluate_safely(stats::model.frame(design), "the design", "data")
   }
   data <- check_table(data, "data", trims = is.null(design))
   area <- new_code_column(area, data, "data") %||% stop_input("{.arg area} must be given.")
   if (inherits(formula, "formula") && length(formula) == 2) formula[2:3] <- list(formula[[2]], 1)
   if (is_string(formula)) formula <- stats::as.formula(call("~", as.name(formula), 1), globalenv())
-  input <- read_survey(formula, data, area, read_design_response)
+  weights <- new_column(weights, data, "data")
+  formula <- without_dot(formula, data, c(area$columns, weights$columns))
+  among <- if (is.null(subset)) seq_len(nrow(data)) else subset_rows(subset, data)
+  input <- read_survey(formula, data, area, read_design_response, offsets = FALSE)
   check_one_response(input$response)
   input$modelled <- FALSE
-  weights <- new_column(weights, data, "data")
   if (is.null(design)) {
-    input <- with_weights(input, weights, data, complete_rows(input, data))
+    input <- with_weights(input, weights, data, complete_rows(input, data, among))
   } else {
     # A subset of a design can keep the other rows, with a weight of zero.
     input$weight <- as.double(stats::weights(design, "sampling"))
-    input$rows <- complete_rows(input, data, which(input$weight != 0))
+    input$rows <- complete_rows(input, data, among[input$weight[among] != 0])
   }
   survey <- new_survey(input, input$rows)
   weighted <- !is.null(survey$weight)
@@ -56,29 +55,6 @@ new_sample <- function(formula, data, area, weights, sampling, also = NULL) {
     model = "sample", data = data, survey = survey, design = design, sampling = sampling,
     weighted = weighted, transform = no_transform
   )
-}
-
-# A design that is kept in a database, with the variables that some formulas or names need, and
-# those of `also` that it has. svyby() is the survey package's public way to load them.
-with_design_variables <- function(design, specs, also) {
-  if (!inherits(design, c("DBIsvydesign", "DBIrepdesign"))) {
-    return(design)
-  }
-  names <- unlist(lapply(specs, function(spec) if (is.character(spec)) spec else all.vars(spec)))
-  present <- dimnames(design)[[2]]
-  names <- intersect(c(names, also), present)
-  if (length(names) == 0) stop_input("{.arg data} has none of the columns that are named.")
-  everyone <- stats::as.formula(bquote(~ I(is.na(.(as.name(names[1]))) & FALSE)))
-  loaded <- NULL
-  by_survey(survey::svyby(
-    stats::reformulate(sprintf("`%s`", names)), everyone, design, keep.var = FALSE,
-    FUN = function(formula, whole, ...) {
-      loaded <<- whole
-      0
-    }
-  ))
-  loaded$variables <- loaded$variables[names]
-  loaded
 }
 
 # A factor of two levels gives the share of its second.
@@ -118,15 +94,6 @@ in_design_rows <- function(sample, values) {
   all <- matrix(0, nrow(sample$data), NCOL(values))
   all[sample$survey$rows, ] <- values * (sample$multiple %||% 1)
   all
-}
-
-by_survey <- function(code) {
-  withCallingHandlers(code, error = function(error) {
-    stop_input(
-      "The survey package cannot give this design's variances.", x = "{conditionMessage(error)}",
-      i = "For a stratum with one cluster, see {.code options(survey.lonely.psu)}."
-    )
-  })
 }
 
 # The covariance matrix of the weighted sums of the columns of u.

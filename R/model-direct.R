@@ -52,6 +52,7 @@
 #' @inheritParams predict.sae_fit
 #' @param estimator `"Hajek"` or `"HT"`.
 #' @param sampling See Variances.
+#' @param subset A condition on the rows, such as `~age >= 16`. Of a design it makes a domain.
 #' @param level The level of the intervals.
 #' @return A [table of estimates][sae_estimates], with the variance as `mse`, and the columns
 #' * `N_hat`: the sum of the weights;
@@ -67,10 +68,10 @@
 #' @export
 sae_direct <- function(formula, data, area, weights = NULL, ..., newdata = NULL,
                        indicators = "mean", poverty_line = NULL, estimator = "Hajek",
-                       sampling = NULL, level = 0.95) {
+                       sampling = NULL, level = 0.95, subset = NULL) {
   check_dots(...)
   check_present("formula", "data", "area")
-  sample <- new_sample(formula, data, area, weights, sampling, counted_columns(newdata))
+  sample <- new_sample(formula, data, area, weights, sampling, subset, counted_columns(newdata))
   job <- design_job(sample, newdata, indicators, poverty_line, estimator)
   layout <- job$population$layout
   if (all(is.na(layout$area))) stop_no_common_area(job$fit$survey, layout$keys)

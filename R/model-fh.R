@@ -69,7 +69,8 @@
 #' take REML and ML. Their analytic MSE is that of Singh, Shukla and Kundu (2005), and they have the
 #' parametric bootstraps but no jackknife.
 #'
-#' @param formula The response and the fixed effects, as for [lm()].
+#' @param formula The response and the fixed effects, as for [lm()], with any `offset()`. See
+#'   Formulas in [saekit-input].
 #' @param data A data frame with one row for each area, or each area and time.
 #' @param vardir The sampling variances of the direct estimates, as a formula such as `~se^2` or a
 #'   column's name.
@@ -78,15 +79,17 @@
 #' @param transform `"none"`, `"log"`, `"arcsine"` or `"logit"`.
 #' @param n_eff For `"arcsine"`: the effective sample sizes, as a formula or a column's name. With
 #'   them, `vardir` is not used.
-#' @param neighbours A square matrix or sparse Matrix of weights, an `nb` or `listw` of spdep, or an
-#'   sf layer, in which areas that touch are neighbours. It must have the areas of `data`. They are
-#'   matched by its names, its `region.id` or its column of the same name as `area`, and without
-#'   those by their order.
-#' @param time The times, numbers or dates, as a formula or a column's name. There must be 3.
+#' @param neighbours An sf layer, in which areas that share a corner are neighbours; what sf or spdep
+#'   make of one; or a square matrix of weights. It must have the areas of `data`. See Neighbours in
+#'   [saekit-input] for how they are matched.
+#' @param time The times, as a formula or a column's name: numbers, dates, or text such as
+#'   `"2020Q1"`. There must be 3, and the areas must mostly have the same ones.
 #' @param ... Must be empty.
 #' @param sample_size The areas' sample sizes, as a formula or a column's name. They only fill the
 #'   column `n` of the results, which otherwise is that of [sae_direct()] if `data` comes from it,
 #'   or `n_eff`, or else counts direct estimates: 1, or 0 without sample.
+#' @param subset The rows to fit, as a formula such as `~age >= 16` or a logical column's name. It
+#'   does not narrow the population. Row numbers in messages count within the subset.
 #' @return An object of class `c("sae_fh", "sae_fit")`, for [predict()][predict.sae_fit()], [mse()],
 #'   [bootstrap()] and the [accessors][sae_fit].
 #' @references
@@ -101,15 +104,16 @@
 #' mse(fit)
 #' @export
 sae_fh <- function(formula, data, vardir = NULL, area = NULL, method = "REML", transform = "none",
-                   n_eff = NULL, neighbours = NULL, time = NULL, ..., sample_size = NULL) {
+                   n_eff = NULL, neighbours = NULL, time = NULL, ..., sample_size = NULL,
+                   subset = NULL) {
   check_dots(...)
   check_present("formula", "data")
   call <- record_call()
   method <- check_choice(method, fh_methods)
   transform <- check_choice(transform, c("none", "log", "arcsine", "logit"))
   details <- table_details(data)
-  data <- check_table(data, "data")
-  input <- read_survey(formula, data, new_code_column(area, data, "data"))
+  data <- call$data
+  input <- read_survey(call$arguments$formula, data, new_code_column(area, data, "data"))
   source <- source_estimand(data, details, input)
   if (!is.null(source)) { # for a refit
     attr(data, "details") <- list(estimand = source, response = input$response$label)
@@ -135,7 +139,9 @@ sae_fh <- function(formula, data, vardir = NULL, area = NULL, method = "REML", t
   }
   unsampled <- unsampled_areas(input, which(!sampled), survey)
   if (is_field) {
-    links <- if (!is.null(neighbours)) read_neighbours(neighbours, input$areas, input$area$label)
+    links <- if (!is.null(neighbours)) {
+      read_neighbours(neighbours, input$areas, input$area$label, row_names = row.names(data))
+    }
     if (!is.null(links)) call$arguments$neighbours <- links
     survey <- with_field(survey, input, links, times)
     if (!is.null(unsampled)) {
@@ -218,5 +224,9 @@ unsampled_areas <- function(input, rows, survey) {
   keys <- input$areas$keys[index]
   covariates <- take_rows(input$covariates, rows)
   x <- reviewed(design_matrix(survey$design, covariates, length(rows), "data", keys, rows))
-  list(rows = rows, keys = keys, codes = input$areas$codes[index], x = bare_matrix(x))
+  offset <- design_constants(survey$design, covariates, length(rows), "data", rows)$offset
+  list(
+    rows = rows, keys = keys, codes = input$areas$codes[index],
+    x = with_offset_column(bare_matrix(x), offset)
+  )
 }

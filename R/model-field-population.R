@@ -65,11 +65,10 @@ model_population.field <- function(fit, newdata, target, control) {
         time = survey$clock$codes[period[first]]
       ))
     ),
-    cells = list(
-      cell = atoms$cell[kept[used]], x = atoms$x[kept[used], , drop = FALSE], row = row[used],
-      total = (sign * atoms$weight[kept])[used],
+    cells = c(split_offset(survey, atoms$x[kept[used], , drop = FALSE]), list(
+      cell = atoms$cell[kept[used]], row = row[used], total = (sign * atoms$weight[kept])[used],
       mean = (sign * atoms$weight[kept] / mass[slot$group])[used]
-    )
+    ))
   )
 }
 
@@ -91,7 +90,7 @@ own_atoms <- function(fit) {
   periods <- length(field$step)
   rows <- c(survey$rows, fit$unsampled$rows)
   cell <- c(field$cell + 1L, fit$unsampled$cell)
-  x <- rbind(survey$x, fit$unsampled$x)
+  x <- rbind(with_offset_column(survey$x, survey$offset), fit$unsampled$x)
   area <- (cell - 1L) %/% periods + 1L
   columns <- domain_columns(
     take_rows(Filter(is.atomic, unclass(fit$data)), rows), seq_along(rows), length(rows)
@@ -194,11 +193,12 @@ field_rows <- function(population, target, values) {
 #' @export
 predict_rows.field <- function(fit, population, target, set, control) {
   cells <- population$cells
+  regression <- function(params) fixed_part(fit, cells, params)
   transformed <- fit$transform$name != "none"
   integrates <- transformed && target$type %in% c("ebp", "synthetic")
   if (!is.null(set$effects)) {
     # For a change, only the later time moves.
-    shifted <- drop(product(cells$x, coef(fit))) + outer(cells$mean > 0, drop(set$effects))
+    shifted <- drop(regression(fit$params)) + outer(cells$mean > 0, drop(set$effects))
     return(
       list(predicted = field_rows(population, target, to_response_scale(fit$transform, shifted)))
     )
@@ -207,7 +207,6 @@ predict_rows.field <- function(fit, population, target, set, control) {
   core <- .Call(
     ffi_predict_field, core_spec(fit), c(set, with_variance = integrates), control$stage(0, 1)
   )
-  regression <- function(params) product(cells$x, internal_coefficients(fit, params))
   predicted <- regression(set$params)
   if (target$type != "synthetic") predicted <- predicted + core$mean[cells$cell, , drop = FALSE]
   if (integrates) {

@@ -14,6 +14,7 @@ with_field <- function(survey, input, links, times) {
     survey$clock$number <- times$number[survey$rows]
     field[c("step", "alternates")] <- time_steps(survey$clock)
   }
+  check_grid_is_used(length(order), length(field$step), length(areas$index))
   field$cell <- field_cells(
     field, place[areas$index[survey$rows]], match(survey$clock$number, survey$clock$times)
   ) - 1L
@@ -33,6 +34,17 @@ with_field <- function(survey, input, links, times) {
   survey$field <- field
   survey$core$model <- "field"
   survey
+}
+
+# The model has an effect for every area at every time that any area has.
+check_grid_is_used <- function(areas, times, rows) {
+  if (as.double(areas) * times > max(50 * rows, 5e4)) {
+    stop_limit(
+      "The areas have different times: {with_commas(times)} in all, for {with_commas(rows)} rows.",
+      x = "The model would need an effect for each area at each of them.",
+      i = "If they stand for common periods, such as quarters, give those as {.arg time}."
+    )
+  }
 }
 
 field_cells <- function(field, area, period) {
@@ -162,7 +174,7 @@ working_model.field <- function(fit) {
     start = 0:m, cell = (seq_len(m) - 1L) * periods, weight = rep(1, m), synthetic = TRUE
   )
   list(
-    x = survey$q, whiten = diagonal(1 / spread), response = survey$y / spread,
+    x = survey$q, whiten = diagonal(1 / spread), response = less_offset(survey$y, survey) / spread,
     z = cbind(
       indicator_matrix(field$cell %/% periods + 1, m) * sqrt(theta[1]),
       indicator_matrix(field$cell + 1, m * periods) * sqrt(marginal)
@@ -177,7 +189,7 @@ working_model.field <- function(fit) {
 
 # At the fit's variances, the residuals of an area's rows without it are P_dd^-1 (P y)_d.
 #' @export
-left_out_means.field <- function(fit, control) {
+left_out_means.field <- function(fit, folds, control) {
   survey <- fit$survey
   solved <- solve_working(fit)
   vapply(unname(split(seq_along(survey$y), unit_areas(survey))), function(rows) {

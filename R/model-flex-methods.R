@@ -52,8 +52,8 @@ working_model.flex <- function(fit) {
   areas <- area_level(fit$survey)
   list(
     x = fit$survey$q, z = areas$z * sqrt(varcomp(fit)[["area"]]), whiten = diagonal(1 / spread),
-    response = rows$t / spread, levels = list(area = areas), noise = mean(rows$sd[counted]^2),
-    df = learned_parameters(fit)
+    response = less_offset(rows$t, fit$survey) / spread, levels = list(area = areas),
+    noise = mean(rows$sd[counted]^2), df = learned_parameters(fit)
   )
 }
 

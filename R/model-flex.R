@@ -100,7 +100,7 @@
 #' @export
 sae_flex <- function(formula, data, area, weights = NULL, cluster = NULL, ..., transform = "auto",
                      components = NULL, spread = NULL, area_spread = NULL, area_slope = NULL,
-                     area_size = TRUE, zeros = NULL, robust = TRUE) {
+                     area_size = TRUE, zeros = NULL, robust = TRUE, subset = NULL) {
   check_dots(...)
   check_present("formula", "data", "area")
   call <- record_call()
@@ -112,11 +112,11 @@ sae_flex <- function(formula, data, area, weights = NULL, cluster = NULL, ..., t
     follows_size = check_flag(area_size), trims = check_flag(robust)
   )
   if (!is.null(zeros)) check_flag(zeros)
-  data <- check_table(data, "data")
+  data <- call$data
   area <- new_code_column(area, data, "data") %||% stop_input("{.arg area} must be given.")
-  weights <- new_column(weights, data, "data")
-  cluster <- new_code_column(cluster, data, "data")
-  input <- read_survey(formula, data, area)
+  weights <- new_column(call$arguments[["weights"]], data, "data", "weights")
+  cluster <- new_code_column(call$arguments[["cluster"]], data, "data", "cluster")
+  input <- read_survey(call$arguments$formula, data, area)
   if (attr(input$terms, "intercept") == 0) {
     stop_input("{.arg formula} needs an intercept, since the scale is learned.")
   }
@@ -164,11 +164,24 @@ flex_scale <- function(survey, transform, zeros) {
     )
   }
   base <- if (transform == "none") "linear" else if (any(rest <= 0)) "asinh" else "log"
+  if (!is.null(survey$offset)) transform <- given_scale(transform, base)
   ranks <- c(auto = "if shown", rank = "always", log = "never", none = "never")[[transform]]
   c(options, list(
     base = base, ranks = if (base == "asinh") "always" else ranks,
     unit = stats::median(abs(y[y != 0])) / 2, never_negative = base != "linear" && all(rest >= 0)
   ))
+}
+
+# An offset is in the units of a known scale.
+given_scale <- function(transform, base) {
+  if (transform == "rank" || base == "asinh") {
+    stop_input(
+      "An {.fn offset} has no meaning on a scale that is learned from the survey.",
+      i = "Say which scale it is on, by {.code transform = \"log\"} or {.code \"none\"}."
+    )
+  }
+  if (transform == "auto") inform("With an {.fn offset}, the scale is the logarithm.")
+  sub("auto", "log", transform)
 }
 
 in_mass <- function(options, y) {

@@ -9,7 +9,7 @@ response_law.default <- function(fit) {
   if (!is.null(survey$shares)) {
     modes <- area_posteriors(fit, fit$params, fit$beliefs)$mode
     effects <- modes[unit_areas(survey), , drop = FALSE]
-    chances <- category_chances(fit, survey$x, fit$params, effects)
+    chances <- category_chances(fit, effects)
     counts <- round(survey$shares * count)
     later <- lower.tri(diag(ncol(counts)), TRUE)[, -ncol(counts), drop = FALSE]
     own <- -ncol(counts)
@@ -64,7 +64,7 @@ working_model.glmm <- function(fit) {
   areas <- area_level(survey)
   list(
     x = survey$q, z = areas$z * sqrt(varcomp(fit)[["area"]]), whiten = diagonal(root),
-    response = root * (eta - (survey$offset %||% 0)) + (survey$y - mean) / spread,
+    response = root * less_offset(eta, survey) + (survey$y - mean) / spread,
     levels = list(area = areas)
   )
 }

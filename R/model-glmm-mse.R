@@ -158,9 +158,9 @@ glmm_naive_mse <- function(job) {
 taylor_mse <- function(job) {
   fit <- job$fit
   kept <- if (has_flag(fit$flags, flag_zero_variance)) -(ncol(fit$survey$x) + 1) else TRUE
-  terms <- averaged_terms(job, tcrossprod(
-    theta_jacobian(fit)[, kept, drop = FALSE], chol(fit$theta_covariance[kept, kept])
-  ))
+  covariance <- fit$theta_covariance[kept, kept]
+  root <- if (has_flag(fit$flags, flag_separated)) finite_root(covariance) else t(chol(covariance))
+  terms <- averaged_terms(job, theta_jacobian(fit)[, kept, drop = FALSE] %*% root)
   without_negatives(terms$leading + terms$spread, terms$bias, terms$facts)
 }
 

@@ -27,7 +27,13 @@ check_family <- function(family) {
 }
 
 response_reader <- function(family) {
-  if (family$family == "binomial") read_binomial_response else read_numeric_response
+  switch(family$family,
+    binomial = read_binomial_response, poisson = read_count_response, read_numeric_response
+  )
+}
+
+read_count_response <- function(response, data) {
+  list(y = as_whole(read_numeric_response(response, data)$y))
 }
 
 # A row of several trials has their proportion as `y`, and their number as `count`.
@@ -55,7 +61,7 @@ read_binomial_response <- function(response, data) {
     }
     values <- values != levels[1]
   }
-  list(y = check_numeric(values, response$label, "data"))
+  list(y = as_whole(check_numeric(values, response$label, "data")))
 }
 
 # The matrix of a response that is written as cbind() of counts, or else NULL.
@@ -67,7 +73,7 @@ read_count_columns <- function(response, data) {
   columns <- lapply(as.list(expression)[-1], bind_column, data, response$env, "data", "formula")
   counts <- lapply(
     columns,
-    function(column) check_whole_counts(read_numeric_response(column, data)$y, column$label)
+    function(column) check_whole_counts(read_count_response(column, data)$y, column$label)
   )
   given <- names(columns) %||% character(length(columns))
   matrix(

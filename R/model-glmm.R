@@ -18,6 +18,12 @@
 #' proportion, or the expected count of its row, offset included. For a relative risk, fit with
 #' `offset(log(expected))` and divide estimates and limits by `expected`.
 #'
+#' @section Levels without events:
+#' If a factor's level has no successes, no failures or no counts above zero, its coefficient has no
+#' finite estimate. The fit names the level in a warning, and predicts the limit for its units: a
+#' chance of 0 or 1, or a count of 0. The errors take that as certain. Any other covariate that
+#' determines the response is refused.
+#'
 #' @section The gamma shape:
 #' A unit's variance is its squared mean over its shape. Following Hobza, Marhuenda and Morales
 #' (2020), the shape is:
@@ -79,7 +85,7 @@
 #' plot(area ~ iteration, slow$trace, type = "b")
 #' @export
 sae_glmm <- function(formula, data, area, family, method = "AGQ", nodes = NULL, shape = NULL, ...,
-                     seed = NULL) {
+                     seed = NULL, subset = NULL) {
   check_dots(...)
   check_present("formula", "data", "area", "family")
   call <- record_call()
@@ -90,12 +96,12 @@ sae_glmm <- function(formula, data, area, family, method = "AGQ", nodes = NULL, 
     stop_input("{.arg nodes} serves only {.code method = \"AGQ\"}.")
   }
   nodes <- if (is.null(nodes)) 0L else check_count(nodes, 1, limits$nodes)
-  data <- check_table(data, "data")
+  data <- call$data
   area <- new_code_column(area, data, "data") %||% stop_input("{.arg area} must be given.")
   shape <- check_shape(shape, family, data)
 
   input <- read_survey(
-    formula, data, area, response_reader(family), offsets = TRUE, scale = shape$column
+    call$arguments$formula, data, area, response_reader(family), scale = shape$column
   )
   survey <- new_survey(input, rows_with_trials(input, complete_rows(input, data)))
   check_family_response(survey, family)
@@ -152,7 +158,7 @@ model_heading.glmm <- function(fit) {
 #' @export
 finish_fit.glmm <- function(fit, details) {
   survey <- fit$survey
-  if (has_flag(fit$flags, flag_separated)) stop_separated(fit)
+  if (has_flag(fit$flags, flag_separated)) check_separation(fit)
   count <- ncol(survey$x) + length(varcomp(fit))
   fit$nodes <- details[1]
   fit$theta_covariance <- matrix(details[1 + seq_len(count^2)], count)
@@ -202,22 +208,6 @@ mcem_trace <- function(fit, steps) {
   )
   rownames(values) <- c(colnames(fit$survey$x), names(varcomp(fit)))
   data.frame(iteration = seq_len(ncol(steps)), draws = steps[1, ], t(values), check.names = FALSE)
-}
-
-# A coefficient on its way to infinity is large, and has a standard error to match.
-stop_separated <- function(fit) {
-  spread <- apply(fit$survey$x, 2, stats::sd)
-  error <- sqrt(rowSums((fit$survey$basis %*% fit$q_covariance) * fit$survey$basis)) * spread
-  size <- abs(coef(fit)) * spread * (error > max(error) / 100)
-  stop_separation(names(size)[size >= max(size) / 5], fit$survey$response$label)
-}
-
-stop_separation <- function(columns, response) {
-  stop_fit(
-    "Complete separation: in some rows, {.var {columns}} determine{?s/} {.var {response}} exactly.",
-    x = "The coefficients have no finite estimate.",
-    i = "Merge levels in which every response is the same, or remove those covariates."
-  )
 }
 
 # The derivatives of (coefficients, area variance, shape) in the core's theta.

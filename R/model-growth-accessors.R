@@ -106,15 +106,30 @@ vcov.sae_growth <- function(object, ..., complete = TRUE) {
   block <- shown_curves(survey)$block
   m <- length(block)
   covariance <- matrix(0, length(names), length(names), dimnames = list(names, names))
-  if (ncol(root) > 0) {
-    carried <- matrix(aperm(array(object$carried, c(k, ncol(root), m)), c(1, 3, 2)), k * m)
-    curves <- as_curve_rows(survey, tcrossprod(carried, chol(object$q_covariance)))
-    covariance[] <- tcrossprod(rbind(-curves, root))
-  }
+  if (ncol(root) > 0) covariance[] <- tcrossprod(carried_root(object))
   cell <- arrayInd(seq_len(k * k * m), c(k, k, m))
   cell <- (cell[, 1:2] - 1) * m + cell[, 3]
   covariance[cell] <- covariance[cell] + as.vector(block_covariances(object)[, , block])
   covariance
+}
+
+# A root of the part of that covariance which comes from the covariates.
+carried_root <- function(fit) {
+  root <- covariance_root(fit)
+  size <- c(ncol(fit$survey$mixed$z), ncol(root), ncol(fit$beliefs))
+  carried <- matrix(aperm(array(fit$carried, size), c(1, 3, 2)), size[1] * size[3])
+  rbind(-as_curve_rows(fit$survey, tcrossprod(carried, chol(fit$q_covariance))), root)
+}
+
+#' @export
+coefficient_variances.growth <- function(fit) {
+  if (!has_fixed_curves(fit)) {
+    return(NextMethod())
+  }
+  k <- ncol(fit$survey$mixed$z)
+  blocks <- matrix(block_covariances(fit), k^2)[diag(k) == 1, shown_curves(fit$survey)$block]
+  p <- ncol(fit$survey$x)
+  c(t(matrix(blocks, k)), numeric(p)) + if (p > 0) unname(rowSums(carried_root(fit)^2)) else 0
 }
 
 #' @export

@@ -81,7 +81,7 @@ new_curve <- function(clock, degree, origin) {
   if (!is.null(origin) && length(origin) != 1) stop_input("{.arg origin} must be one time.")
   origin <- if (!is.null(origin)) {
     argument_times(clock, origin, "origin")$number
-  } else if (is_date(clock$codes)) {
+  } else if (!is.numeric(clock$codes)) {
     clock$times[1]
   } else {
     0
@@ -125,6 +125,7 @@ list_blocks <- function(keys) {
 
 with_curves <- function(survey, degree, origin, fixed, separate, ar1) {
   n <- length(survey$y)
+  if (!fixed) check_design_size(n, length(survey$groups$keys) * (degree + 1) + ncol(survey$x) - 1)
   curve <- survey$curve <- new_curve(survey$clock, degree, origin)
   powers <- curve_powers(curve, survey$clock$number)
   z <- .Call(ffi_orthonormalise, powers, TRUE)
@@ -190,9 +191,6 @@ with_growth_design <- function(survey, curves) {
     colnames(curves) <- crossed_names(labels, survey$curve)
   }
   survey$x <- cbind(curves, covariates[, kept, drop = FALSE])
-  if (ncol(survey$x) > limits$columns) {
-    stop_limit("The model has {ncol(survey$x)} columns; the limit is {limits$columns}.")
-  }
   survey[c("q", "basis")] <- .Call(ffi_orthonormalise, survey$x, !is.null(curves))[c("q", "basis")]
   survey
 }

@@ -87,7 +87,7 @@ found_members <- function(survey, newdata, panel) {
   plain <- without_curves(survey)
   rows <- replace(panel, c("row", "period"), list(seq_along(row), members$period))
   x <- panel_design(plain, table_rows(newdata$data, panel$row[row]), rows, rows_design)
-  x <- (plain$x[own, , drop = FALSE] - x)[, -1, drop = FALSE]
+  x <- (survey_design(plain, own) - x)[, -1, drop = FALSE]
   x[is.na(own), ] <- 0
   c(members, list(x = x))
 }

@@ -41,7 +41,7 @@
 #' @param formula The response and the covariates. The curves bring the intercept, time and group.
 #' @param data A data frame with one row for each unit and time.
 #' @param unit The units' codes, as a formula or a column's name. A unit has one area and one group.
-#' @param time The times, in the same way: numbers, such as years, or dates.
+#' @param time The times, in the same way: numbers, dates, or text such as `"2020Q1"`.
 #' @param group The groups, in the same way. By default there is one.
 #' @param degree The degree of the polynomials, from 0 to 5.
 #' @param curves `"fixed"` or `"random"`.
@@ -65,7 +65,7 @@
 #' @export
 sae_growth <- function(formula, data, area, unit, time, group = NULL, degree = 1, curves = "fixed",
                        residual = "independent", method = "REML", ..., deviations = "shared",
-                       origin = NULL) {
+                       origin = NULL, subset = NULL) {
   check_dots(...)
   check_present("formula", "data", "area", "unit", "time")
   call <- record_call()
@@ -74,13 +74,13 @@ sae_growth <- function(formula, data, area, unit, time, group = NULL, degree = 1
   residual <- check_choice(residual, c("independent", "ar1"))
   method <- check_choice(method, c("REML", "ML"))
   separate <- check_choice(deviations, c("shared", "separate")) == "separate" || fixed
-  data <- check_table(data, "data")
+  data <- call$data
   area <- new_code_column(area, data, "data") %||% stop_input("{.arg area} must be given.")
   unit <- new_code_column(unit, data, "data") %||% stop_input("{.arg unit} must be given.")
   time <- new_column(time, data, "data") %||% stop_input("{.arg time} must be given.")
   group <- new_code_column(group, data, "data")
 
-  survey <- read_panel(read_survey(formula, data, area), data, unit, time, group)
+  survey <- read_panel(read_survey(call$arguments$formula, data, area), data, unit, time, group)
   check_panel_times(survey, degree, residual)
   survey <- with_curves(survey, degree, origin, fixed, separate, residual == "ar1")
   new_fit("growth", call, data, survey, method, no_transform, residual = residual)

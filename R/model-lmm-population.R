@@ -17,7 +17,8 @@ model_population.lmm <- function(fit, newdata, target, control) {
   segments <- seq_along(cells$weight)
   # The units to predict share their area's level, and their errors act as one.
   rest <- list(
-    segment = segments, x = cells$x * cells$weight, time = -segments, level = cells$weight,
+    segment = segments, x = with_offset_column(cells$x, cells$offset) * cells$weight,
+    time = -segments, level = cells$weight,
     error = if (cells$infinite) 0 * segments else cells$weight * cells$scale
   )
   observed <- observed_rows(
@@ -38,7 +39,7 @@ with_joined_design <- function(fit) {
     fit$survey$design <- list(
       terms = survey$design$terms, parts = list(survey$design, survey$random$design), first = 1:2,
       anchors = take_rows(survey$covariates, integer()), known = survey$design$known,
-      labels = survey$design$labels
+      labels = survey$design$labels, offsets = survey$design$offsets
     )
   }
   fit
@@ -46,14 +47,14 @@ with_joined_design <- function(fit) {
 
 observed_rows <- function(joined, units, segment, weight) {
   list(
-    segment = segment, x = joined$survey$x[units, , drop = FALSE] * weight,
+    segment = segment, x = survey_design(joined$survey, units) * weight,
     time = joined$survey$mixed$moment[units], level = weight, error = weight
   )
 }
 
 # `rest` and `observed` are weighted rows: their `segment`, `x`, `time`, `level` and `error`.
 segment_pieces <- function(fit, target, layout, rest, observed, size) {
-  p <- ncol(fit$survey$x)
+  random <- ncol(fit$survey$x) + seq_len(ncol(fit$survey$mixed$z))
   both <- function(name) c(rest[[name]], observed[[name]])
   segment <- both("segment")
   segments <- seq_along(layout$area)
@@ -69,8 +70,8 @@ segment_pieces <- function(fit, target, layout, rest, observed, size) {
     ),
     blocks = list(keys = layout$area_key[block$first], sampled = layout$area[block$first]),
     atoms = list(
-      block = block$group, x = sums[, seq_len(p), drop = FALSE],
-      z = product(sums[, -seq_len(p), drop = FALSE], fit$survey$mixed$basis)
+      block = block$group, x = sums[, !seq_len(ncol(sums)) %in% random, drop = FALSE],
+      z = product(sums[, random, drop = FALSE], fit$survey$mixed$basis)
     ),
     entries = list(
       atom = segment, series = replace(layout$area, is.na(layout$area), -1L)[segment] + 0,
@@ -107,7 +108,7 @@ series_population <- function(fit, joined, newdata, target) {
     "If the rows include the sample, use `sample = \"included\"`."
   )
   x <- census_design(survey, census_covariates(survey, newdata$data), length(time))
-  x[!is.na(own), ] <- survey$x[own[!is.na(own)], ]
+  x[!is.na(own), ] <- survey_design(survey, own[!is.na(own)])
   sorted <- order(segment, time, method = "radix")
   weight <- newdata$weight[sorted] %||% rep(1, length(time))
   rest <- list(

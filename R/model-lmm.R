@@ -34,7 +34,8 @@
 #'   10 columns. `~0 + x` has no intercept, and `~0` leaves only the residuals' correlation.
 #' @param covariance Of the random effects: `"unstructured"` or `"diagonal"`.
 #' @param residual `"independent"`, `"compound"` or `"ar1"`.
-#' @param time For `"ar1"`: the times, as a formula or a column's name. Numbers or dates.
+#' @param time For `"ar1"`: the times, as a formula or a column's name. Numbers, dates, or text
+#'   such as `"2020Q1"`.
 #' @param method `"REML"` or `"ML"`.
 #' @return An object of class `c("sae_lmm", "sae_fit")`, for [predict()][predict.sae_fit()],
 #'   [mse()], [bootstrap()], [anova()][anova.sae_fit()] and the [accessors][sae_fit]. `varcomp()`
@@ -55,14 +56,14 @@
 #' head(mse(fit, area_means(at_16)))
 #' @export
 sae_lmm <- function(formula, data, area, random = ~1, covariance = "unstructured",
-                    residual = "independent", time = NULL, method = "REML", ...) {
+                    residual = "independent", time = NULL, method = "REML", ..., subset = NULL) {
   check_dots(...)
   check_present("formula", "data", "area")
   call <- record_call()
   covariance <- check_choice(covariance, c("unstructured", "diagonal"))
   residual <- check_choice(residual, c("independent", "compound", "ar1"))
   method <- check_choice(method, c("REML", "ML"))
-  data <- check_table(data, "data")
+  data <- call$data
   area <- new_code_column(area, data, "data") %||% stop_input("{.arg area} must be given.")
   time <- new_column(time, data, "data")
   if (residual == "ar1" && is.null(time)) {
@@ -70,7 +71,7 @@ sae_lmm <- function(formula, data, area, random = ~1, covariance = "unstructured
   }
   random <- check_random(random, data)
 
-  input <- read_survey(formula, data, area, also = all.vars(random))
+  input <- read_survey(call$arguments$formula, data, area, also = all.vars(random))
   times <- if (!is.null(time)) read_times(time, data)
   if (!is.null(time)) input$needed <- stats::setNames(list(times$number), time$label)
   if (residual == "ar1") input$order <- list(times$number)

@@ -38,7 +38,7 @@ getVarCov.sae_lmm <- function(obj, ...) {
 
 mixed_fitted <- function(fit, level) {
   survey <- fit$survey
-  values <- drop(product(survey$x, internal_coefficients(fit)))
+  values <- drop(fixed_part(fit))
   if (level >= 1 || has_fixed_curves(fit)) {
     values <- values +
       rowSums(survey$mixed$z * block_effects(fit)[row_blocks(survey), , drop = FALSE])

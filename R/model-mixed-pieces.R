@@ -2,7 +2,7 @@
 #
 # An atom is a weighted sum of the response over units of one block. A population gives
 #   blocks    the `keys` of the blocks, and the index of each that is `sampled`, else NA;
-#   atoms     each one's `block`, and its sums of the designs, `x` and `z`;
+#   atoms     each one's `block`, and its sums of the designs: `x`, with any offset, and `z`;
 #   entries   the `atom`, the `series` and `time` of a point, and the atom's weights on its `level`
 #             and its `error`. Series are numbered as in the survey, or below 0;
 #   terms     the `atom`, a `domain` of the table that it is part of, and its factor in the domain's
@@ -33,11 +33,11 @@ pieces_population <- function(fit, target, layout, blocks, atoms, entries, terms
     loading = t(group_sums(atoms$z[atom, , drop = FALSE] * factor, piece$group, count)),
     entry_start = group_starts(rep(piece$group, each), count), point = points$of_entry[chosen],
     level_weight = entries$level[chosen] * rep(factor, each),
-    error_weight = entries$error[chosen] * rep(factor, each),
-    x = group_sums(atoms$x[atom, , drop = FALSE] * factor, row, length(layout$keys) * length(total))
+    error_weight = entries$error[chosen] * rep(factor, each)
   ))
+  x <- group_sums(atoms$x[atom, , drop = FALSE] * factor, row, length(layout$keys) * length(total))
   layout$domain <- seq_along(layout$keys)
-  list(layout = layout, cells = cells)
+  list(layout = layout, cells = c(cells, split_offset(fit$survey, x)))
 }
 
 # The rows of the sampled blocks, and the other points that the entries name.
@@ -75,7 +75,7 @@ predict_rows.mixed <- function(fit, population, target, set, control) {
     "Lower {.arg B}, or ask for fewer rows."
   )
   core <- .Call(ffi_predict_targets, core_spec(fit), cells, set, control$stage(0, 1))
-  regression <- function(params) product(cells$x, internal_coefficients(fit, params))
+  regression <- function(params) fixed_part(fit, cells, params)
   list(
     predicted = regression(set$params) +
       if (target$type == "synthetic") 0 else piece_sums(cells, core$predicted),

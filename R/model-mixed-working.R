@@ -37,7 +37,7 @@ working_model.mixed <- function(fit) {
   list(
     x = survey$q, z = z * sqrt(theta[1]), whiten = whiten,
     prior = diagonal(seq_len(ncol(z)) <= ncol(series) | !fixed) * 1,
-    response = as.vector(whiten %*% survey$y), levels = levels,
+    response = as.vector(whiten %*% less_offset(survey$y, survey)), levels = levels,
     variances = at[c(FALSE, TRUE, TRUE, rep(!fixed, k^2))]
   )
 }

@@ -24,10 +24,7 @@ fitted.sae_multinom <- function(object, level = 1, ...) {
   effects <- area_posteriors(
     object, object$params, object$beliefs
   )$mode[unit_areas(object$survey), , drop = FALSE]
-  in_users_order(
-    object,
-    category_chances(object, object$survey$x, object$params, check_effect_level(level) * effects)
-  )
+  in_users_order(object, category_chances(object, check_effect_level(level) * effects))
 }
 
 #' @export
@@ -69,12 +66,14 @@ summary.sae_multinom <- function(object, ...) {
   summary
 }
 
-# Rows of x, each with its own effects: their probabilities, the reference last.
-category_chances <- function(fit, x, params, effects) {
+# The survey's rows, each with its own effects: their probabilities, the reference last.
+category_chances <- function(fit, effects) {
+  columns <- seq_len(ncol(fit$survey$x))
   beta <- vapply(seq_len(ncol(effects)), function(j) {
-    params[seq_len(ncol(x))] * seq_len(ncol(x)) %in% block_columns(fit$survey, j)
-  }, numeric(ncol(x)))
-  odds <- cbind(exp(pmin(product(x, matrix(beta, ncol(x))) + effects, 600)), rep(1, nrow(x)))
+    fit$params[columns] * columns %in% block_columns(fit$survey, j)
+  }, numeric(length(columns)))
+  eta <- fixed_part(fit, params = matrix(beta, length(columns))) + effects
+  odds <- cbind(exp(pmin(eta, 600)), 1)
   odds / rowSums(odds)
 }
 

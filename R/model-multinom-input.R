@@ -78,7 +78,7 @@ read_categories <- function(response, data) {
   check_category_count(ncol(counts), response$label)
   if (anyDuplicated(colnames(counts)) > 0) stop_input("The response has a category twice.")
   shares <- counts / pmax(count %||% 1, 1)
-  ranks <- positions(order(colnames(counts), method = "radix"))
+  ranks <- positions(text_order(colnames(counts)))
   list(y = drop(shares %*% ranks), count = count, shares = shares)
 }
 

@@ -22,7 +22,8 @@
 #' every method.
 #'
 #' The covariance is never indefinite. A variance of zero, or a correlation of 1 or -1, gives a
-#' warning, and predictions still work.
+#' warning, and predictions still work. So does a level that lacks a category, as in [sae_glmm()].
+#' An `offset()` is added to every category's log odds against the reference.
 #'
 #' @section Predictions:
 #' `indicators` takes `"mean"` for each category's proportion, `"total"`, and named formulas in the
@@ -64,15 +65,15 @@
 #' head(mse(fit, people, list("total", rate = ~ unemployed / (unemployed + employed))), 8)
 #' @export
 sae_multinom <- function(formula, data, area, effects = "correlated", method = "REML",
-                         reference = NULL, ...) {
+                         reference = NULL, ..., subset = NULL) {
   check_dots(...)
   check_present("formula", "data", "area")
   call <- record_call()
   effects <- check_choice(effects, c("correlated", "independent", "common"))
   method <- check_choice(method, c("REML", "ML", "Laplace"))
-  data <- check_table(data, "data")
+  data <- call$data
   area <- new_code_column(area, data, "data") %||% stop_input("{.arg area} must be given.")
-  formulas <- read_formulas(formula, reference)
+  formulas <- read_formulas(call$arguments$formula, reference)
   input <- read_survey(formulas$joint, data, area, read_categories)
   rows <- rows_with_trials(input, complete_rows(input, data))
   categories <- observed_categories(input, rows)
@@ -111,7 +112,7 @@ area_effect.multinom <- function(fit) {
 
 #' @export
 finish_fit.multinom <- function(fit, details) {
-  if (has_flag(fit$flags, flag_separated)) stop_separated(fit)
+  if (has_flag(fit$flags, flag_separated)) check_separation(fit)
   if (fit$method == "Laplace") fit$root_covariance <- matrix(details, sqrt(length(details)))
   count <- fit$survey$count
   if (!is.null(count)) {
@@ -181,7 +182,7 @@ working_model.multinom <- function(fit) {
   n <- nobs(fit)
   logits <- seq_along(logit_names(fit))
   effects <- area_posteriors(fit, fit$params, fit$beliefs)$mode[unit_areas(survey), , drop = FALSE]
-  chances <- pmax(category_chances(fit, survey$x, fit$params, effects), 1e-300)
+  chances <- pmax(category_chances(fit, effects), 1e-300)
   count <- unit_counts(survey, seq_len(n))
   at <- expand.grid(row = seq_len(n), k = seq_len(ncol(chances)), j = logits)
   whiten <- Matrix::sparseMatrix(
@@ -199,7 +200,7 @@ working_model.multinom <- function(fit) {
       survey$q * rep(seq_len(ncol(survey$q)) %in% block_columns(survey, j), each = n)
     })),
     z = on_logits(matrix(fit$params[-seq_len(ncol(survey$x))], length(logits))), whiten = whiten,
-    response = as.vector(whiten %*% as.vector(eta)) +
+    response = as.vector(whiten %*% as.vector(less_offset(eta, survey))) +
       as.vector((survey$shares - chances) * sqrt(count / chances)),
     levels = stats::setNames(levels, paste0("area:", logit_names(fit))),
     row = rep(seq_len(n), ncol(chances))

@@ -60,7 +60,8 @@
 #' predictions and the parametric bootstraps, but no jackknife.
 #'
 #' @inheritParams sae_fh
-#' @param data A data frame with one row for each sampled unit.
+#' @param data A data frame with one row for each sampled unit. A model that takes `weights` also
+#'   takes a design of the survey package, and uses its weights.
 #' @param area The area codes, as a formula such as `~district` or a column's name.
 #' @param method How to estimate the variances: `"REML"`, `"ML"`, `"Henderson"` for fitting of
 #'   constants, or `"Fuller-Harter"` for the moment estimators of Battese, Harter and Fuller (1988).
@@ -90,15 +91,16 @@
 #' sae_ner(income ~ age + education + employed, income_survey, ~district, transform = "box_cox")
 #' @export
 sae_ner <- function(formula, data, area, method = "REML", transform = "none", shift = NULL,
-                    lambda = NULL, weights = NULL, variance = NULL, subarea = NULL, ...) {
+                    lambda = NULL, weights = NULL, variance = NULL, subarea = NULL, ...,
+                    subset = NULL) {
   check_dots(...)
   check_present("formula", "data", "area")
   call <- record_call()
   method <- check_choice(method, ner_methods)
   transform <- check_choice(transform, c("none", "log", "box_cox", "dual", "log_shift"))
-  data <- check_table(data, "data")
+  data <- call$data
   area <- new_code_column(area, data, "data") %||% stop_input("{.arg area} must be given.")
-  weights <- new_column(weights, data, "data")
+  weights <- new_column(call$arguments[["weights"]], data, "data", "weights")
   variance <- new_column(variance, data, "data")
   subarea <- new_code_column(subarea, data, "data")
   if (!is.null(subarea) && !is.null(weights)) {
@@ -106,7 +108,7 @@ sae_ner <- function(formula, data, area, method = "REML", transform = "none", sh
   }
   check_usable(method, ner_methods, usable_ner_methods(weights, variance %||% subarea), "method")
   input <- read_survey(
-    formula, data, area, scale = if (!is.null(variance)) c(variance, power = 0.5)
+    call$arguments$formula, data, area, scale = if (!is.null(variance)) c(variance, power = 0.5)
   )
   if (!is.null(subarea)) input <- with_subarea_order(input, subarea, data)
   input <- with_weights(input, weights, data, complete_rows(input, data))

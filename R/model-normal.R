@@ -33,7 +33,7 @@ working_model.normal <- function(fit) {
   areas <- area_level(survey)
   list(
     x = survey$q, z = areas$z * sqrt(variances[[1]]), whiten = diagonal(1 / spread, nobs(fit)),
-    response = model_response(fit) / spread, levels = list(area = areas),
+    response = less_offset(model_response(fit), survey) / spread, levels = list(area = areas),
     variances = ncol(survey$x) + 1:2
   )
 }

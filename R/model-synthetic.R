@@ -41,7 +41,7 @@
 #' @export
 sae_synthetic <- function(formula, data, area, newdata, weights = NULL, ..., method = "regression",
                           indicators = "mean", poverty_line = NULL, estimator = "Hajek",
-                          sampling = NULL, level = 0.95) {
+                          sampling = NULL, level = 0.95, subset = NULL) {
   check_dots(...)
   check_present("formula", "data", "area", "newdata")
   stratifies <- check_choice(method, c("regression", "poststratified")) == "poststratified"
@@ -50,7 +50,7 @@ sae_synthetic <- function(formula, data, area, newdata, weights = NULL, ..., met
   }
   if (!inherits(formula, "formula") || length(formula) != 3) check_formula(formula)
   if (stratifies) formula <- poststratum_formula(formula)
-  sample <- new_sample(formula, data, area, weights, sampling, counted_columns(newdata))
+  sample <- new_sample(formula, data, area, weights, sampling, subset, counted_columns(newdata))
   job <- design_job(sample, newdata, indicators, poverty_line, estimator)
   if (!all(job$target$indicators$additive)) {
     stop_input("A synthetic estimate serves only additive indicators.")

@@ -3,12 +3,16 @@
 # logit),
 #   x, z, [prior]   the designs of the coefficients and of effects with that precision, else I;
 #   whiten          a sparse matrix that makes the errors independent, with variance 1;
-#   response        the response, times that matrix;
+#   response        the response less any offset, times that matrix;
 #   levels          for each kind of effect, its sparse design `z`, and each column's `area`;
 #   [row]           the survey's row behind each whitened row, if they are not the same;
 #   [dependent]     whether areas are correlated, and then `effect_variance()`, a row's mean;
 #   [noise], [df]   one unit's variance, and a count of further parameters, if the model knows best;
 #   [variances]     for a linear model, which parameters the fitted values depend on.
+
+less_offset <- function(values, survey) {
+  values - (survey$offset %||% 0)
+}
 
 # A column for each group, with the given values in its rows.
 indicator_matrix <- function(group, groups = max(group), values = 1) {

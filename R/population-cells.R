@@ -116,7 +116,7 @@ sorted_cells <- function(survey, cells, control) {
     cell_start = sorted$cell_start
   )
   if (n == 0) {
-    return(c(chunk, list(x = survey$x[0, , drop = FALSE])))
+    return(c(chunk, list(x = survey$x[0, , drop = FALSE], offset = survey$offset[0])))
   }
   design <- survey$design
   constants <- unlist(lapply(c(design$offsets, list(design$scale)), `[[`, "columns"))

@@ -31,6 +31,7 @@ census_population <- function(fit, newdata, target) {
   )
   population <- list(
     layout = source$layout, chunks = chunks, source = source,
+    drawn = if (source$draws && !source$pooled) sum(size),
     sizeless = !has_units && is.null(newdata$size) && all(size == 1),
     shares = vapply(chunks, function(segments) sum(size[segments] + 1), 0) / sum(size + 1)
   )
@@ -54,9 +55,13 @@ census_covariates <- function(survey, data) {
   covariates
 }
 
+# With any offset as its last column.
 census_design <- function(survey, covariates, n) {
-  design_matrix(
-    survey$design, conform_covariates(survey$design, covariates, "newdata"), n, "newdata"
+  design <- survey$design
+  covariates <- conform_covariates(design, covariates, "newdata")
+  with_offset_column(
+    design_matrix(design, covariates, n, "newdata"),
+    design_constants(design["offsets"], covariates, n, "newdata")$offset
   )
 }
 
@@ -106,6 +111,7 @@ split_segments <- function(item, newdata, first, row_counts) {
 # by segment, with each one's `start`; and the row of each sampled unit, `linked`, if it has an id.
 hold_rows <- function(source, census, covariates, segment, linked) {
   if (source$draws && !is.null(census$size)) {
+    census$size <- as_whole(census$size)
     remedy <- "Units are simulated here, so round the sizes."
     refuse_rows(
       census$size != round(census$size), "is not a whole number", "size", "newdata", remedy
@@ -127,8 +133,8 @@ segment_members <- function(held, segments) {
 portable_chunks <- function(shared, tasks) {
   source <- shared$population$source
   held <- source$held
+  segments <- unlist(shared$population$chunks[unique(vapply(tasks, `[[`, 0L, "chunk"))])
   if (!is.null(held)) {
-    segments <- unlist(shared$population$chunks[unique(vapply(tasks, `[[`, 0L, "chunk"))])
     rows <- segment_members(held, segments)
     shared$population$source$held <- c(
       hold_rows(
@@ -138,9 +144,16 @@ portable_chunks <- function(shared, tasks) {
       list(numbers = held$numbers[rows] %||% rows)
     )
   } else if (!is.null(source)) {
-    shared$population$source$outline$stream <- portable_stream(source$outline$stream)
+    outline <- source$outline
+    shared$population$source$outline$stream <- portable_stream(
+      outline$stream, unique(outline$part[outline_rows(outline, segments)]), outline$plan$columns
+    )
   }
   shared
+}
+
+outline_rows <- function(outline, segments) {
+  unique((which(outline$row_segment %in% segments) - 1L) %% length(outline$part) + 1L)
 }
 
 read_chunk <- function(source, segments, control) {
@@ -148,7 +161,7 @@ read_chunk <- function(source, segments, control) {
     return(make_chunk(source, segments, control))
   }
   outline <- source$outline
-  wanted <- unique((which(outline$row_segment %in% segments) - 1L) %% length(outline$part) + 1L)
+  wanted <- outline_rows(outline, segments)
   if (length(wanted) == 0) { # only sampled units, which join the census
     source$held <- hold_rows(
       source, NULL, take_rows(source$survey$covariates, integer()), integer(), NULL

@@ -1,4 +1,5 @@
-# A census in a table or view of a DBI database. Names are quoted, and area codes are bound.
+# A census in a table or view of a DBI database. Names are quoted, and area codes are bound unless
+# they are whole numbers.
 
 # Values bound in one query. Every database takes this many.
 most_parameters <- 400
@@ -26,10 +27,11 @@ database_stream <- function(data, table) {
 table_fields <- function(connection, table, from) {
   names <- tryCatch(DBI::dbListFields(connection, table), error = function(error) NULL)
   if (length(names) > 0) {
-    names
-  } else {
-    names(query(connection, paste("SELECT * FROM", from, "LIMIT 1")))
+    return(names)
   }
+  result <- DBI::dbSendQuery(connection, paste("SELECT * FROM", from, "WHERE 1 = 0"))
+  on.exit(try(DBI::dbClearResult(result), silent = TRUE))
+  as.character(DBI::dbColumnInfo(result)[["name"]])
 }
 
 with_connection <- function(stream, use) {
@@ -40,13 +42,21 @@ with_connection <- function(stream, use) {
       x = "It gives {describe(connection)}."
     )
   }
-  if (is.null(stream$connection)) on.exit(try(DBI::dbDisconnect(connection), silent = TRUE))
+  if (is.null(stream$connection)) on.exit(close_quietly(connection))
   from_source(use(connection), stream)
 }
 
+close_quietly <- function(connection) {
+  try(suppressWarnings(DBI::dbDisconnect(connection)), silent = TRUE)
+}
+
 # RSQLite only warns when it reads text as the number 0.
-query <- function(connection, statement, ...) {
-  result <- DBI::dbSendQuery(connection, statement, ...)
+query <- function(connection, statement, values = NULL) {
+  result <- if (length(values) == 0) {
+    DBI::dbSendQuery(connection, statement)
+  } else {
+    DBI::dbSendQuery(connection, statement, params = values)
+  }
   on.exit(try(DBI::dbClearResult(result), silent = TRUE))
   withCallingHandlers(DBI::dbFetch(result, -1), warning = function(warning) {
     if (grepl("mixed type", conditionMessage(warning))) {
@@ -63,11 +73,7 @@ quoted <- function(connection, names) {
 # that the area's code is made of.
 with_database_parts <- function(stream, area) {
   check_has_columns(stream$fields, area$columns, "newdata")
-  found <- with_connection(stream, function(connection) {
-    columns <- paste(quoted(connection, area$columns), collapse = ", ")
-    statement <- paste("SELECT", columns, ", COUNT(*) FROM", stream$from, "GROUP BY", columns)
-    query(connection, statement)
-  })
+  found <- with_connection(stream, function(connection) count_codes(connection, stream, area))
   if (nrow(found) == 0) stop_input("{.arg newdata} has no rows.")
   count <- as.double(plain_column(found[[ncol(found)]], "count", "newdata"))
   stream$codes <- as_frame(stats::setNames(unclass(found)[-ncol(found)], area$columns), nrow(found))
@@ -88,6 +94,28 @@ with_database_parts <- function(stream, area) {
   stream
 }
 
+# MySQL and MariaDB by default take texts that differ in case or accents for the same.
+count_codes <- function(connection, stream, area) {
+  names <- quoted(connection, area$columns)
+  count <- function(groups) {
+    query(connection, paste(
+      "SELECT", toString(names), ", COUNT(*) FROM", stream$from, "GROUP BY", toString(groups)
+    ))
+  }
+  found <- count(names)
+  is_text <- vapply(found, is.character, NA)[seq_along(names)]
+  if (any(is_text) && is_mysql(connection)) {
+    found <- count(c(names, sprintf("HEX(%s)", names[is_text])))
+  }
+  found
+}
+
+is_mysql <- function(connection) {
+  inherits(connection, c("MySQLConnection", "MariaDBConnection")) ||
+    inherits(connection, "OdbcConnection") &&
+      any(grepl("mysql|mariadb", DBI::dbGetInfo(connection)$dbms.name, ignore.case = TRUE))
+}
+
 query_parts <- function(stream, parts, columns) {
   wanted <- unlist(stream$parts$request[parts])
   batches <- split(wanted, (seq_along(wanted) - 1) %/% (most_parameters %/% ncol(stream$codes)))
@@ -96,10 +124,11 @@ query_parts <- function(stream, parts, columns) {
     lapply(batches, function(rows) {
       where <- code_condition(connection, table_rows(stream$codes, rows))
       found <- from_source(
-        query(connection, paste(select, where$text), params = where$values), stream, parts
+        query(connection, paste(select, where$text), where$values), stream, parts
       )
       if (nrow(found) == 0) stop_changed(stream, parts)
-      as_frame(stats::setNames(unclass(found)[seq_along(columns)], columns), nrow(found))
+      found <- as_frame(stats::setNames(unclass(found)[seq_along(columns)], columns), nrow(found))
+      with_exact_codes(found, stream, rows)
     })
   })
   rows <- bind_tables(unname(tables), columns)
@@ -107,6 +136,26 @@ query_parts <- function(stream, parts, columns) {
     rows[[name]] <- restore_type(rows[[name]], stream$like[[name]])
   }
   rows
+}
+
+# Leaves out the rows of other codes that the database took for those of the given `rows`.
+with_exact_codes <- function(found, stream, rows) {
+  texts <- names(Filter(is.character, stream$codes))
+  if (length(texts) == 0) {
+    return(found)
+  }
+  as_numbers <- function(table) Map(match, table[texts], stream$codes[texts])
+  own <- as_numbers(found)
+  if (anyNA(own, recursive = TRUE)) {
+    unknown <- unique(unlist(Map(setdiff, found[texts], stream$codes[texts])))
+    stop_input(
+      "{.var {texts}} has codes that the database does not tell from others: {list_some(unknown)}.",
+      x = "Its collation ignores such things as case or accents.",
+      i = "Read a view that gives the column a binary collation, or spell the codes in one way."
+    )
+  }
+  kept <- which(!is.na(match_rows(own, take_rows(as_numbers(stream$codes), rows))))
+  if (length(kept) == nrow(found)) found else table_rows(found, kept)
 }
 
 # Many databases keep TRUE as 1, and SQLite keeps a date as its day's number. They get back the type
@@ -125,73 +174,59 @@ restore_type <- function(values, like) {
 
 # The `text` of a condition that holds for the given rows of codes, and the `values` to bind.
 code_condition <- function(connection, codes) {
-  count <- nrow(codes) * ncol(codes)
-  numbered <- inherits(connection, c("PqConnection", "PostgreSQLConnection"))
-  marks <- matrix(if (numbered) paste0("$", seq_len(count)) else rep("?", count), ncol(codes))
-  names <- quoted(connection, names(codes))
-  values <- lapply(seq_len(nrow(codes)), function(row) unclass(table_rows(codes, row)))
-  values <- unname(unlist(values, recursive = FALSE))
-  # RPostgreSQL sends all as text, and would write 100000 as 1e+05.
+  terms <- do.call(cbind, lapply(codes, code_literals, connection))
+  bound <- which(is.na(t(terms)), arr.ind = TRUE)
+  values <- Map(function(column, row) codes[[column]][row], bound[, 1], bound[, 2])
+  terms[bound[, 2:1, drop = FALSE]] <- if (is_postgres(connection)) {
+    paste0("$", seq_along(values))
+  } else {
+    "?"
+  }
+  # RPostgreSQL sends all as text.
   if (inherits(connection, "PostgreSQLConnection")) {
     values <- vapply(values, format, "", digits = 17, scientific = FALSE, decimal.mark = ".")
   }
+  names <- quoted(connection, names(codes))
   text <- if (ncol(codes) == 1) {
-    paste0(names, " IN (", toString(marks), ")")
+    paste0(names, " IN (", toString(terms), ")")
   } else {
     paste0(
-      "(", apply(marks, 2, function(own) paste(names, "=", own, collapse = " AND ")), ")",
+      "(", apply(terms, 1, function(own) paste(names, "=", own, collapse = " AND ")), ")",
       collapse = " OR "
     )
   }
-  list(text = text, values = values)
+  list(text = text, values = unname(values))
 }
 
-# A connection cannot go to another process, so a worker opens its own.
-portable_stream <- function(stream) {
-  connection <- stream$connection
-  if (is.null(connection)) {
-    return(stream)
+is_postgres <- function(connection) {
+  inherits(connection, c("PqConnection", "PostgreSQLConnection"))
+}
+
+# NA for what is to be bound. odbc would bind a long integer's bits, and RMySQL binds nothing.
+code_literals <- function(values, connection) {
+  if (inherits(values, "integer64")) values <- plain_column(values, "the area", "newdata")
+  if (!is.object(values) && is_whole(values)) {
+    number_keys(as.double(values))
+  } else if (!identical(attr(class(connection), "package"), "RMySQL")) {
+    rep(NA_character_, length(values))
+  } else if (is.numeric(values)) {
+    sprintf("%.15g", values)
+  } else {
+    as.character(DBI::dbQuoteString(connection, as.character(values)))
   }
-  info <- from_source(DBI::dbGetInfo(connection), stream)
-  driver <- switch(class(connection)[1],
-    SQLiteConnection = if (file.exists(info$dbname)) {
-      list(
-        quote(RSQLite::SQLite()), normalizePath(info$dbname), flags = quote(RSQLite::SQLITE_RO),
-        synchronous = NULL, bigint = connection@bigint, extended_types = connection@extended_types
-      )
-    },
-    PqConnection = c(
-      quote(getExportedValue("RPostgres", "Postgres")()), info[c("dbname", "host", "port")],
-      user = info$username,
-      bigint = connection@bigint
-    ),
-    PostgreSQLConnection = c(
-      quote(RPostgreSQL::PostgreSQL()), info[c("dbname", "host", "port", "user")]
-    )
-  )
-  if (is.null(driver)) {
-    stop_input(
-      "Workers cannot open this database by themselves.",
-      i = "Give {.fn census} a function that connects, as in
-           {.code census(function() DBI::dbConnect(...), table = \"people\")}."
-    )
+}
+
+# A connection cannot go to another process, and a new one would lack its settings, such as the
+# schema, the role and the encryption. So the rows of a worker's `parts` are read here, and sent.
+portable_stream <- function(stream, parts, columns) {
+  if (!is.null(stream$connection)) {
+    stream$read <- giving(if (length(parts) > 0) query_parts(stream, parts, columns))
+    stream$connection <- NULL
   }
-  stream$open <- as.function(list(as.call(c(quote(DBI::dbConnect), driver))), baseenv())
-  stream$connection <- NULL
   stream
 }
 
-# A new connection does not see a temporary table, or the changes of an open transaction.
-check_seen_by_others <- function(stream, columns) {
-  first_part <- function(stream) checksum(query_parts(stream, 1L, columns))
-  pending <- inherits(stream$connection, "SQLiteConnection") && inherits(try(silent = TRUE, {
-    DBI::dbBegin(stream$connection)
-    DBI::dbRollback(stream$connection)
-  }), "try-error")
-  if (pending || !identical(first_part(portable_stream(stream)), first_part(stream))) {
-    stop_input(
-      "Workers would not see {stream$label} as this connection does.",
-      i = "Commit the open transaction, and use a table that is not temporary."
-    )
-  }
+giving <- function(rows) {
+  force(rows)
+  function(areas) rows
 }

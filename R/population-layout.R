@@ -23,13 +23,42 @@ match_areas <- function(fit, areas, target) {
       "Sampled, but not in {.arg newdata}, so only used in the fit:
        {list_areas(survey$keys[absent])}."
     )
+    warn_if_total(survey, absent)
   }
+  if (anyNA(found) && !is.numeric(areas$codes)) warn_if_split(areas$keys, found, survey$area$label)
   areas$found <- found
   # Matched by labels, an area without sample can have the code of another in the survey.
   clash <- if (anyNA(found)) is.na(found) & areas$keys %in% survey$keys
   areas$keys[clash] <- paste(areas$keys[clash], "(without sample)")
   areas$keys[!is.na(found)] <- survey$keys[found[!is.na(found)]]
   areas
+}
+
+# A second spelling of an area would be another area, without sample.
+warn_if_split <- function(keys, found, label) {
+  folded <- fold_letters(keys)
+  warn_if_alike(keys[folded %in% folded[is.na(found)]], label, "newdata")
+}
+
+# A spreadsheet's row of totals passes for an area that the population lacks. It lies further beyond
+# the other rows than those range, or it is named so.
+warn_if_total <- function(survey, absent) {
+  values <- survey$count %||% survey$direct %||% survey$y
+  level <- area_averages(survey, values)
+  apart <- absent
+  if (length(absent) >= length(level) / 2) apart <- absent[which.max(abs(level[absent]))]
+  range <- range(values[!unit_areas(survey) %in% apart])
+  is_total <- abs(level[absent] - mean(range)) > 1.5 * diff(range) & absent %in% apart |
+    grepl("^(grand |sub)?(totals?|totale|sum|all)$", fold_letters(survey$keys[absent]))
+  if (any(is_total)) {
+    warn(
+      "total",
+      "The survey has {list_areas(survey$keys[absent[is_total]])}, which {.arg newdata} lacks, and
+       which looks like a row of totals.",
+      x = "It takes part in the fit, and so moves every estimate.",
+      i = "If it is no area, remove it from {.arg data} and fit again."
+    )
+  }
 }
 
 stop_no_common_area <- function(survey, keys) {

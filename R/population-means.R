@@ -4,12 +4,12 @@
 # their weighted mean covariates, their summed weight, and an error whose spread is scaled by
 # sqrt(sum w^2) / sum w.
 
-summary_population <- function(layout, x, weight, scale, size, observed = NULL,
+summary_population <- function(survey, layout, x, weight, scale, size, observed = NULL,
                                ignores = FALSE) {
   segments <- seq_along(weight)
   observed <- observed %||% chunk_observed(segments)
   chunk <- list(
-    x = x, count = rep(1, length(weight)), weight = weight, scale = scale,
+    count = rep(1, length(weight)), weight = weight, scale = scale,
     cell_start = c(0L, segments), ignores_observed = ignores && length(observed$observed_unit) > 0,
     infinite = is.null(scale), size = size %||% weight,
     mass = weight + segment_sums(observed$observed_weight, observed$observed_start)
@@ -20,7 +20,8 @@ summary_population <- function(layout, x, weight, scale, size, observed = NULL,
       names(layout)
     )],
     chunks = list(segments), shares = 1,
-    cells = c(chunk, observed, chunk_segments(layout, segments)), sizeless = is.null(size)
+    cells = c(split_offset(survey, x), chunk, observed, chunk_segments(layout, segments)),
+    sizeless = is.null(size)
   )
 }
 
@@ -30,7 +31,7 @@ summarise_chunk <- function(shared, chunk, segments, control) {
   c(chunk[c("infinite", "observed_unit", "observed_weight")], list(
     sums = cbind(
       chunk$size, segment_sums(mass, chunk$cell_start), sums(chunk$weight * (chunk$scale %||% 1)^2),
-      sums(chunk$x)
+      sums(chunk$x), if (!is.null(chunk$offset)) sums(chunk$offset)
     ),
     observed = rep(segments, diff(chunk$observed_start)), seen = chunk[["seen"]]
   ))
@@ -50,7 +51,7 @@ summarise_population <- function(population, control) {
     observed_start = group_starts(joined("observed"), length(size))
   )
   summary <- summary_population(
-    population$layout, sums[, -(1:2), drop = FALSE] / divisor, sums[, 1],
+    population$source$survey, population$layout, sums[, -(1:2), drop = FALSE] / divisor, sums[, 1],
     if (!parts[[1]]$infinite) sqrt(sums[, 2]) / divisor, if (!population$sizeless) size,
     observed
   )
@@ -82,7 +83,7 @@ means_cells <- function(fit, newdata, target, layout) {
   x <- mean_design(survey, newdata$data)[rows, , drop = FALSE]
   size <- newdata$size[rows]
   if (is.null(size) || !model_traits(fit)$units) {
-    return(summary_population(layout, x, size %||% rep(1, length(rows)), NULL, size))
+    return(summary_population(survey, layout, x, size %||% rep(1, length(rows)), NULL, size))
   }
   check_population_covers(
     fit, layout, size, "{.arg size} counts all of an area's units, the sampled ones included."
@@ -102,9 +103,10 @@ means_cells <- function(fit, newdata, target, layout) {
   } else {
     pmax(of_rest(mean_variances(survey, newdata$data)[rows], survey$scale[units]^2), 0)
   }
-  x <- of_rest(x, survey$x[units, , drop = FALSE])
+  x <- of_rest(x, survey_design(survey, units))
   summary_population(
-    layout, x, rest, sqrt(variance / divisor), size, observed, ignores = !is.null(survey$weight)
+    survey, layout, x, rest, sqrt(variance / divisor), size, observed,
+    ignores = !is.null(survey$weight)
   )
 }
 
@@ -141,7 +143,7 @@ own_population <- function(fit, target) {
   if (!is_area_level(survey)) stop_needs_newdata()
   if (!all(target$indicators$additive) || !is.null(target$by)) stop_without_sizes()
   areas <- list(keys = survey$keys, codes = survey$codes, found = seq_along(survey$keys))
-  x <- survey$x
+  x <- with_offset_column(survey$x, survey$offset)
   rows <- survey$start[-1]
   if (!is.null(fit$unsampled)) {
     extra <- length(fit$unsampled$keys)
@@ -153,8 +155,9 @@ own_population <- function(fit, target) {
   layout <- new_layout(fit, areas)
   shown <- positions(layout$row_segment)
   rows <- rows[shown]
-  population <- summary_population(layout, matrix_rows(x, rows), rep(1, length(rows)), NULL, NULL)
-  population$cells$offset <- survey$offset[rows]
+  population <- summary_population(
+    survey, layout, matrix_rows(x, rows), rep(1, length(rows)), NULL, NULL
+  )
   if (is.null(survey$count)) population$cells$scale <- survey$scale[rows]
   if (model_traits(fit)$units) {
     sampled <- take_rows(
@@ -187,73 +190,4 @@ stop_without_sizes <- function() {
     "Totals, groups of areas and indicators that are not additive need the population's size.",
     i = "Pass {.code area_means(data, size)} or {.fn census} as {.arg newdata}."
   )
-}
-
-# The areas' means of the columns of the design: given under a coefficient's name, or computed from
-# the means of the covariates where that is the same thing.
-mean_design <- function(survey, data) {
-  if (!is.null(survey$design$parts)) {
-    return(do.call(cbind, lapply(seq_along(survey$design$parts), function(j) {
-      x <- survey$x[, block_columns(survey, j), drop = FALSE]
-      mean_design(replace(survey, c("x", "design"), list(x, survey$design$parts[[j]])), data)
-    })))
-  }
-  names <- colnames(survey$x)
-  logical <- names(Filter(is.logical, survey$covariates))
-  given <- sub("^`([^`]*)`(TRUE)?$", "\\1\\2", names)
-  shares <- !given %in% names(data) & given %in% paste0(logical, "TRUE")
-  given[shares] <- sub("TRUE$", "", given[shares])
-  is_given <- given %in% names(data) & survey$design$assign > 0
-
-  x <- matrix(1, nrow(data), length(names))
-  computed <- !is_given & survey$design$assign > 0
-  if (any(computed)) x[, computed] <- terms_of_means(survey, data, computed, given)
-  columns <- take_columns(data, given[is_given], "newdata")
-  for (k in seq_along(columns)) {
-    name <- names(columns)[k]
-    dated <- is_date(columns[[k]]) &&
-      identical(class(columns[[k]]), class(survey$covariates[[name]]))
-    values <- if (dated) as.double(columns[[k]]) else check_numeric(columns[[k]], name, "newdata")
-    refuse_rows(
-      !is.finite(values), "is missing or not finite", name, "newdata", "Give every area's mean."
-    )
-    x[, which(is_given)[k]] <- values
-  }
-  report_outside(x, survey$design$range[, survey$design$columns, drop = FALSE], names)
-  x
-}
-
-terms_of_means <- function(survey, data, wanted, names) {
-  design <- survey$design
-  labels <- attr(design$terms, "term.labels")[unique(design$assign[wanted])]
-  used <- intersect(
-    names(survey$covariates), unlist(lapply(labels, function(label) all.vars(str2lang(label))))
-  )
-  with_others <- function(columns, n) {
-    utils::modifyList(take_rows(survey$covariates, rep(1L, n)), columns)
-  }
-
-  # The survey shows whether the term of the means is the mean of the term.
-  m <- length(survey$keys)
-  at_means <- lapply(survey$covariates[used], function(values) {
-    if (is.numeric(values) && !is_area_constant(values, survey)) {
-      area_averages(survey, as.double(values))
-    } else {
-      values[survey$start[-1]]
-    }
-  })
-  trial <- tryCatch(
-    design_matrix(design, with_others(at_means, m), m, "data"), saekit_error = function(error) Inf
-  )
-  gap <- abs(trial - area_averages(survey, survey$x))
-  nonlinear <- wanted & apply(gap, 2, max) > 1e-8 * apply(abs(survey$x), 2, max)
-  if (any(nonlinear)) {
-    stop_input(
-      "{.arg newdata} lacks the means of {.var {names[nonlinear]}}.",
-      x = "They do not follow from the means of the covariates.",
-      i = "Add them as columns of those names, or describe the units with {.fn census}."
-    )
-  }
-  columns <- conform_covariates(design, take_covariates(design, data, used), "newdata")
-  design_matrix(design, with_others(columns, nrow(data)), nrow(data), "newdata")[, wanted]
 }

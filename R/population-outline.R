@@ -3,7 +3,8 @@
 # layout is made from it as from any census, and the real rows are then read a chunk at a time.
 #
 # Besides a census's fields it has, for each row, its `text` of codes, its `part`, the number of
-# `rows` that it stands for; and the names of the columns that are `constant` among those rows.
+# `rows` that it stands for, and perhaps a hash of their `content`; and the names of the columns
+# that are `constant` among those rows.
 
 # Adds the stream's parts, and the `plan` of what to read.
 open_stream <- function(fit, newdata, target) {
@@ -37,7 +38,6 @@ open_stream <- function(fit, newdata, target) {
   placing <- columns_of(c(keys, list(ids$column, newdata$sizes, newdata$weights)))
   newdata$plan <- list(
     keys = keys, ids = ids, columns = union(placing, covariates),
-    since = 1L + !is.null(survey[["field"]]), # its outline of format 1 had the covariates as keys
     scanned = union(placing, c(newdata$stream$keep, if (!is.null(needs)) covariates))
   )
   newdata
@@ -120,25 +120,39 @@ counts_suffice <- function(newdata) {
   )
 }
 
+# Work in pieces may meet another census than this reading did: on a worker, or after a correction.
+# So the content is then always read, and never taken from a checkpoint.
 outline_census <- function(newdata, control) {
-  plan <- newdata$plan
   parts <- newdata$stream$parts
-  if (counts_suffice(newdata)) {
+  if (!counts_suffice(newdata)) {
+    skip_step(control$checkpoint) # earlier formats kept the outline
+  } else if (!control$in_pieces) {
     newdata$data <- table_rows(newdata$stream$codes, vapply(parts$request, `[`, 0L, 1))
     return(with_fields(newdata, list(
-      text = outline_groups(plan, newdata$data)$text, part = parts$of_area, rows = parts$rows,
-      constant = names(newdata$data)
+      text = outline_groups(newdata$plan, newdata$data)$text, part = parts$of_area,
+      rows = parts$rows, constant = names(newdata$data)
     )))
   }
-  count <- length(parts$request)
+  newdata$plan$hashes <- control$in_pieces || !is.null(newdata$stream$read)
+  outline <- scanned_outline(newdata, replace(control, "checkpoint", list(NULL)))
+  # Workers that connect by themselves must find what this process does.
+  if (!is.null(control$workers)) {
+    with_real_rows(outline, which(outline$part == 1L), function(...) NULL)
+  }
+  claim_content(control$checkpoint, checksum(outline[c("text", "content")]))
+  outline
+}
+
+scanned_outline <- function(newdata, control) {
+  plan <- newdata$plan
+  parts <- newdata$stream$parts
   tasks <- if (is.null(parts$rows)) {
-    even_runs(count, 64)
+    even_runs(length(parts$request), 64)
   } else {
     runs_of(parts$rows, newdata$chunk_rows)
   }
   pieces <- unlist(recursive = FALSE, run_tasks(
-    control, "outline", tasks, scan_parts, list(census = newdata), lengths(tasks), portable_census,
-    plan$since
+    control, "outline", tasks, scan_parts, list(census = newdata), lengths(tasks), portable_census
   ))
   joined <- function(name) unlist(lapply(pieces, `[[`, name))
   constant <- Reduce(intersect, lapply(pieces, `[[`, "constant"))
@@ -148,8 +162,12 @@ outline_census <- function(newdata, control) {
   if (!identical(again$text, joined("text"))) {
     stop_not_streamable(vapply(Filter(Negate(is_plain_column), plan$keys), `[[`, "", "label"))
   }
+  if (!is.null(parts$rows)) {
+    differ <- which(group_sums(joined("rows"), joined("part"), length(parts$rows)) != parts$rows)
+    if (length(differ) > 0) stop_changed(newdata$stream, differ)
+  }
   with_fields(newdata, c(
-    lapply(stats::setNames(nm = c("text", "part", "rows", "size", "weight")), joined),
+    lapply(stats::setNames(nm = c("text", "part", "rows", "size", "weight", "content")), joined),
     list(constant = intersect(constant, names(newdata$data)))
   ))
 }
@@ -159,6 +177,18 @@ with_fields <- function(census, fields) {
   census
 }
 
+scanned_columns <- function(plan) {
+  union(plan$scanned, if (plan$hashes) plan$columns)
+}
+
+# For each of the `groups` of some rows, whatever their order and their types in storage.
+content_hashes <- function(plan, data, groups) {
+  if (isTRUE(plan$hashes)) {
+    columns <- take_columns(data, plan$columns[text_order(plan$columns)], "newdata")
+    .Call(ffi_group_checksums, lapply(columns, as.vector), groups$group, length(groups$first))
+  }
+}
+
 # How many rows a function's areas have is learnt on the way, so it is asked for few at first.
 scan_parts <- function(shared, parts, control, memory) {
   census <- shared$census
@@ -166,7 +196,7 @@ scan_parts <- function(shared, parts, control, memory) {
   pieces <- list()
   while (length(parts) > 0) {
     taken <- utils::head(parts, count)
-    data <- read_parts(census$stream, taken, census$plan$scanned, census$plan$keys[[1]])
+    data <- read_parts(census$stream, taken, scanned_columns(census$plan), census$plan$keys[[1]])
     pieces <- c(pieces, list(among_parts(census$stream, taken, outline_piece(census, data))))
     count <- max(1, min(2 * count, floor(count * census$chunk_rows / nrow(data))))
     parts <- parts[-seq_along(taken)]
@@ -188,12 +218,14 @@ outline_piece <- function(census, data) {
     )
   }
   sums <- function(values) if (length(values) > 0) sorted_sums(values, groups$group, count)
-  constant <- names(domain_columns(data, groups$group, count))
+  constant <- names(domain_columns(
+    if (is.null(parts$rows)) data else data[plan$scanned], groups$group, count
+  ))
   list(
     data = table_rows(data[union(plan$scanned, constant)], groups$first), constant = constant,
     text = groups$text, part = parts$of_area[match(groups$area, parts$areas)],
     rows = as.double(tabulate(groups$group, count)), size = sums(rows$size),
-    weight = rows$weight[groups$first]
+    weight = rows$weight[groups$first], content = content_hashes(plan, data, groups)
   )
 }
 
@@ -216,8 +248,7 @@ stop_changed <- function(stream, parts) {
     c("saekit_error_source", "saekit_error_input"),
     c(
       "The census gave other rows for {list_parts(stream, parts)} than when it was first read.",
-      i = "It must not change during the call, or between calls that share a checkpoint. In a
-           database, each area's code must be spelt in one way."
+      i = "It must not change during the call, and every worker must read the same."
     ),
     environment()
   )
@@ -237,7 +268,8 @@ with_real_rows <- function(outline, wanted, use) {
     own <- which(outline$part %in% parts[run])
     found <- own[match(groups$text, outline$text[own])]
     if (anyNA(found) || length(found) != length(own) ||
-        any(tabulate(groups$group) != outline$rows[found])) {
+        any(tabulate(groups$group) != outline$rows[found]) ||
+        any(content_hashes(outline$plan, data, groups) != outline$content[found])) {
       stop_changed(stream, parts[run])
     }
     stands <- found[groups$group]
@@ -257,7 +289,9 @@ with_real_rows <- function(outline, wanted, use) {
 
 # What the tasks share, for a worker.
 portable_census <- function(shared, tasks) {
-  shared$census$stream <- portable_stream(shared$census$stream)
+  shared$census$stream <- portable_stream(
+    shared$census$stream, unlist(tasks), scanned_columns(shared$census$plan)
+  )
   shared
 }
 

@@ -9,6 +9,10 @@ prepare_workers <- function(workers, fit, newdata, target) {
   )
   workers$globals <- needed_globals(values, c(names(fit$data), names(newdata$data)))
   if (!is.null(newdata$stream$connection)) {
-    check_seen_by_others(newdata$stream, newdata$plan$columns)
+    workers$are_fed <- TRUE
+    inform(
+      "A connection cannot go to the workers, so this process reads the rows and sends them.",
+      i = "For the workers to read by themselves, give {.fn census} a function that connects."
+    )
   }
 }

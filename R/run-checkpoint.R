@@ -103,7 +103,7 @@ checksum <- function(columns) {
   columns <- Filter(function(values) {
     typeof(values) %in% c("logical", "integer", "double", "character")
   }, unclass(columns))
-  columns <- unname(columns[order(names(columns) %||% seq_along(columns), method = "radix")])
+  if (!is.null(names(columns))) columns <- unname(columns[text_order(names(columns))])
   meanings <- as.character(unlist(lapply(columns, function(values) {
     own <- attributes(values)
     c(own$levels, own$labels, names(own$labels), own$na_values, own$na_range)
@@ -112,6 +112,16 @@ checksum <- function(columns) {
     .Call(ffi_checksum, lapply(columns, unclass)),
     .Call(ffi_checksum, list(meanings, seq_along(meanings)))
   )
+}
+
+# Ties the checkpoint to the values of a streamed census, which are known once it has been read.
+claim_content <- function(checkpoint, content) {
+  if (is.null(checkpoint) || identical(checkpoint$manifest$content, content)) {
+    return(invisible())
+  }
+  if (!is.null(checkpoint$manifest$content)) stop_other_checkpoint(checkpoint$folder, "population")
+  checkpoint$manifest$content <- content
+  write_kept(checkpoint$manifest, manifest_file(checkpoint$folder))
 }
 
 stop_other_checkpoint <- function(folder, what) {

@@ -3,8 +3,8 @@
 resolve_threads <- function(threads) {
   threads <- threads %||% getOption("saekit.threads") %||% default_threads()
   threads <- check_count(threads, 1, limits$threads)
-  # OpenMP hangs in a forked child once the parent has used it.
-  if (Sys.getpid() == process$id) threads else 1L
+  # OpenMP hangs in a forked child once the parent has used it, for any package.
+  if (identical(Sys.getpid(), process$id)) threads else 1L
 }
 
 # CRAN allows a check two threads.

@@ -7,7 +7,7 @@
 # tasks)` cuts what is shared down to what a worker needs for some tasks. A result that was kept in
 # a checkpoint format before `since` is computed again. `apart` is for next_step().
 run_tasks <- function(control, name, tasks, work, shared, cost = rep(1, length(tasks)),
-                      portable = function(shared, tasks) shared, since = 1L, apart = FALSE) {
+                      portable = as_it_is, since = 1L, apart = FALSE) {
   step <- next_step(control$checkpoint, name, length(tasks), since, apart)
   results <- if (is.null(step)) vector("list", length(tasks)) else read_step(step)
   left <- which(lengths(results) == 0)
@@ -22,6 +22,8 @@ run_tasks <- function(control, name, tasks, work, shared, cost = rep(1, length(t
   for (result in results) lapply(result$sightings, report_sighting)
   lapply(results, `[[`, "value")
 }
+
+as_it_is <- function(shared, tasks) shared
 
 # `finished` is told each result as it comes.
 do_tasks <- function(job, indices, control, finished = function(result) NULL) {

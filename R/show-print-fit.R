@@ -14,7 +14,7 @@ print.sae_fit <- function(x, digits = 4, ...) {
 summary.sae_fit <- function(object, ...) {
   check_dots(...)
   estimate <- coef(object)
-  error <- sqrt(diag(vcov(object)))
+  error <- sqrt(coefficient_variances(object))
   traits <- model_traits(object)
   variances <- varcomp(object)
   moments <- variance_moments(object)

@@ -104,6 +104,7 @@ new_job <- function(fit, newdata, target, seed, control, call, predicts = TRUE) 
 with_estimates <- function(job, replicates = FALSE, checks = TRUE) {
   sets <- list(observed = observed_fits(job$fit, job$target))
   share <- 0 # of the progress bar, taken by the refits
+  check_drawn_units(job, replicates)
   if (replicates) {
     check_stored(
       2 * job$B * length(job$population$layout$domain) * length(job$target$indicators$label),
@@ -126,4 +127,17 @@ with_estimates <- function(job, replicates = FALSE, checks = TRUE) {
   if (checks && model_traits(job$fit)$units) warn_if_misfit(job)
   if (replicates) job$boot <- new_bootstrap(job, sets$replicates, walked$sets$replicates)
   job
+}
+
+check_drawn_units <- function(job, replicates) {
+  target <- job$target
+  simulates <- !all(target$indicators$additive)
+  truths <- replicates && (simulates || !isTRUE(target$errors_only) || !has_levels(job))
+  drawn <- job$population[["drawn"]] * (simulates * target$L + if (truths) 3 * job$B else 0)
+  if (isTRUE(drawn > limits$drawn_units)) {
+    stop_limit(
+      "This would draw about {signif(drawn, 2)} units; the limit is {limits$drawn_units}.",
+      i = "Check the population's {.arg size}, or lower {.arg B} and {.arg L}."
+    )
+  }
 }

@@ -254,24 +254,6 @@ bench_direct <- function() {
 }
 
 # Each model's fit and default errors, on ten times the areas against ten times the time.
-bench_scaling <- function() {
-  helpers <- new.env()
-  sys.source("tests/testthat/helper-models.R", helpers)
-  worlds <- lapply(c(1000, 10000), function(areas) helpers$random_world(1, areas))
-  do.call(rbind, Map(function(case, name) {
-    costs <- vapply(worlds, function(world) {
-      run <- function() mse(case$fit(world$survey), case$population(world$census), B = 20)
-      before <- sum(gc(reset = TRUE)[, 2])
-      helpers$quietly(run())
-      c(sum(gc()[, 6]) - before, seconds(run()))
-    }, numeric(2))
-    message(name, ": memory at ten times the areas, over that at 1,000: ", signif(
-      costs[1, 2] / costs[1, 1], 2
-    ))
-    compare(paste("10,000 areas,", name), costs[2, 2], "saekit::10 x 1,000", 0.6, 10 * costs[2, 1])
-  }, helpers$model_cases, names(helpers$model_cases)))
-}
-
 bench_spatial <- function() {
   ours <- function(map) seconds(mse(sae_fh(y ~ x, map$rows, ~d, neighbours = map$near)))
   map <- simulated_map(1000)
@@ -297,18 +279,4 @@ bench_spatial <- function() {
       )))
     )
   )
-}
-
-# Groups that cut across the areas, so that each area has thousands of pieces.
-bench_crossing <- function() {
-  set.seed(1)
-  rows <- function(k) data.frame(area = rep(1:10, each = k), group = 1:k, x = stats::rnorm(10 * k))
-  times <- vapply(c(300, 3000), function(k) {
-    survey <- rows(k)
-    survey$y <- (1 + survey$x) * stats::rnorm(10)[survey$area] + stats::rnorm(10 * k)
-    fit <- suppressWarnings(sae_lmm(y ~ x, survey, ~area, ~x))
-    population <- rows(2 * k)
-    seconds(mse(fit, population, by = ~group))
-  }, 0)
-  compare("6,000 groups across areas, lmm", times[2], "saekit::10 x 600", 0.6, 10 * times[1])
 }

@@ -42,6 +42,7 @@ compare <- function(work, ours, peer, target, theirs) {
   )
 }
 
+cat("BLAS:", extSoftVersion()[["BLAS"]], "\n")
 pattern <- c(commandArgs(trailingOnly = TRUE), ".")[1]
 cases <- grep(pattern, ls(pattern = "^bench_"), value = TRUE)
 results <- lapply(cases, function(case) {
@@ -58,6 +59,8 @@ memory <- c(
 for (case in if (file.exists("/proc/self/status")) memory) {
   system2(file.path(R.home("bin"), "Rscript"), c("bench/memory.R", case))
 }
-if (grepl(pattern, "large") && file.exists("/proc/self/status")) {
-  system2(file.path(R.home("bin"), "Rscript"), "bench/large.R")
+for (script in grep(pattern, c("growth", "large"), value = TRUE)) {
+  if (script == "growth" || file.exists("/proc/self/status")) {
+    system2(file.path(R.home("bin"), "Rscript"), paste0("bench/", script, ".R"))
+  }
 }

@@ -64,6 +64,8 @@ sizes. If the sizes change too, that is not the change in the overall mean, wher
 figure as \code{estimate}, \code{target} or its only other column. The result of \code{\link[=sae_direct]{sae_direct()}} for
 regions will do: \code{area} stands for a single \code{by}. It must estimate
 \link[=sae_estimates]{the same thing}.
+\item A result of \code{\link[survey:surveysummary]{survey::svymean()}}, \code{\link[survey:surveysummary]{survey::svytotal()}} or \code{\link[survey:svyby]{survey::svyby()}} for the response.
+Its variances are the targets' \code{mse}.
 \item \code{"direct"}: the weighted mean of the survey's units in those areas, with the weights of the
 fit times those of the census, whose column the survey must then have. For counts with an
 offset it is the survey's rate, times the population's exposure.

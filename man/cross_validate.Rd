@@ -4,7 +4,7 @@
 \alias{cross_validate}
 \title{Leave out each area in turn}
 \usage{
-cross_validate(fit, ..., threads = NULL, progress = NULL)
+cross_validate(fit, ..., threads = NULL, progress = NULL, folds = NULL)
 }
 \arguments{
 \item{fit}{A fitted model.}
@@ -14,6 +14,10 @@ cross_validate(fit, ..., threads = NULL, progress = NULL)
 \item{threads}{The number of threads, which does not change the results. See \link{saekit-package}.}
 
 \item{progress}{Whether to show a progress bar. By default, in interactive use.}
+
+\item{folds}{To leave out many areas at a time: the number of groups, such as 20. The areas are
+dealt to them in the order of their codes. By default each area is its own group, and the time
+then grows with the square of their number.}
 }
 \value{
 A data frame with the columns \code{area}, \code{category} if the model has them, \code{n}, \code{observed},

@@ -15,7 +15,8 @@ sae_direct(
   poverty_line = NULL,
   estimator = "Hajek",
   sampling = NULL,
-  level = 0.95
+  level = 0.95,
+  subset = NULL
 )
 }
 \arguments{
@@ -43,6 +44,8 @@ median, weighted by the survey's weights and by those of the \code{\link[=census
 \item{sampling}{See Variances.}
 
 \item{level}{The level of the intervals.}
+
+\item{subset}{A condition on the rows, such as \code{~age >= 16}. Of a design it makes a domain.}
 }
 \value{
 A \link[=sae_estimates]{table of estimates}, with the variance as \code{mse}, and the columns

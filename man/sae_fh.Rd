@@ -15,11 +15,13 @@ sae_fh(
   neighbours = NULL,
   time = NULL,
   ...,
-  sample_size = NULL
+  sample_size = NULL,
+  subset = NULL
 )
 }
 \arguments{
-\item{formula}{The response and the fixed effects, as for \code{\link[=lm]{lm()}}.}
+\item{formula}{The response and the fixed effects, as for \code{\link[=lm]{lm()}}, with any \code{offset()}. See
+Formulas in \link{saekit-input}.}
 
 \item{data}{A data frame with one row for each area, or each area and time.}
 
@@ -35,18 +37,21 @@ column's name.}
 \item{n_eff}{For \code{"arcsine"}: the effective sample sizes, as a formula or a column's name. With
 them, \code{vardir} is not used.}
 
-\item{neighbours}{A square matrix or sparse Matrix of weights, an \code{nb} or \code{listw} of spdep, or an
-sf layer, in which areas that touch are neighbours. It must have the areas of \code{data}. They are
-matched by its names, its \code{region.id} or its column of the same name as \code{area}, and without
-those by their order.}
+\item{neighbours}{An sf layer, in which areas that share a corner are neighbours; what sf or spdep
+make of one; or a square matrix of weights. It must have the areas of \code{data}. See Neighbours in
+\link{saekit-input} for how they are matched.}
 
-\item{time}{The times, numbers or dates, as a formula or a column's name. There must be 3.}
+\item{time}{The times, as a formula or a column's name: numbers, dates, or text such as
+\code{"2020Q1"}. There must be 3, and the areas must mostly have the same ones.}
 
 \item{...}{Must be empty.}
 
 \item{sample_size}{The areas' sample sizes, as a formula or a column's name. They only fill the
 column \code{n} of the results, which otherwise is that of \code{\link[=sae_direct]{sae_direct()}} if \code{data} comes from it,
 or \code{n_eff}, or else counts direct estimates: 1, or 0 without sample.}
+
+\item{subset}{The rows to fit, as a formula such as \code{~age >= 16} or a logical column's name. It
+does not narrow the population. Row numbers in messages count within the subset.}
 }
 \value{
 An object of class \code{c("sae_fh", "sae_fit")}, for \link[=predict.sae_fit]{predict()}, \code{\link[=mse]{mse()}},

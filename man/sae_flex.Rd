@@ -18,13 +18,16 @@ sae_flex(
   area_slope = NULL,
   area_size = TRUE,
   zeros = NULL,
-  robust = TRUE
+  robust = TRUE,
+  subset = NULL
 )
 }
 \arguments{
-\item{formula}{The response and the fixed effects, as for \code{\link[=lm]{lm()}}.}
+\item{formula}{The response and the fixed effects, as for \code{\link[=lm]{lm()}}, with any \code{offset()}. See
+Formulas in \link{saekit-input}.}
 
-\item{data}{A data frame with one row for each sampled unit.}
+\item{data}{A data frame with one row for each sampled unit. A model that takes \code{weights} also
+takes a design of the survey package, and uses its weights.}
 
 \item{area}{The area codes, as a formula such as \code{~district} or a column's name.}
 
@@ -52,6 +55,9 @@ that passes through zero if they are 1 \% of the rows, and at least 5.}
 
 \item{robust}{Whether to hold in values that lie beyond a gap far wider than the tail explains,
 and of a factor of 3 or more.}
+
+\item{subset}{The rows to fit, as a formula such as \code{~age >= 16} or a logical column's name. It
+does not narrow the population. Row numbers in messages count within the subset.}
 }
 \value{
 An object of class \code{c("sae_flex", "sae_fit")}, for \link[=predict.sae_fit]{predict()},

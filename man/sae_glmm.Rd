@@ -14,13 +14,15 @@ sae_glmm(
   nodes = NULL,
   shape = NULL,
   ...,
-  seed = NULL
+  seed = NULL,
+  subset = NULL
 )
 
 shape_power(power = NULL)
 }
 \arguments{
-\item{formula}{The response and the fixed effects, as for \code{\link[=lm]{lm()}}.}
+\item{formula}{The response and the fixed effects, as for \code{\link[=lm]{lm()}}, with any \code{offset()}. See
+Formulas in \link{saekit-input}.}
 
 \item{data}{A data frame with one row for each sampled unit, or each count.}
 
@@ -37,6 +39,9 @@ shape_power(power = NULL)
 \item{...}{Must be empty.}
 
 \item{seed}{For \code{"MCEM"}: a whole number. By default it is drawn from R's generator.}
+
+\item{subset}{The rows to fit, as a formula such as \code{~age >= 16} or a logical column's name. It
+does not narrow the population. Row numbers in messages count within the subset.}
 
 \item{power}{The exponent, or \code{NULL} to search for it.}
 }
@@ -66,6 +71,14 @@ its numbers of units as \code{size}, and only means and totals are predicted.
 With one row for each area, \code{newdata} can be left out. The target is then the area's true
 proportion, or the expected count of its row, offset included. For a relative risk, fit with
 \code{offset(log(expected))} and divide estimates and limits by \code{expected}.
+}
+
+\section{Levels without events}{
+
+If a factor's level has no successes, no failures or no counts above zero, its coefficient has no
+finite estimate. The fit names the level in a warning, and predicts the limit for its units: a
+chance of 0 or 1, or a count of 0. The errors take that as certain. Any other covariate that
+determines the response is refused.
 }
 
 \section{The gamma shape}{

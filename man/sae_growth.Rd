@@ -17,7 +17,8 @@ sae_growth(
   method = "REML",
   ...,
   deviations = "shared",
-  origin = NULL
+  origin = NULL,
+  subset = NULL
 )
 }
 \arguments{
@@ -29,7 +30,7 @@ sae_growth(
 
 \item{unit}{The units' codes, as a formula or a column's name. A unit has one area and one group.}
 
-\item{time}{The times, in the same way: numbers, such as years, or dates.}
+\item{time}{The times, in the same way: numbers, dates, or text such as \code{"2020Q1"}.}
 
 \item{group}{The groups, in the same way. By default there is one.}
 
@@ -47,6 +48,9 @@ within a unit, as in \code{\link[=sae_lmm]{sae_lmm()}}.}
 \item{deviations}{For random curves: \code{"shared"} by the groups of an area, or \code{"separate"}.}
 
 \item{origin}{The time that counts as 0 in the coefficients. By default 0, or the first date.}
+
+\item{subset}{The rows to fit, as a formula such as \code{~age >= 16} or a logical column's name. It
+does not narrow the population. Row numbers in messages count within the subset.}
 }
 \value{
 An object of class \code{c("sae_growth", "sae_fit")}, for \link[=predict.sae_fit]{predict()},

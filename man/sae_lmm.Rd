@@ -13,13 +13,16 @@ sae_lmm(
   residual = "independent",
   time = NULL,
   method = "REML",
-  ...
+  ...,
+  subset = NULL
 )
 }
 \arguments{
-\item{formula}{The response and the fixed effects, as for \code{\link[=lm]{lm()}}.}
+\item{formula}{The response and the fixed effects, as for \code{\link[=lm]{lm()}}, with any \code{offset()}. See
+Formulas in \link{saekit-input}.}
 
-\item{data}{A data frame with one row for each sampled unit.}
+\item{data}{A data frame with one row for each sampled unit. A model that takes \code{weights} also
+takes a design of the survey package, and uses its weights.}
 
 \item{area}{The area codes, as a formula such as \code{~district} or a column's name.}
 
@@ -30,11 +33,15 @@ sae_lmm(
 
 \item{residual}{\code{"independent"}, \code{"compound"} or \code{"ar1"}.}
 
-\item{time}{For \code{"ar1"}: the times, as a formula or a column's name. Numbers or dates.}
+\item{time}{For \code{"ar1"}: the times, as a formula or a column's name. Numbers, dates, or text
+such as \code{"2020Q1"}.}
 
 \item{method}{\code{"REML"} or \code{"ML"}.}
 
 \item{...}{Must be empty.}
+
+\item{subset}{The rows to fit, as a formula such as \code{~age >= 16} or a logical column's name. It
+does not narrow the population. Row numbers in messages count within the subset.}
 }
 \value{
 An object of class \code{c("sae_lmm", "sae_fit")}, for \link[=predict.sae_fit]{predict()},

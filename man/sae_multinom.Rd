@@ -11,7 +11,8 @@ sae_multinom(
   effects = "correlated",
   method = "REML",
   reference = NULL,
-  ...
+  ...,
+  subset = NULL
 )
 }
 \arguments{
@@ -29,6 +30,9 @@ categories (Molina, Saei and Lombardia 2007). Only the first is indifferent to t
 \item{reference}{The name of the reference category. By default, the last.}
 
 \item{...}{Must be empty.}
+
+\item{subset}{The rows to fit, as a formula such as \code{~age >= 16} or a logical column's name. It
+does not narrow the population. Row numbers in messages count within the subset.}
 }
 \value{
 An object of class \code{c("sae_multinom", "sae_fit")}, for \link[=predict.sae_fit]{predict()},
@@ -65,7 +69,8 @@ Laplace approximation of the likelihood, and is less so. \code{logLik()} is that
 every method.
 
 The covariance is never indefinite. A variance of zero, or a correlation of 1 or -1, gives a
-warning, and predictions still work.
+warning, and predictions still work. So does a level that lacks a category, as in \code{\link[=sae_glmm]{sae_glmm()}}.
+An \code{offset()} is added to every category's log odds against the reference.
 }
 
 \section{Predictions}{

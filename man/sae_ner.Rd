@@ -15,13 +15,16 @@ sae_ner(
   weights = NULL,
   variance = NULL,
   subarea = NULL,
-  ...
+  ...,
+  subset = NULL
 )
 }
 \arguments{
-\item{formula}{The response and the fixed effects, as for \code{\link[=lm]{lm()}}.}
+\item{formula}{The response and the fixed effects, as for \code{\link[=lm]{lm()}}, with any \code{offset()}. See
+Formulas in \link{saekit-input}.}
 
-\item{data}{A data frame with one row for each sampled unit.}
+\item{data}{A data frame with one row for each sampled unit. A model that takes \code{weights} also
+takes a design of the survey package, and uses its weights.}
 
 \item{area}{The area codes, as a formula such as \code{~district} or a column's name.}
 
@@ -46,6 +49,9 @@ another name for \code{shift}.}
 \item{subarea}{The codes of the subareas, named in the same way.}
 
 \item{...}{Must be empty.}
+
+\item{subset}{The rows to fit, as a formula such as \code{~age >= 16} or a logical column's name. It
+does not narrow the population. Row numbers in messages count within the subset.}
 }
 \value{
 An object of class \code{c("sae_ner", "sae_fit")}, for \link[=predict.sae_fit]{predict()},

@@ -19,7 +19,8 @@ sae_synthetic(
   poverty_line = NULL,
   estimator = "Hajek",
   sampling = NULL,
-  level = 0.95
+  level = 0.95,
+  subset = NULL
 )
 }
 \arguments{
@@ -53,6 +54,8 @@ median, weighted by the survey's weights and by those of the \code{\link[=census
 \item{estimator}{\code{"Hajek"} or \code{"HT"}.}
 
 \item{sampling}{See Variances.}
+
+\item{subset}{A condition on the rows, such as \code{~age >= 16}. Of a design it makes a domain.}
 }
 \value{
 A \link[=sae_estimates]{table of estimates}. That of \code{sae_composite()} has the rows of

@@ -17,20 +17,25 @@ are missing.
 \item Area codes and levels of any type, which may differ between the tables. They are compared as
 text in composed UTF-8 without outer spaces, and numbers are written in full. A blank is
 missing. Results have the population's codes.
+\item Column names in any script, or with spaces.
+\item Counts that are whole but for rounding, such as \code{n * p}.
+\item Times as numbers, dates, or text in one of the forms \code{"2020Q1"}, \code{"2020H1"}, \code{"2020-01"} and
+\code{"2020-01-31"}. Quarters, halves and months count in years, and dates in days.
 }
 }
 
 \section{With a message or a warning}{
 
 \itemize{
-\item Codes and levels that differ only in letter case or leading zeros are matched, if that is
-one-to-one.
+\item Codes and levels that differ only in letter case or width, the kind of space or leading zeros
+are matched, if that is one-to-one.
 \item Labelled columns meet the other table by their codes or by their labels, whichever it has. A
 covariate with a label for every value is a factor, unless it is 0 or 1.
 \item A covariate of up to 20 whole numbers as text, or of codes with leading zeros, is a factor.
 \item Survey rows with a missing value are dropped, and so are columns that others determine.
 \item Codes or levels of one table that differ only in case or outer punctuation stay apart.
-\item Sampled areas that the population lacks stay in the fit.
+\item Sampled areas that the population lacks stay in the fit. One that looks like a row of totals,
+by its name or its size, warns.
 \item A term that leaves the survey's range in the population, by more than twice its width, warns.
 }
 }
@@ -47,5 +52,31 @@ common with the survey, or fewer units than it.
 
 A number with a thousands separator, such as \code{1.234}, can be misread before saekit sees it. Only
 the warning about the range then guards against it.
+}
+
+\section{Formulas}{
+
+\itemize{
+\item A dot stands for all columns but the response and those that other arguments name, such as the
+area, the weights and the time.
+\item An \code{offset()} is on the model's own scale, so after any transformation, and the population
+needs its columns too. \code{\link[=area_means]{area_means()}} needs its mean, under the name of its expression.
+\code{\link[=sae_flex]{sae_flex()}} takes one only on the log scale or on none.
+\item A saved fit keeps the functions that its terms use, such as \code{ns()}.
+\item \code{\link[=step]{step()}} and \code{\link[=drop1]{drop1()}} compare models on the rows of the first fit.
+}
+}
+
+\section{Neighbours}{
+
+An sf layer with the column of \code{area} is the safest form: it is matched by the codes, and gives
+the links of \code{spdep::poly2nb()}. Also taken are sf's \code{sgbp}, spdep's \code{nb}, \code{listw}, \code{knn},
+\code{Graph}, \code{spatial.neighbour} and WinBUGS lists, a matrix or sparse Matrix, and a matrix that was
+read back from a file as a data frame.
+
+Their names, or their \code{region.id}, are matched to the area codes, or else to the row names of
+\code{data}. Without names the areas are taken in the order of \code{data}, with a message. sf and spdep
+fill in row numbers as names, so names that count from 1 may be codes or positions. If those two
+readings differ, the call is refused.
 }
 

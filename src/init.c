@@ -19,6 +19,7 @@ void R_init_saekit(DllInfo *dll) {
       ENTRY(ffi_category_moments, 4),
       ENTRY(ffi_census_pass, 5),
       ENTRY(ffi_checksum, 1),
+      ENTRY(ffi_group_checksums, 3),
       ENTRY(ffi_cluster_correlation, 2),
       ENTRY(ffi_column_ranges, 1),
       ENTRY(ffi_condition, 4),

@@ -8,7 +8,6 @@
 typedef struct {
   const sae_model *model;
   sae_resampling kind;
-  uint64_t seed;
   size_t first;
   sae_model widest; /* sized for the largest of the resampled surveys */
   double *params;
@@ -44,29 +43,30 @@ static resample_scratch carve_scratch(const sae_model *widest, sae_workspace *sp
   return s;
 }
 
-static size_t areas_in(const resample_job *job) {
-  return job->model->survey.m - (job->kind == SAE_DELETE_AREA);
+static size_t areas_in(const resample_job *job, size_t index) {
+  const size_t m = job->model->survey.m;
+  return job->kind.folds > 0 ? m - (m - index + job->kind.folds - 1) / job->kind.folds : m;
 }
 
 /* Draw 0 of a survey's stream picks its areas, and draw i + 1 the units of its i-th area. */
 static size_t pick(const resample_job *job, size_t index, size_t draw, size_t position,
                    size_t among) {
   const sae_stream stream =
-      sae_stream_for(job->seed, 0, SAE_FOR_CASES, (uint32_t)index + 1, (uint32_t)draw);
+      sae_stream_for(job->kind.seed, 0, SAE_FOR_CASES, (uint32_t)index + 1, (uint32_t)draw);
   return (size_t)(sae_uniform(stream, position) * (double)among);
 }
 
 static size_t source_area(const resample_job *job, size_t index, size_t area) {
-  if (job->kind == SAE_DELETE_AREA)
-    return area + (area >= index);
+  if (job->kind.folds > 1)
+    return area + area / (job->kind.folds - 1) + (area % (job->kind.folds - 1) >= index);
   return pick(job, index, 0, area, job->model->survey.m);
 }
 
 static void choose_rows(const resample_job *job, size_t index, int *rows, int *start) {
   const int *old_start = job->model->survey.start;
-  const bool draws_rows = job->kind == SAE_DRAW_CASES && !job->model->keeps_rows;
+  const bool draws_rows = job->kind.folds == 0 && !job->model->keeps_rows;
   start[0] = 0;
-  for (size_t area = 0; area < areas_in(job); area++) {
+  for (size_t area = 0; area < areas_in(job, index); area++) {
     const size_t source = source_area(job, index, area);
     const size_t size = (size_t)(old_start[source + 1] - old_start[source]);
     for (size_t i = 0; i < size; i++)
@@ -122,7 +122,7 @@ static sae_status refit_resample(const void *data, size_t index, double *block,
   sae_model model = *job->model;
   sae_report report = {0};
   choose_rows(job, job->first + index, s.rows, s.start);
-  model.survey.m = areas_in(job);
+  model.survey.m = areas_in(job, job->first + index);
   model.state = s.state;
   sae_status status = build_survey(&job->model->survey, &s, &model.survey);
   if (status == SAE_OK)
@@ -139,13 +139,13 @@ static sae_status refit_resample(const void *data, size_t index, double *block,
 }
 
 sae_status sae_refit_resamples(const sae_model *model, const sae_host *host, sae_resampling kind,
-                               size_t first, size_t count, uint64_t seed, double *params,
-                               int *status, int *flags) {
-  resample_job job = {model, kind, seed, first, *model, params, status, flags};
+                               size_t first, size_t count, double *params, int *status,
+                               int *flags) {
+  resample_job job = {model, kind, first, *model, params, status, flags};
   const int *start = model->survey.start;
   if (model->dependent)
     return SAE_UNKNOWN_SETTING;
-  for (size_t index = 0; index < count && kind == SAE_DRAW_CASES; index++) {
+  for (size_t index = 0; index < count && kind.folds == 0; index++) {
     size_t n = 0;
     for (size_t area = 0; area < model->survey.m; area++) {
       const size_t source = source_area(&job, first + index, area);

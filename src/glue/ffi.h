@@ -26,6 +26,7 @@ SEXP ffi_is_constant(SEXP column, SEXP group, SEXP first);
 SEXP ffi_run_sums(SEXP x, SEXP y, SEXP plan);
 SEXP ffi_is_identity(SEXP index, SEXP count);
 SEXP ffi_checksum(SEXP columns);
+SEXP ffi_group_checksums(SEXP columns, SEXP group, SEXP groups);
 SEXP ffi_group_sums(SEXP x, SEXP group, SEXP groups);
 SEXP ffi_orthonormalise(SEXP x, SEXP has_intercept);
 SEXP ffi_column_ranges(SEXP x);

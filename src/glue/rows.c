@@ -2,10 +2,8 @@
 #include "ffi.h"
 
 #include "../engine/cells.h"
-#include "../numeric/random.h"
 
 #include <limits.h>
-#include <math.h>
 #include <string.h>
 
 static sae_column read_column(SEXP column) {
@@ -210,55 +208,5 @@ SEXP ffi_group_sums(SEXP x, SEXP group, SEXP groups) {
       sums[index[i] - 1] += values[i];
   }
   UNPROTECT(1);
-  return out;
-}
-
-/* A number has the same bits whether it is stored as an integer or not. */
-static uint64_t value_bits(SEXP column, R_xlen_t row) {
-  if (TYPEOF(column) == STRSXP) {
-    const void *mark = vmaxget();
-    SEXP text = STRING_ELT(column, row);
-    const uint64_t bits =
-        sae_place(Rf_getCharCE(text) == CE_LATIN1 ? Rf_translateCharUTF8(text) : CHAR(text));
-    vmaxset(mark);
-    return bits;
-  }
-  double value = NAN;
-  if (TYPEOF(column) == REALSXP) {
-    value = REAL_ELT(column, row) + 0.0;
-  } else {
-    const int whole =
-        TYPEOF(column) == INTSXP ? INTEGER_ELT(column, row) : LOGICAL_ELT(column, row);
-    value = whole == NA_INTEGER ? value : whole;
-  }
-  uint64_t bits = 1;
-  if (!isnan(value))
-    memcpy(&bits, &value, sizeof bits);
-  return bits;
-}
-
-/* The sum of the rows' hashes, as two whole numbers. Checkpoints store it. */
-SEXP ffi_checksum(SEXP columns) {
-  ffi_require(TYPEOF(columns) == VECSXP, "columns");
-  const R_xlen_t count = XLENGTH(columns);
-  R_xlen_t rows = 0;
-  for (R_xlen_t k = 0; k < count; k++) {
-    SEXP column = VECTOR_ELT(columns, k);
-    ffi_require(Rf_isString(column) || Rf_isNumeric(column) || Rf_isNull(column), "columns");
-    rows = Rf_xlength(column) > rows ? Rf_xlength(column) : rows;
-  }
-  uint64_t total = 0;
-  for (R_xlen_t row = 0; row < rows; row++) {
-    uint64_t hash = 0;
-    for (R_xlen_t k = 0; k < count; k++)
-      if (row < Rf_xlength(VECTOR_ELT(columns, k)))
-        hash = sae_mix(hash + value_bits(VECTOR_ELT(columns, k), row) + 1);
-    total += hash;
-    if (row % 65536 == 0)
-      R_CheckUserInterrupt();
-  }
-  SEXP out = Rf_allocVector(REALSXP, 2);
-  REAL(out)[0] = (double)(total >> 32);
-  REAL(out)[1] = (double)(total & UINT32_MAX);
   return out;
 }

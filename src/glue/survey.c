@@ -66,8 +66,12 @@ SEXP ffi_resample(SEXP spec, SEXP plan, SEXP control) {
   const bool draws = !Rf_isNull(ffi_element(plan, "seed"));
   const size_t first = (size_t)ffi_whole(ffi_element(plan, "first"), "B", INT_MAX);
   const size_t count = (size_t)ffi_whole(ffi_element(plan, "count"), "B", INT_MAX);
-  ffi_require(draws || first + count <= model.survey.m, "keys");
-  const uint64_t seed = draws ? ffi_seed(ffi_element(plan, "seed")) : 0;
+  sae_resampling kind = {0};
+  if (draws)
+    kind.seed = ffi_seed(ffi_element(plan, "seed"));
+  else
+    kind.folds = (size_t)ffi_whole(ffi_element(plan, "folds"), "folds", (double)model.survey.m);
+  ffi_require(draws || (kind.folds > 1 && first + count <= kind.folds), "keys");
   const char *names[] = {"params", "status", "flags", ""};
   SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
   double *params = ffi_new_doubles(out, 0, model.n_params, count);
@@ -75,9 +79,8 @@ SEXP ffi_resample(SEXP spec, SEXP plan, SEXP control) {
   int *flags = ffi_new_integers(out, 2, count);
   ffi_session session;
   ffi_open_session(control, &session);
-  ffi_close_session(&session, sae_refit_resamples(&model, &session.host,
-                                                  draws ? SAE_DRAW_CASES : SAE_DELETE_AREA, first,
-                                                  count, seed, params, status, flags));
+  ffi_close_session(&session, sae_refit_resamples(&model, &session.host, kind, first, count, params,
+                                                  status, flags));
   UNPROTECT(1);
   return out;
 }

@@ -56,7 +56,8 @@ enum {
   SAE_ZERO_VARIANCE = 1,
   SAE_TRANSFORM_AT_BOUND = 2,
   SAE_SEPARATED = 4,
-  SAE_SINGULAR_COVARIANCE = 8
+  SAE_SINGULAR_COVARIANCE = 8,
+  SAE_UNFINISHED = 16 /* under separation: the fit is only a start, which shows the cause */
 };
 
 typedef struct {
@@ -115,6 +116,13 @@ sae_covariates sae_survey_rows(const sae_survey *survey, size_t area, size_t fir
 static inline sae_covariates sae_area_rows(const sae_survey *survey, size_t area) {
   const size_t first = (size_t)survey->start[area];
   return sae_survey_rows(survey, area, first, (size_t)survey->start[area + 1] - first);
+}
+
+/* Adds `factor` times the offset, if there is one, to the values of n rows from `first`. */
+static inline void sae_add_offset(const sae_survey *survey, size_t first, size_t n, double factor,
+                                  double *values) {
+  if (survey->offset)
+    sae_vec->combine(n, 1, values, factor, survey->offset + first, 0, values);
 }
 
 /* The most by which x'(a - b) can differ between two rows whose q are 1 apart. work[p] is scratch.

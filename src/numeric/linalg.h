@@ -1,8 +1,8 @@
 /* Dense linear algebra. A symmetric matrix is the leading p x p block of a column-major array with
  * columns `stride` apart, and only its lower triangle is read or written.
  *
- * What runs on our threads calls no BLAS or LAPACK: those may start threads of their own, or share
- * one lock. */
+ * What runs on our threads calls no BLAS, nor LAPACK that does: it may start threads of its own, or
+ * share one lock. */
 #ifndef SAE_LINALG_H
 #define SAE_LINALG_H
 

@@ -90,6 +90,14 @@ static sae_status search_line(const sae_objective *objective, double *x, const d
   return SAE_NO_CONVERGENCE;
 }
 
+void sae_add_ridge(size_t n, size_t count, double *information) {
+  double total = 0;
+  for (size_t k = 0; k < count; k++)
+    total += fabs(information[k * n + k]);
+  for (size_t k = 0; k < count; k++)
+    information[k * n + k] += SAE_RIDGE * total / (double)count;
+}
+
 sae_status sae_newton(const sae_objective *objective, double *x, double *work, double *value,
                       double *covariance, double *step) {
   const size_t n = objective->n;
@@ -102,6 +110,7 @@ sae_status sae_newton(const sae_objective *objective, double *x, double *work, d
   for (int iteration = 0; iteration < MAX_STEPS; iteration++) {
     if (objective->by_differences && !difference_gradient(objective, x, &w))
       return SAE_STOPPED;
+    sae_add_ridge(n, objective->damped, w.information);
     const double inflation = sae_damped_step(n, w.information, w.gradient, covariance, step);
     if (isnan(inflation))
       return SAE_NO_CONVERGENCE;

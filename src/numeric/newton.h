@@ -25,7 +25,15 @@ typedef struct {
   bool by_differences;
   /* A maximum may be a ridge, so a zero gradient is enough, whatever the information. */
   bool may_be_flat;
+  /* The first so many parameters may be on their way to infinity in some directions. A little more
+   * information holds them there, and lets the others converge. */
+  size_t damped;
 } sae_objective;
+
+/* That little, as a share of the mean information. */
+#define SAE_RIDGE 1e-6
+
+void sae_add_ridge(size_t n, size_t count, double *information);
 
 size_t sae_newton_work(size_t n);
 

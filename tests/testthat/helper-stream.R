@@ -22,36 +22,6 @@ as_table <- function(connection, rows, ..., table = basename(tempfile("t"))) {
   census(connection, ..., table = table)
 }
 
-# A server of its own on loopback, which ends with the caller. Returns a function that connects.
-local_postgres <- function(envir = parent.frame()) {
-  for (package in c("RPostgreSQL", "future")) need_peer(package)
-  skip_on_cran()
-  skip_on_os("windows")
-  initdb <- c(Sys.glob("/usr/lib/postgresql/*/bin/initdb"), Sys.which("initdb"))[1]
-  if (!nzchar(initdb) && !nzchar(Sys.getenv("CI"))) skip("PostgreSQL is not installed")
-  folder <- tempfile("saekit", dirname(tempdir()))
-  # The server will not run as root.
-  as_user <- if (Sys.info()[["effective_user"]] == "root") c("runuser", "-u", "postgres", "--")
-  run <- function(program, ...) {
-    command <- c(
-      "-u", "LD_PRELOAD", as_user, file.path(dirname(initdb), program), "-D", folder, ...
-    )
-    stopifnot(withr::with_dir("/", system2("env", shQuote(command), stdout = FALSE)) == 0)
-  }
-  run("initdb", "-A", "trust", "-U", "tester", "-E", "UTF8", "--no-locale", "--no-sync")
-  withr::defer(unlink(folder, recursive = TRUE), envir)
-  port <- asNamespace("parallelly")$freePort()
-  settings <- paste("-h 127.0.0.1 -F -k", folder, "-p", port)
-  run("pg_ctl", "-w", "-l", file.path(folder, "log"), "-o", settings, "start")
-  withr::defer(run("pg_ctl", "-m", "immediate", "stop"), envir)
-  eval(bquote(function() {
-    DBI::dbConnect(
-      RPostgreSQL::PostgreSQL(), dbname = "postgres", host = "127.0.0.1", port = .(port),
-      user = "tester"
-    )
-  }), baseenv())
-}
-
 local_workers <- function(envir = parent.frame()) {
   need_peer("future")
   need_process()

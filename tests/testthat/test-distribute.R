@@ -5,6 +5,7 @@ errors <- function(population, ..., model = fit, B = 60, seed = 1) {
   numbers_of(mse(model, population, c("mean", "gini"), L = 2, ..., B = B, seed = seed))
 }
 expected <- errors(units)
+all_areas <- sort(unique(units$area))
 
 # Reads `units`, but on reaching area 9 for the second time does `harm`, once.
 frail <- function(harm) {
@@ -57,27 +58,57 @@ test_that("workers read their own areas, and what they find reaches the caller",
   expect_identical(.Random.seed, before)
   readers <- unique(as.integer(sub(" .*", "", readLines(log))))
   expect_length(setdiff(readers, Sys.getpid()), 2)
-  expect_length(readers, 2)
+  expect_equal(sum(startsWith(readLines(log), paste0(Sys.getpid(), " "))), 1)
   connection <- local_sqlite()
   expect_identical(
     errors(as_table(connection, units, chunk_size = 150), distribute = TRUE), expected
   )
 
-  stream <- as_table(connection, units)
-  DBI::dbWithTransaction(
-    connection, expect_refused(errors(stream, distribute = TRUE), "would not see")
-  )
-  pending <- as_table(connection, units, table = "pending")
+  pending <- as_table(connection, transform(units, x = x + 1), table = "pending")
   DBI::dbExecute(
-    connection, "CREATE TEMP VIEW pending AS SELECT area, x + 1 AS x, kind FROM main.pending"
+    connection, "CREATE TEMP VIEW pending AS SELECT area, x - 1 AS x, kind FROM main.pending"
   )
-  expect_refused(errors(pending, distribute = TRUE), "would not see")
+  expect_equal(errors(pending, distribute = TRUE), expected)
 
   spoilt <- function(...) census(within(units, ...), chunk_size = 150)
   expect_warning(predict(fit, spoilt(x[500] <- 999), distribute = TRUE), "far outside")
   expect_refused(predict(fit, spoilt(kind[500] <- "d"), distribute = TRUE), "in row 500")
   memory <- withr::local_db_connection(DBI::dbConnect(RSQLite::SQLite()))
-  expect_refused(errors(as_table(memory, units), distribute = TRUE), "function that connects")
+  expect_identical(errors(as_table(memory, units), distribute = TRUE), expected)
+})
+
+test_that("a worker that finds other values than the caller is refused", {
+  local_workers()
+  read <- function(areas) transform(units[units$area %in% areas, ], x = x + (Sys.getpid() != home))
+  environment(read) <- list2env(list(units = units, home = Sys.getpid()), parent = baseenv())
+  stream <- census(read, areas = unique(units$area))
+  expect_refused(errors(stream, distribute = TRUE), "other rows", "saekit_error_source")
+})
+
+test_that("a worker has the cores of its machine, though future allots it one", {
+  need_peer("future")
+  withr::local_options(mc.cores = 1, saekit.threads = 2)
+  skip_if(parallel::detectCores() < 2)
+  expect_equal(worker_threads(list(count = 2, host = "elsewhere")), 2)
+  expect_equal(worker_threads(list(count = 2, host = Sys.info()[["nodename"]])), 1)
+})
+
+test_that("after an error, the other workers stop", {
+  local_workers()
+  read <- function(areas) {
+    cat(areas, "\n", file = log, append = TRUE)
+    Sys.sleep(if (any(areas > 2)) 1 else 0.1)
+    if (2 %in% areas) stop("the line is down")
+    data.frame(area = areas, x = 1, kind = "a")
+  }
+  log <- withr::local_tempfile()
+  environment(read) <- list2env(list(log = log), parent = baseenv())
+  stream <- census(read, areas = 1:64)
+  expect_refused(errors(stream, distribute = TRUE), "line is down", "saekit_error_source")
+  Sys.sleep(2)
+  read_by_then <- readLines(log)
+  Sys.sleep(1.5)
+  expect_identical(readLines(log), read_by_then)
 })
 
 test_that("a script's own functions and constants go to the workers", {
@@ -96,7 +127,7 @@ test_that("a script's own functions and constants go to the workers", {
   expect_identical(callr::rscript(script, show = FALSE)$stdout, "TRUE")
 })
 
-test_that("a call goes on after a failure, and reads only what is left", {
+test_that("a call goes on after a failure, and computes only what is left", {
   folder <- withr::local_tempdir()
   stream <- frail(quote(stop("the line is down")))
   error <- expect_refused(
@@ -104,7 +135,7 @@ test_that("a call goes on after a failure, and reads only what is left", {
   )
   before <- length(areas_read(stream))
   expect_identical(errors(stream, checkpoint = folder), expected)
-  expect_equal(areas_read(stream)[-seq_len(before)], c(1, 9:max(units$area)))
+  expect_equal(areas_read(stream)[-seq_len(before)], c(1, all_areas, 9:max(units$area)))
 
   files <- dir(folder, "-00", full.names = TRUE)
   writeBin(readBin(files[30], "raw", 100), files[30])
@@ -121,7 +152,7 @@ test_that("a call goes on after its process is killed", {
     list(fit, stream, checkpoint = folder)
   ), "killed|crashed")
   expect_identical(errors(stream, checkpoint = folder), expected)
-  expect_equal(sum(areas_read(stream) == 5), 2)
+  expect_equal(sum(areas_read(stream) == 5), 3) # twice for the outline
 })
 
 test_that("a call goes on after a worker is lost, under another plan", {
@@ -135,7 +166,7 @@ test_that("a call goes on after a worker is lost, under another plan", {
     )
   })
   expect_identical(errors(stream, distribute = TRUE, checkpoint = folder), expected)
-  expect_equal(sum(areas_read(stream) == 5), 2)
+  expect_equal(sum(areas_read(stream) == 5), 3) # twice for the outline
 })
 
 test_that("a checkpoint of another model, seed, call or population is refused", {
@@ -169,6 +200,23 @@ test_that("a checkpoint of another model, seed, call or population is refused", 
   unlink(file.path(folder, "saekit-checkpoint.rds"))
   expect_refused(run(B = 4), "damaged")
   expect_refused(predict(fit, units, checkpoint = names(kept)[1]), "must be a folder")
+})
+
+test_that("a checkpoint of a streamed census is refused once any value is corrected", {
+  corrected <- within(units, x[area == 12][3] <- 2.5)
+  for (source in list(as_function, function(rows) {
+    DBI::dbExecute(connection, "DROP TABLE IF EXISTS people")
+    as_table(connection, rows, table = "people")
+  })) {
+    connection <- local_sqlite()
+    folder <- withr::local_tempdir()
+    expect_identical(errors(source(units), checkpoint = folder), expected)
+    expect_refused(
+      errors(source(corrected), checkpoint = folder), "another population",
+      "saekit_error_checkpoint"
+    )
+    expect_identical(errors(source(units), checkpoint = folder), expected)
+  }
 })
 
 test_that("a checkpoint knows the code of `by`, value labels, and what the link reads", {
@@ -207,7 +255,8 @@ test_that("a checkpoint of each format is taken up whole", {
     log <- withr::local_tempfile()
     stream <- as_function(saved$rows, chunk_size = 100, log = log)
     expect_equal(checkpointed_errors(saved$fit, stream, folder), saved$errors)
-    expect_length(readLines(log), 2)
+    # The first area twice, and then all for their values, but none to compute.
+    expect_length(readLines(log), 2 + length(unique(saved$rows$area)))
     unlink(utils::tail(dir(folder, "-00", full.names = TRUE), 1))
     expect_equal(checkpointed_errors(saved$fit, stream, folder), saved$errors)
   }

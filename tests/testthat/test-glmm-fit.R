@@ -234,8 +234,9 @@ test_that("data that cannot be fitted are refused by name", {
     sae_glmm(formula, data, ~area, family, ...)
   }
   for (family in families[1:4]) {
-    expect_refused(
-      fit(y * (kind != "c") ~ x + kind, family), "`kindc` determines", "saekit_error_fit"
+    suppressWarnings(
+      expect_warning(fit(y * (kind != "c") ~ x + kind, family), "kind is \"c\""),
+      classes = "saekit_warning"
     )
   }
   expect_refused(fit(x > 3 ~ x + sex), "`x` determines", "saekit_error_fit")

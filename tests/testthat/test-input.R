@@ -32,7 +32,6 @@ test_that("a survey that cannot be fitted is refused", {
   expect_refused(sae_ner(y ~ x, survey), "`area` must be given")
   expect_refused(sae_ner(y ~ x, survey, ~ area + sex), "paste")
   expect_refused(sae_ner(y ~ 0, survey, ~area), "intercept")
-  expect_refused(sae_ner(y ~ x + offset(members), survey, ~area), "offset")
   expect_refused(sae_ner(y ~ x, survey, ~area, method = "reml"), "\"REML\"")
   expect_refused(sae_ner(y ~ x, survey, ~area, transfrom = "log"), "Did you mean `transform`")
   expect_refused(sae_ner(y ~ x, survey, ~area, lambda = 1), "no meaning")

@@ -34,7 +34,7 @@ test_that("an interrupt stops a bootstrap, and the session goes on", {
   started <- withr::local_tempfile()
   child <- callr::r_bg(function(started) {
     fit <- saekit::sae_ner(income ~ age, saekit::income_survey, ~district, transform = "log")
-    vast <- saekit::census(saekit::income_census[seq(1, 30000, by = 50), ], size = ~1e9)
+    vast <- saekit::census(saekit::income_census[seq(1, 30000, by = 50), ], size = ~1e7)
     outcome <- tryCatch(
       {
         file.create(started)
@@ -48,7 +48,7 @@ test_that("an interrupt stops a bootstrap, and the session goes on", {
   while (child$is_alive() && !file.exists(started)) Sys.sleep(0.05)
   Sys.sleep(0.5)
   child$interrupt()
-  child$wait(60000) # left alone, it would run for days
+  child$wait(60000) # left alone, it would run for hours
   fit <- sae_ner(income ~ age, income_survey, ~district, transform = "log")
   expect_equal(child$get_result(), list("interrupted", bootstrap(fit, B = 4, seed = 1)$parameters))
 })
@@ -59,6 +59,22 @@ test_that("a forked child works after the parent has used threads", {
   run <- function(seed) bootstrap(iowa_fit(), B = 50, seed = seed, threads = 2)$parameters
   expected <- lapply(1:2, run)
   expect_identical(parallel::mclapply(1:2, run, mc.cores = 2), expected)
+})
+
+test_that("a forked child that is the first to load saekit uses one thread", {
+  need_process()
+  skip_on_os("windows")
+  need_peer("data.table")
+  child <- callr::r(timeout = 120, function() {
+    data.table::setDTthreads(2)
+    data.table::setorder(data.table::data.table(x = stats::runif(1e6)), "x")
+    parallel::mccollect(parallel::mcparallel({
+      fit <- saekit::sae_ner(corn ~ corn_pixels, saekit::iowa_segments, ~county)
+      saekit::bootstrap(fit, B = 50, seed = 1, threads = 2)$parameters
+    }))[[1]]
+  })
+  fit <- sae_ner(corn ~ corn_pixels, iowa_segments, ~county)
+  expect_identical(child, bootstrap(fit, B = 50, seed = 1)$parameters)
 })
 
 test_that("the progress bar moves forward, and only when asked for", {

@@ -80,6 +80,7 @@ static void variance_gradient(const sae_model *model, const projection *by, doub
   const size_t p = survey->p;
   if (model->method == SAE_FH_PRASAD_RAO) {
     sae_vec->affine(m, 2 / (double)(m - p), survey->y, 0, gradient);
+    sae_add_offset(survey, 0, m, -2 / (double)(m - p), gradient);
     sae_remove_regression(survey, gradient, by->along, sae_doubles(host, m));
     return;
   }
@@ -112,6 +113,7 @@ void sae_conditional_errors(const sae_model *model, const sae_estimate *estimate
   double *ppy = sae_doubles(host, m);
   double *gradient = sae_zeros(host, m);
   sae_vec->linear(m, p, survey->x, m, estimate->params, py);
+  sae_add_offset(survey, 0, m, 1, py);
   sae_vec->combine(m, 1, survey->y, -1, py, 0, py);
   sae_vec->multiply(m, by.w, py, py);
   project(&by, py, ppy);

@@ -101,6 +101,7 @@ static sae_status fit_given(const sae_model *model, const double *y, bool keep_v
   const size_t m = survey->m;
   const fh_work w = carve_work(survey, SAE_CARVING(work));
   memcpy(w.residual, y, m * sizeof(double));
+  sae_add_offset(survey, 0, m, -1, w.residual);
   sae_remove_regression(survey, w.residual, w.removed, w.scratch);
   const sae_two_level problem = {.m = m,
                                  .p = survey->p,
@@ -145,6 +146,7 @@ static void condition(const sae_model *model, const double *params, const double
   const sae_survey *survey = &model->survey;
   double *eta = work;
   sae_vec->linear(survey->m, survey->p, survey->x, survey->m, params, eta);
+  sae_add_offset(survey, 0, survey->m, 1, eta);
   for (size_t i = 0; i < survey->m; i++)
     sae_normal_posterior(params[survey->p + SAE_AREA_VAR], y[i] - eta[i],
                          sae_known_variances(survey)[i], posteriors + i * SAE_NORMAL_POSTERIOR);
@@ -156,6 +158,7 @@ static void draw_sample(const sae_model *model, const sae_replicate *replicate, 
   const sae_survey *survey = &model->survey;
   double error = 0;
   sae_vec->linear(1, survey->p, survey->x + area, survey->m, replicate->params, y);
+  sae_add_offset(survey, area, 1, 1, y);
   sae_draw_noise(sae_sample_noise(replicate, survey, area), 0, 1, y, &error);
   *y += *effect + sqrt(sae_known_variances(survey)[area]) * error;
 }

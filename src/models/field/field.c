@@ -87,6 +87,7 @@ static void load_response(search *s, const double *y) {
   const size_t cells = sae_field_cells(sae_field_of(s->model));
   const size_t columns = s->w.block.columns;
   memcpy(s->w.residual, y, survey->n * sizeof(double));
+  sae_add_offset(survey, 0, survey->n, -1, s->w.residual);
   sae_remove_regression(survey, s->w.residual, s->w.removed, s->w.scratch);
   memset(s->w.z, 0, cells * columns * sizeof(double));
   memset(s->w.response, 0, cells * sizeof(double));
@@ -260,6 +261,7 @@ void sae_draw_field_sample(const sae_model *model, const sae_replicate *replicat
                            const double *signal, double *scratch, double *y) {
   const sae_survey *survey = &model->survey;
   sae_vec->linear(survey->n, survey->p, survey->x, survey->n, replicate->params, y);
+  sae_add_offset(survey, 0, survey->n, 1, y);
   for (size_t area = 0; area < survey->m; area++)
     sae_normals(sae_sample_noise(replicate, survey, area).stream, 0,
                 (size_t)(survey->start[area + 1] - survey->start[area]),

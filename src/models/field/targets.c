@@ -50,6 +50,7 @@ static sae_status predict_one(const void *data, size_t index, double *block, sae
     return SAE_SINGULAR;
   sae_prepare_covariances(&s.system);
   sae_vec->linear(survey->n, survey->p, survey->x, survey->n, params, s.eta);
+  sae_add_offset(survey, 0, survey->n, 1, s.eta);
   memset(s.residual, 0, cells * sizeof(double));
   for (size_t row = 0; row < survey->n; row++)
     s.residual[field->cell[row]] = y[row] - s.eta[row];

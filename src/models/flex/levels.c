@@ -187,6 +187,7 @@ sae_status sae_fit_levels(sae_flex_fit *fit, int rounds, double *beta) {
   shape->t_mean = sae_vec->dot(n, fit->weight, fit->t) / fit->total;
   sae_vec->affine(n, 1, fit->t, -shape->t_mean, fit->eta);
   shape->t_sd = sqrt(sae_weighted_dot(n, fit->weight, fit->eta, fit->eta) / fit->total);
+  sae_add_offset(survey, 0, n, -1, fit->eta);
   sae_weigh_rows(fit, fit->weight);
   for (int round = 0; round <= rounds; round++) {
     if (!sae_regress_levels(fit, fit->eta, 1e-6))

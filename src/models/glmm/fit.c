@@ -49,7 +49,8 @@ static sae_status climb(sae_glmm_fit *fit, sae_integration integration, bool by_
                                    .evaluate = sae_glmm_slope,
                                    .context = &fit->likelihood,
                                    .longest = fit->longest,
-                                   .by_differences = by_differences};
+                                   .by_differences = by_differences,
+                                   .damped = fit->separated ? fit->likelihood.data.p : 0};
   return sae_newton(&objective, fit->theta, fit->method_work, &fit->value, fit->covariance,
                     fit->step);
 }
@@ -129,6 +130,7 @@ sae_status sae_glmm_start(sae_glmm_fit *fit) {
   fit->longest[p] = unit;
   fit->longest[p + 1] = 2;
   memset(fit->likelihood.modes, 0, data->m * sizeof(double));
+  fit->separated = false;
   const sae_status status = climb(fit, step_of_ladder(fit, 0), false);
   fit->separated = status == SAE_OK && is_separated(fit);
   fit->theta[p] = status == SAE_OK ? first_sigma(fit, unit) : 0;
@@ -191,7 +193,8 @@ sae_status sae_glmm_estimate(sae_glmm_fit *fit, sae_glmm_method method) {
   const size_t n = likelihood->n_theta;
   sae_status status = SAE_OK;
   if (method == SAE_PQL) {
-    status = sae_glmm_pql(likelihood, fit->method_work, fit->theta, fit->covariance);
+    status =
+        sae_glmm_pql(likelihood, fit->separated, fit->method_work, fit->theta, fit->covariance);
     fit->value = status == SAE_OK ? value_under(fit, step_of_ladder(fit, 2)) : NAN;
   } else if (method == SAE_MCEM) {
     status = sae_glmm_mcem(likelihood, fit->seed, fit->longest, fit->method_work, fit->theta,

@@ -225,8 +225,7 @@ static void write_report(const sae_glmm_fit *fit, sae_report *report) {
   }
 }
 
-/* Under separation a replicate goes on, with probabilities that are 0 or 1 to ten digits. The
- * observed fit stops at once, with the huge variances that show which coefficients are at fault. */
+/* Under separation the fit goes on, with probabilities that are 0 or 1 to ten digits. */
 static sae_status fit(const sae_model *model, const double *y, double *work, sae_worker *worker,
                       double *params, sae_report *report) {
   const size_t p = model->survey.p;
@@ -242,10 +241,14 @@ static sae_status fit(const sae_model *model, const double *y, double *work, sae
   double *rest = params + p;
   rest[SAE_GLMM_POWER] = 0;
   sae_status status = sae_glmm_start(&w.fit);
-  if (status == SAE_OK && !(w.fit.separated && report->details))
+  if (status == SAE_OK)
     status = sae_options_of(model)->has_power
                  ? fit_power_shape(model, y, &w, rest, &report->flags)
                  : sae_glmm_estimate(&w.fit, (sae_glmm_method)model->method);
+  if (status != SAE_OK && status != SAE_STOPPED && w.fit.separated && report->details) {
+    report->flags |= SAE_UNFINISHED;
+    status = sae_glmm_start(&w.fit);
+  }
   if (status != SAE_OK)
     return status;
   sae_vec->linear(p, p, model->survey.basis, p, w.fit.theta, params);

@@ -107,8 +107,8 @@ void sae_gamma_constant(const sae_glmm_data *data, size_t first, size_t end, dou
  * its covariance[n_theta x n_theta]. */
 
 size_t sae_pql_work(size_t cells, size_t m, size_t p);
-sae_status sae_glmm_pql(const sae_glmm_likelihood *likelihood, double *work, double *theta,
-                        double *covariance);
+sae_status sae_glmm_pql(const sae_glmm_likelihood *likelihood, bool separated, double *work,
+                        double *theta, double *covariance);
 
 enum { SAE_MCEM_STEPS = 200 };
 

@@ -155,14 +155,28 @@ static void report(const sae_two_level *problem, const sae_two_level_fit *fit, s
   }
 }
 
-sae_status sae_glmm_pql(const sae_glmm_likelihood *likelihood, double *work, double *theta,
-                        double *covariance) {
+/* Pulls the working model's coefficients a little towards beta[p]: see `damped` in newton.h. */
+static void hold_coefficients(const sae_glmm_data *data, const pql_work *w, const double *beta) {
+  const size_t p = data->p;
+  const double ridge =
+      SAE_RIDGE * sae_vec->sum(data->cells, w->weight) / sae_vec->sum(data->cells, data->rows);
+  for (size_t k = 0; k < p; k++) {
+    w->within[k * (p + 1) + k] += ridge;
+    w->within[k * (p + 1) + p] += ridge * beta[k];
+    w->within[p * (p + 1) + p] += ridge * beta[k] * beta[k];
+  }
+}
+
+sae_status sae_glmm_pql(const sae_glmm_likelihood *likelihood, bool separated, double *work,
+                        double *theta, double *covariance) {
   const sae_glmm_data *data = &likelihood->data;
   const pql_work w = carve_work(data->cells, data->m, data->p, SAE_CARVING(work));
   sae_vec->linear(data->cells, data->p, data->q, data->cells, theta, w.eta);
   sae_vec->combine(data->cells, 1, w.eta, 1, data->offset, 0, w.eta);
   for (int step = 0; step < 500; step++) {
     const sae_two_level problem = working_model(data, &w);
+    if (separated)
+      hold_coefficients(data, &w, theta);
     sae_two_level_fit fit;
     const sae_status status = sae_two_level_maximise(&problem, w.search, likelihood->worker, &fit);
     if (status != SAE_OK)
@@ -172,6 +186,7 @@ sae_status sae_glmm_pql(const sae_glmm_likelihood *likelihood, double *work, dou
       report(&problem, &fit, likelihood->n_theta, theta, covariance);
       return SAE_OK;
     }
+    memcpy(theta, fit.beta, data->p * sizeof(double));
   }
   return SAE_NO_CONVERGENCE;
 }

@@ -79,6 +79,7 @@ void sae_predict_effect(const sae_model *model, const double *beta, size_t index
   const sae_survey *survey = &model->survey;
   const size_t n = block->series.n;
   sae_vec->linear(n, survey->p, survey->x + survey->start[index], survey->n, beta, out);
+  sae_add_offset(survey, (size_t)survey->start[index], n, 1, out);
   sae_vec->combine(n, 1, y, -1, out, 0, out);
   sae_solve_block(block, NULL, out, effect);
   for (size_t col = 0; col < block->k; col++)

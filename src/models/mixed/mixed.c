@@ -143,6 +143,7 @@ static sae_status fit_given(const sae_model *model, const double *y, bool keep_v
   if (!isfinite(before))
     return SAE_NOT_FINITE;
   memcpy(own, y, n * sizeof(double));
+  sae_add_offset(&model->survey, 0, n, -1, own);
   if (sae_has_fixed_effects(model))
     remove_curves(model, &w, own);
   sae_remove_regression(&model->survey, own, w.removed, w.problem.column);
@@ -259,6 +260,7 @@ static void draw_sample(const sae_model *model, const sae_replicate *replicate, 
   double own[SAE_MOST_EFFECTS];
   sae_true_block_effect(model, replicate, (int)area, survey->place[area], own);
   sae_draw_residuals(model, replicate, area, NULL, y);
+  sae_add_offset(survey, first, n, 1, y);
   for (size_t col = 0; col < survey->p; col++)
     sae_vec->combine(n, 1, y, replicate->params[col], survey->x + col * survey->n + first, 0, y);
   for (size_t col = 0; col < sae_effect_count(survey); col++)

@@ -35,6 +35,8 @@ void sae_mn_set_coefficients(const sae_mn_fitting *f, const double *beta) {
     const size_t first = (size_t)data->block[j];
     sae_vec->linear(data->cells, (size_t)data->block[j + 1] - first, data->q + first * data->cells,
                     data->cells, beta + first, data->odds + j * data->cells);
+    sae_vec->combine(data->cells, 1, data->odds + j * data->cells, 1, data->offset, 0,
+                     data->odds + j * data->cells);
   }
   sae_take_odds(data);
 }

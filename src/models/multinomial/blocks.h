@@ -15,7 +15,7 @@ typedef struct {
   const sae_multinomial_data *data;
   sae_worker *worker;
   size_t logits, rank, n_free;
-  bool restricted;
+  bool restricted, separated;
   double *root, *slopes; /* J x rank, and the n_free derivatives of Phi, J x J each */
   double *by_phi;        /* J x J: the derivative in Phi */
   /* For each area: J, J x J or rank. */

@@ -60,7 +60,8 @@ static sae_status climb(sae_mn_fitting *f, bool by_differences, double *value) {
                                    .context = f,
                                    .longest = f->longest,
                                    .by_differences = by_differences,
-                                   .may_be_flat = true};
+                                   .may_be_flat = true,
+                                   .damped = f->separated ? f->data->p : 0};
   return sae_newton(&objective, f->x, f->newton, value, f->covariance, f->step);
 }
 
@@ -77,6 +78,8 @@ static sae_status fit_laplace(sae_mn_fitting *f, sae_multinomial_fit *fit) {
   sae_status status = climb(f, false, &fit->log_likelihood);
   if (status == SAE_NO_CONVERGENCE || (status == SAE_OK && fit->of_root))
     status = climb(f, true, &fit->log_likelihood);
+  if (status != SAE_OK)
+    return status;
   copy_block(f->covariance, p + f->n_free, 0, p, fit->covariance);
   if (fit->of_root)
     copy_block(f->covariance, p + f->n_free, p, f->n_free, fit->of_root);
@@ -134,14 +137,20 @@ sae_status sae_fit_multinomial(const sae_multinomial_data *data, sae_multinomial
   sae_status status = climb(&f, false, &fit->log_likelihood);
   if (status != SAE_OK)
     return status;
-  fit->flags = is_separated(&f) ? SAE_SEPARATED : 0;
+  f.separated = is_separated(&f);
+  fit->flags = f.separated ? SAE_SEPARATED : 0;
   copy_block(f.covariance, p, 0, p, fit->covariance);
+  memcpy(fit->beta, f.x, p * sizeof(double));
 
   f.n_free = n_free;
   sae_mn_lift_diagonal(&f, f.x + p, 0.3);
-  if (!(fit->flags && fit->of_root)) /* the observed fit stops at separation */
-    status = method == SAE_MULTINOMIAL_LAPLACE ? fit_laplace(&f, fit)
-                                               : sae_mn_fit_pql(&f, fit->covariance);
+  status = method == SAE_MULTINOMIAL_LAPLACE ? fit_laplace(&f, fit)
+                                             : sae_mn_fit_pql(&f, fit->covariance);
+  if (status != SAE_OK && status != SAE_STOPPED && f.separated && fit->of_root) {
+    fit->flags |= SAE_UNFINISHED;
+    memset(fit->root, 0, f.logits * f.rank * sizeof(double));
+    return SAE_OK;
+  }
   if (status != SAE_OK)
     return status;
   fit->flags |= settle_root(&f);

@@ -77,10 +77,12 @@ static const double *describe(const sae_model *model, const double *params,
                               const sae_covariates *rows, double *eta, double *scale) {
   (void)scale;
   const int *block = model->survey.block;
-  for (size_t j = 0; j < model->effect_size; j++)
-    sae_vec->linear(rows->n, (size_t)(block[j + 1] - block[j]),
-                    rows->x + (size_t)block[j] * rows->stride, rows->stride, params + block[j],
-                    eta + j * SAE_TILE);
+  for (size_t j = 0; j < model->effect_size; j++) {
+    sae_covariates own = *rows;
+    own.x += (size_t)block[j] * rows->stride;
+    sae_linear_predictor(&own, (size_t)(block[j + 1] - block[j]), params + block[j],
+                         eta + j * SAE_TILE);
+  }
   return rows->scale;
 }
 

@@ -84,7 +84,7 @@ static void add_cell(const sae_model *model, const double *params, const double 
   const double *x = cells.rows.x + cell;
   double odds[SAE_MOST_LOGITS];
   for (size_t j = 0; j < w->logits; j++) {
-    double eta = mode[j];
+    double eta = mode[j] + (cells.rows.offset ? cells.rows.offset[cell] : 0);
     for (size_t col = (size_t)block[j]; col < (size_t)block[j + 1]; col++)
       eta += x[col * cells.rows.stride] * params[col];
     odds[j] = exp(fmin(eta, 600));

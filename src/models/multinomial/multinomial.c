@@ -80,6 +80,7 @@ static multinomial_work summarise(const sae_model *model, const double *y, doubl
   w.data.effects = (sae_effects)model->structure;
   w.data.start = cells.start;
   w.data.q = cells.q;
+  w.data.offset = cells.offset;
   for (size_t cell = 0; cell < count; cell++) {
     w.data.size[cell] = 0;
     for (size_t k = 0; k < survey->width; k++) {
@@ -154,6 +155,7 @@ static void condition(const sae_model *model, const double *params, const double
     const size_t first = (size_t)survey->block[j];
     sae_vec->linear(survey->n, (size_t)survey->block[j + 1] - first, survey->x + first * survey->n,
                     survey->n, params + first, w.data.scratch);
+    sae_add_offset(survey, 0, survey->n, 1, w.data.scratch);
     for (size_t cell = 0; cell < w.data.cells; cell++)
       w.data.odds[j * w.data.cells + cell] = w.data.scratch[s.cells.row[cell]];
   }

@@ -23,6 +23,7 @@ typedef struct {
   const int *start;     /* m + 1 */
   const int *block;     /* J + 1: each logit's first column */
   const double *q;      /* cells x p */
+  const double *offset; /* cells: of every logit */
   double *counts;       /* cells x (J + 1) */
   double *size;         /* cells */
   double *odds;         /* cells x J: exp(x'beta) */

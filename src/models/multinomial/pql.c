@@ -28,6 +28,7 @@ static void linearise(const sae_mn_fitting *f) {
   sae_mn_take_residuals(f);
   sae_mn_project(f, f->by_beta);
   sae_mn_take_cross_products(f);
+  sae_add_ridge(data->p, f->separated ? data->p : 0, f->xbx);
   for (size_t area = 0; area < m; area++)
     for (size_t j = 0; j < logits; j++)
       f->weight[j * m + area] = f->u[area * logits + j];

@@ -128,6 +128,13 @@ static void prepare(sae_model *model) {
     sae_prepare_moments(survey, s.q_mean, s.moments);
 }
 
+/* t = g(y) less the offset. */
+static void to_latent(const sae_survey *survey, sae_transform g, const double *y, double *t,
+                      double *log_slope) {
+  sae_transform_forward(g, survey->n, y, t, log_slope);
+  sae_add_offset(survey, 0, survey->n, -1, t);
+}
+
 typedef struct {
   const sae_model *model;
   const double *y;
@@ -233,7 +240,7 @@ static double fit_transformed(sae_transform g, void *context) {
                                  .restricted = restricted,
                                  .highest = 1e10 / (double)survey->largest};
   double log_slope = 0;
-  sae_transform_forward(g, survey->n, job->y, job->work.t, &log_slope);
+  to_latent(survey, g, job->y, job->work.t, &log_slope);
   sae_two_level_fit best;
   job->status = summarise(job);
   if (job->status == SAE_OK)
@@ -265,8 +272,7 @@ static sae_status apply_weights(const fit_job *job) {
   const ner_state state = state_of(job->model);
   if (job->status != SAE_OK || !survey->weight)
     return job->status;
-  sae_transform_forward(sae_normal_transform(job->model, job->params), survey->n, job->y,
-                        job->work.t, NULL);
+  to_latent(survey, sae_normal_transform(job->model, job->params), job->y, job->work.t, NULL);
   return sae_weigh_coefficients(survey, state.share, state.weights, job->work.t, job->work.scratch,
                                 job->work.weights, job->params, job->report);
 }
@@ -311,7 +317,7 @@ static void condition(const sae_model *model, const double *params, const double
   const ner_state state = state_of(model);
   const ner_work w = carve_work(model, SAE_CARVING(work));
   const double *rest = params + survey->p;
-  sae_transform_forward(sae_normal_transform(model, params), survey->n, y, w.t, NULL);
+  to_latent(survey, sae_normal_transform(model, params), y, w.t, NULL);
   sae_area_means(survey, state.weight, w.t, w.t_mean);
   sae_vec->linear(survey->m, survey->p, state.x_mean, survey->m, params, w.scratch);
   double *residual = w.t_mean;
@@ -346,7 +352,7 @@ static void narrow_levels(const sae_model *model, const sae_drawn_survey *drawn,
   const ner_state state = state_of(model);
   const ner_work w = carve_work(model, SAE_CARVING(work));
   const double *params = drawn->replicate->params;
-  sae_transform_forward(sae_normal_transform(model, params), survey->n, drawn->y, w.t, NULL);
+  to_latent(survey, sae_normal_transform(model, params), drawn->y, w.t, NULL);
   sae_area_means(survey, state.precision, w.t, w.t_mean);
   sae_vec->linear(survey->m, survey->p, state.plain_x_mean, survey->m, params, w.scratch);
   sae_vec->combine(survey->m, 1, w.t_mean, -1, w.scratch, 0, w.t_mean);
@@ -369,6 +375,7 @@ static sae_status refit(const sae_model *model, const sae_drawn_survey *drawn, d
   }
   sae_model linear = *model;
   linear.settings.transform.kind = SAE_IDENTITY;
+  linear.survey.offset = NULL;
   fit_job job = new_job(&linear, drawn->y, work, worker, params, report);
   job.is_residual = true;
   const sae_status status = estimate(job);
