@@ -1,7 +1,8 @@
 # Each target installs what it lacks, and builds the package into out/library.
 
 LIBRARY := $(CURDIR)/out/library
-RUN := R_LIBS="$(LIBRARY)$(if $(R_LIBS),:$(R_LIBS))" Rscript
+LIBRARIES := $(LIBRARY)$(if $(R_LIBS),:$(R_LIBS))
+RUN := R_LIBS="$(LIBRARIES)" Rscript
 C_SOURCES := $(wildcard src/*.c src/*/*.c src/*/*/*.c)
 C_FILES := $(C_SOURCES) $(wildcard src/*/*.h src/*/*/*.h tools/*.c)
 R_HEADERS = $(patsubst -I%,-isystem %,$(shell R CMD config --cppflags))
@@ -20,10 +21,9 @@ test: package
 	@$(RUN) tools/test.R $(ONLY)
 
 # Against real servers on loopback, and with CRAN's newest DBI, future and survey.
-databases: private R_LIBS := $(CURDIR)/out/newest$(if $(R_LIBS),:$(R_LIBS))
 databases: package
 	@Rscript tools/install.R databases
-	@$(RUN) tools/test-databases.R
+	@R_LIBS="$(CURDIR)/out/newest:$(LIBRARIES)" Rscript tools/test-databases.R
 
 package:
 	@Rscript tools/install.R run

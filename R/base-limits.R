@@ -1,10 +1,7 @@
 #' Limits
 #'
-#' These keep a slip of the finger from taking all memory or time. Past one, a call stops at once
-#' with an error of class `saekit_error_limit`. Below them, time and memory grow in step with the
-#' rows, the areas and `B`; only a jackknife's time grows with the square of the areas. In
-#' [sae_lmm()] with compound or AR(1) residuals, each group of `by` costs as much as the whole of
-#' each area that it touches.
+#' These keep a slip of the finger from taking all memory or time. Past one, a call stops before the
+#' work, with an error of class `saekit_error_limit`.
 #'
 #' | what | limit |
 #' | --- | --- |
@@ -17,9 +14,23 @@
 #' | `C` | 1,000 |
 #' | `threads` | 1,024 |
 #' | units in one area or group, for indicators that are not additive | 200 million |
+#' | units drawn in one call, over all populations and replicates | 10 million million |
+#' | areas by times in [sae_fh()] | 50,000, or 50 for each row if that is more |
 #' | numbers in one array: a design, or all replicates of all rows | 1,000 million, or 8 GB |
 #'
 #' Sizes and counts are exact up to \eqn{2^{53}}.
+#'
+#' @section What grows faster than the job:
+#' Time and memory grow in step with the rows, the areas and `B`, except here:
+#'
+#' | what | time grows with | instead |
+#' | --- | --- | --- |
+#' | the jackknives | the square of the areas | `"analytic"` or `"bootstrap"` |
+#' | [cross_validate()] of each area | the same | `folds = 10` |
+#' | [sae_fh()] with `neighbours`: the fit and `summary()` | about the square of the areas | |
+#' | its analytic MSE and its checks | up to the power 2.6 | |
+#' | `vcov()` of fixed growth curves, in memory too | the square of the areas | `summary()` |
+#' | [sae_lmm()] with compound or AR(1) residuals | the groups of `by` in each area | |
 #' @name saekit-limits
 #' @aliases limits
 NULL

@@ -28,8 +28,8 @@ grown_world <- function(areas) {
 # What is asked of every model.
 model_calls <- alist(
   fit = variant$fit(survey), predict = predict(fit, rows), mse = mse(fit, rows, B = 20),
-  crossing = if (variant$units) mse(fit, rows, by = ~crossing, B = 20),
-  bootstrap = bootstrap(fit, rows, B = 20), summary = utils::capture.output(summary(fit)),
+  crossing = mse(fit, rows, by = ~crossing, B = 20),
+  bootstrap = bootstrap(fit, rows, B = 20), summary = summary(fit),
   accessors = list(fixef(fit), ranef(fit), varcomp(fit), confint(fit), residuals(fit)),
   diagnose = diagnose(fit, rows), conditional_aic = conditional_aic(fit),
   cross_validate = cross_validate(fit, folds = if (!variant$known || variant$units) 10)
@@ -48,7 +48,7 @@ other_calls <- alist(
   direct = sae_direct(~y, survey, ~area, ~w), smooth = smooth_variance(direct),
   synthetic = sae_synthetic(y ~ x, survey, ~area, rows, ~w),
   composite = sae_composite(direct, synthetic),
-  benchmark = mse(benchmark(boot, "direct", by = ~region)),
+  benchmark = mse(benchmark(boot, "direct")),
   limit = limit_translation(table), flag = flag_reliability(table),
   test = test_area_effect(fit, 99), covariance = getVarCov(slopes),
   matrices = growth_matrices(curves),
@@ -84,7 +84,7 @@ new_setting <- function(world, variant) {
   environment()
 }
 
-# Seconds and megabytes, or NA for what the model refuses.
+# Seconds and megabytes, or NA for what a model refuses.
 cost <- function(call, setting) {
   run <- function() system.time(quietly(eval(call, setting)), FALSE)[["elapsed"]]
   tryCatch(saekit_error_input = function(error) c(NA, NA), {
@@ -104,6 +104,7 @@ for (model in c(models, "any")) {
   settings <- lapply(worlds, new_setting, variants[[sub("any", "ner", model)]])
   for (name in names(calls)[grepl(pattern, paste(model, names(calls)))]) {
     costs <- vapply(settings, function(setting) cost(calls[[name]], setting), numeric(2))
+    if (anyNA(costs) && model == "any") stop("The call `", name, "` was refused.")
     if (anyNA(costs)) next
     cat(sprintf(
       "%-30s %8.3f %8.3f %9.0f %9.0f %s\n", paste(model, name), costs[1, 1], costs[1, 2],
