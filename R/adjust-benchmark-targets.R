@@ -4,8 +4,7 @@
 
 benchmark_margins <- function(cells, target, by, weights) {
   by <- margin_columns(by, cells$context)
-  is_one <- !is.list(target) || is.data.frame(target) || is_survey_result(target)
-  targets <- if (is_one) list(target) else target
+  targets <- if (is_one_target(target)) list(target) else target
   if (identical(target, "direct")) targets <- rep(targets, length(by))
   if (length(by) != length(targets)) {
     stop_input(
@@ -21,6 +20,7 @@ benchmark_margins <- function(cells, target, by, weights) {
     if (identical(target, "direct")) {
       direct_margin(cells, margin, figures)
     } else {
+      target <- margin_level(target, columns)
       given_margin(
         cells, margin, target_table(cells, target, columns), number, table_details(target)
       )
@@ -85,7 +85,7 @@ new_margin <- function(cells, columns) {
 # Keeps the cells that are `used`, and the groups that have any. Targets are still to come.
 with_used_cells <- function(cells, margin, used) {
   kept <- sort(unique(margin$group[used]))
-  if (length(kept) == 0) stop_input("{.arg target} fits no row of {.arg x}.")
+  if (length(kept) == 0) stop_unused("{.arg target} fits no row of {.arg x}.")
   margin$group <- replace(match(margin$group, kept), !used, NA)
   margin[c("stratum", "names")] <- take_rows(margin[c("stratum", "names")], kept)
   margin$mass <- group_sums(cells$mass[used], margin$group[used], length(kept))

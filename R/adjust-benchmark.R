@@ -31,6 +31,13 @@
 #'
 #' Targets that contradict each other, or that the range rules out, are refused.
 #'
+#' @section Levels and lines:
+#' In a table of several levels the finest is adjusted, and the others follow from it, errors
+#' included. `by` can then also name a level. Where levels cut across each other, one of them must
+#' cross them all, as `~district:sex` does.
+#'
+#' With several poverty lines, a table of targets needs the column `line`.
+#'
 #' @section Errors:
 #' A table loses its errors, since they no longer hold. For new ones, benchmark a [bootstrap()] and
 #' call [mse()]. Each replicate is adjusted to a target of its own: under `"direct"`, that
@@ -65,9 +72,17 @@ benchmark <- function(x, target, by = NULL, method = "ratio", ..., size = NULL, 
   check_dots(...)
   check_present("x", "target")
   method <- check_choice(method, c("ratio", "difference", "mse", "raking"))
+  by <- force_column(by, "by")
+  if (is_stacked(x)) target <- stack_target(x, target, by, force_column(size, "size"), total)
+  adjust_parts(x, function(part) {
+    benchmark_part(part$x, part_target(target, part), by, method, size, total, weights)
+  })
+}
+
+benchmark_part <- function(x, target, by, method, size, total, weights) {
   cells <- new_adjustment(x, size, total)
   if (anyNA(cells$mass)) stop_needs_sizes()
-  margins <- benchmark_margins(cells, target, force_column(by, "by"), weights)
+  margins <- benchmark_margins(cells, target, by, weights)
   tell_assumptions(cells)
   whole <- category_margin(cells)
   moved <- !is.null(whole) | Reduce(`|`, lapply(margins, function(margin) !is.na(margin$group)))
@@ -81,9 +96,19 @@ benchmark <- function(x, target, by = NULL, method = "ratio", ..., size = NULL, 
   labels <- unlist(lapply(margins, `[[`, "label"))
   note <- paste0(
     "Benchmarked by ", method, if (identical(target, "direct")) " to the direct estimates",
-    if (length(labels) > 0) paste(" for each", paste(labels, collapse = " and "))
+    if (length(labels) > 0) paste(" for each", paste(labels, collapse = " and ")),
+    if (!identical(target, "direct")) describe_targets(margins)
   )
   with_cells(cells, with_twins(cells, met$values, moved, twin), note)
+}
+
+# A few figures for all areas together are named.
+describe_targets <- function(margins) {
+  own <- margins[[1]]
+  if (length(margins) == 1 && is.null(own$label) && length(own$names) <= 3) {
+    figures <- vapply(own$target[, 1] * own$unit, format, "", scientific = FALSE)
+    paste0(" to ", toString(paste0(figures, if (length(figures) > 1) paste0(" (", own$names, ")"))))
+  }
 }
 
 tell_assumptions <- function(cells) {

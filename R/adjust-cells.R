@@ -11,6 +11,7 @@ new_adjustment <- function(x, size = NULL, total = FALSE) {
   }
   table <- check_estimates(boot$estimates %||% x, "x", c("area", "estimate"))
   details <- table_details(boot$estimates %||% x)
+  if (is.null(details)) check_one_level(table)
   places <- row_places(details, original_rows(table, details))
   columns <- take_rows(as.list(details$origin$columns), places$domain)
   is_empty <- names(table) %in% names(columns) & vapply(table, function(own) all(is.na(own)), NA)
@@ -25,7 +26,7 @@ new_adjustment <- function(x, size = NULL, total = FALSE) {
   scale <- ifelse(facts$total, mass, 1)
   rows <- which((facts$additive | !is.na(facts$alias)) & !is.na(table$estimate))
   if (length(rows) == 0) {
-    stop_input("{.arg x} has no additive indicator, such as a mean, a total or a poverty rate.")
+    stop_unused("{.arg x} has no additive indicator, such as a mean, a total or a poverty rate.")
   }
   keys <- intersect(setdiff(key_columns, c("category", "indicator")), names(table))
   place <- distinct_rows(lapply(table[keys], unclass))$group
@@ -170,7 +171,7 @@ with_cells <- function(cells, values, note) {
   all <- with_ratios(cells, values, all)
   table <- cells$boot$estimates %||% cells$x
   stale <- intersect(error_columns, names(table))
-  for (name in stale) table[[name]] <- NULL
+  table <- without_errors(table)
   table[["estimate"]] <- all[, 1]
   if (is.null(cells$details)) warn_if_unbounded(cells, all[, 1])
   if (!is.null(cells$details)) {
@@ -195,6 +196,12 @@ with_cells <- function(cells, values, note) {
   boot$predictions <- all[, -1, drop = FALSE]
   boot$target$adjusted <- TRUE
   boot
+}
+
+without_errors <- function(table) {
+  for (name in intersect(error_columns, names(table))) table[[name]] <- NULL
+  if (!is.null(attr(table, "details"))) attr(table, "details")[error_facts] <- NULL
+  table
 }
 
 # A plain data frame no longer says that its means are proportions, or positive.

@@ -9,7 +9,7 @@
 #' [benchmark()]. With one count for each area, the variance is Poisson's at the overall rate.
 #'
 #' Areas without sample, and indicators that are not additive, stay as they are. A multinomial
-#' model's categories still add up.
+#' model's categories still add up. Of several levels the finest is limited, and the others follow.
 #'
 #' A table loses its errors. In a [bootstrap()], each replicate is limited by its own sample, and
 #' [mse()] then covers the adjustment.
@@ -28,6 +28,17 @@ limit_translation <- function(x, c = 1, ..., direct = NULL) {
   check_dots(...)
   check_present("x")
   if (check_number(c) < 0) stop_input("{.arg c} must not be negative.")
+  if (!is.null(direct)) check_estimates(direct, "direct", c("area", "estimate", "mse"))
+  adjust_parts(x, function(part) {
+    own <- if (!is.null(direct)) {
+      rows_beside(direct, part) %||%
+        stop_unused("{.arg direct} has no rows for the finest level of {.arg x}, at its line.")
+    }
+    limit_part(part$x, c, own)
+  })
+}
+
+limit_part <- function(x, c, direct) {
   cells <- new_adjustment(x)
   if (cells$drifts && length(unique(cells$facts$quantity)) > 1) {
     stop_input("Limit the change of the mean and that of the total each in a table of its own.")
@@ -39,7 +50,7 @@ limit_translation <- function(x, c = 1, ..., direct = NULL) {
   })
   limited <- !is.na(reached[[1]][, 1])
   if (!any(limited)) {
-    stop_input(
+    stop_unused(
       "No row of {.arg x} has a direct estimate with a standard error.",
       i = "Give those as {.arg direct}."
     )

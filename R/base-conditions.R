@@ -129,3 +129,21 @@ stop_core <- function(reason, detail) {
     )
   )
 }
+
+# Lets each of the package's messages and warnings through only once.
+once <- function(code) {
+  seen <- character()
+  repeated <- function(restart) {
+    function(condition) {
+      if (conditionMessage(condition) %in% seen) tryInvokeRestart(restart)
+      seen <<- c(seen, conditionMessage(condition))
+    }
+  }
+  withCallingHandlers(
+    code, saekit_message = repeated("muffleMessage"), saekit_warning = repeated("muffleWarning")
+  )
+}
+
+if_possible <- function(code, otherwise) {
+  tryCatch(suppressWarnings(code), saekit_error = function(error) otherwise)
+}

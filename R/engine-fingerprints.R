@@ -40,13 +40,19 @@ target_print <- function(fit, newdata, target) {
       tryCatch(as.double(suppressWarnings(answer())), error = function(error) NULL)
     }
   }, indicators$fn, indicators$additive)
-  list(
+  # These stand only in the prints of calls that have them.
+  rare <- Filter(length, list(
+    several = target$several, risks = target$risks, rule = value_print(target$rule),
+    line_code = value_print(column_code(target$own_lines)),
+    line_values = value_print(target$own_lines$values)
+  ))
+  c(rare, list(
     indicators = indicators[c("label", "kind", "total", "probability")], answers = answers,
     rows = target$rows$label, line = target[["line"]], from_survey = target$from_survey,
     predictor = target$type, L = as.double(target$L), by_group = target$by_group,
     times = as.double(target$periods$number), change = target$periods$change,
     by = value_print(target$by, names(newdata$data)), functions = value_print(indicators$fn)
-  )
+  ))
 }
 
 # A stream is known by its areas, the count of their rows if it has that, and its first part, until
@@ -57,13 +63,12 @@ population_print <- function(fit, newdata, target) {
   }
   stream <- newdata$stream
   plan <- newdata$plan
-  by <- new_code_column(target$by, newdata$data, "newdata", "by")
   census <- newdata
   if (!is.null(stream)) {
     first <- read_parts(stream, 1L, plan$columns, plan$keys[[1]])[plan$columns]
     census <- among_parts(stream, 1L, with_amounts(newdata, first, "newdata"))
   }
-  columns <- c(newdata[c("sizes", "weights", "id")], list(by))
+  columns <- c(newdata[c("sizes", "weights", "id")], grouping_columns(target, newdata$data))
   list(
     kind = class(newdata)[1], sample = newdata$sample, table = stream$from, keep = stream$keep,
     areas = checksum(stream$parts[c("areas", "of_area", "rows")]),

@@ -13,10 +13,11 @@ join_blocks <- function(blocks) {
   join(blocks)
 }
 
-join_chunks <- function(population, target, parts) {
+# `layout` is the population's own, or from walked_layout().
+join_chunks <- function(population, layout, target, parts) {
   segments <- unlist(population$chunks)
   by_domain <- function(name) {
-    domain_sums(population$layout, pick(unlist(lapply(parts, `[[`, name)), positions(segments)))
+    domain_sums(layout, pick(unlist(lapply(parts, `[[`, name)), positions(segments)))
   }
   mass <- by_domain("mass")
   derived <- function(values) {
@@ -25,13 +26,16 @@ join_chunks <- function(population, target, parts) {
   sets <- parts[[1]]$sets
   sets[] <- lapply(seq_along(sets), function(set) {
     own <- lapply(parts, function(part) part$sets[[set]])
-    gather <- function(what, power = 1) {
-      gather_results(own, what, population$layout, segments, target$indicators, mass^power)
+    gather <- function(what, power = 1, ...) {
+      gather_results(own, what, layout, population$chunks, target$indicators, mass^power, ...)
     }
     predicted <- gather("predicted")
     square <- gather("square", 2)
     if (!is.null(own[[1]]$sums$actual)) {
       rest <- gather("actual")^2 - gather("curved")^2 + gather("centred")^2
+      for (what in if (!is.null(own[[1]]$sums$straight)) c("straight", "bent")) {
+        rest <- rest + gather(what, 2, add_up = squared_by_segment)
+      }
       square <- square + replace(rest, !target$indicators$additive, 0)
     }
     list(
@@ -45,17 +49,27 @@ join_chunks <- function(population, target, parts) {
   )
 }
 
-# One of a set's matrices from all `chunks`, or NULL. A domain's sums become means by its `divisor`.
-gather_results <- function(chunks, what, layout, segments, indicators, divisor) {
+# The pieces of a segment share their area's effect, so they are added up before they are squared.
+squared_by_segment <- function(layout, values) {
+  count <- max(layout$segment)
+  domain <- layout$domain[match(seq_len(count), layout$segment)]
+  group_sums(group_sums(values, layout$segment, count)^2, domain, length(layout$keys))
+}
+
+# One of a set's matrices from all `chunks`, which hold the `members`, or NULL. A domain's sums
+# become means by its `divisor`.
+gather_results <- function(chunks, what, layout, members, indicators, divisor,
+                           add_up = domain_sums) {
   out <- NULL
   count <- length(indicators$label)
   for (kind in names(chunks[[1]])) {
     values <- stack_rows(lapply(chunks, function(chunk) chunk[[kind]][[what]]))
     if (is.null(values)) next
     values <- if (kind == "sums") {
-      domain_sums(layout, matrix_rows(values, positions(segments)))
+      add_up(layout, matrix_rows(values, positions(unlist(members))))
     } else {
-      matrix_rows(values, positions(unique(layout$domain[segments])))
+      domains <- unlist(lapply(members, function(own) sort(unique(layout$domain[own]))))
+      matrix_rows(values, positions(domains))
     }
     rows <- which(indicators$additive == (kind == "sums"))
     is_mean <- kind == "sums" & !indicators$total[rows]

@@ -12,7 +12,7 @@ observed_fits <- function(fit, target) {
 refit_replicates <- function(fit, target, replicates, control, levels = FALSE) {
   count <- as.double(length(replicates$number))
   check_stored(count * (length(fit$beliefs) + length(fit$params)), "The refits", "Lower {.arg B}.")
-  from_survey <- isTRUE(target$from_survey)
+  from_survey <- isTRUE(target$from_survey) && is.null(target$rule)
   shared <- list(spec = core_spec(fit), replicates = replicates)
   shared$wanted <- list(weight = if (from_survey) line_weights(fit$survey, target), levels = levels)
   core <- in_refit_blocks(control, "refits", count, refit_block, shared)
@@ -23,11 +23,40 @@ refit_replicates <- function(fit, target, replicates, control, levels = FALSE) {
     if (from_survey) line_share * medians[kept] else rep(target[["line"]] %||% 0, length(kept))
   }
   columns <- function(values) if (length(kept) == count) values else values[, kept, drop = FALSE]
-  list(
+  lines <- if (is.null(target$rule)) {
+    list(line = line(core$sample_median), true_line = line(core$true_median))
+  } else {
+    ruled_lines(fit, target, replicates)
+  }
+  c(lines, list(
     params = columns(core$params), beliefs = columns(core$beliefs), levels = columns(core$levels),
-    line = line(core$sample_median), true_line = line(core$true_median), replicates = replicates,
-    flags = core$flags[kept]
-  )
+    replicates = replicates, flags = core$flags[kept]
+  ))
+}
+
+# So many further surveys under a replicate's effects stand for its population.
+line_copies <- 25L
+
+ruled_lines <- function(fit, target, replicates) {
+  weight <- line_weights(fit$survey, target)
+  spec <- core_spec(fit)
+  lines <- vapply(seq_along(replicates$number), function(k) {
+    copies <- c(some_replicates(replicates, rep(k, line_copies + 1)), list(copy = 0:line_copies))
+    y <- .Call(ffi_draw_survey, spec, copies)
+    c(
+      ruled_line(target$rule, y[, 1], weight),
+      ruled_line(target$rule, y[-seq_along(weight)], rep(weight, line_copies))
+    )
+  }, numeric(2))
+  list(line = lines[1, ], true_line = lines[2, ])
+}
+
+# The same fits for a target with another given line.
+at_line <- function(set, target) {
+  if (!is.null(set) && !isTRUE(target$from_survey)) {
+    set$line[] <- set$true_line[] <- target[["line"]] %||% 0
+  }
+  set
 }
 
 refit_block <- function(shared, block, control, ...) {

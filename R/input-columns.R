@@ -173,8 +173,8 @@ bind_names <- function(expressions, data, env, where) {
 new_column <- function(spec, data, where, arg = as.character(substitute(spec))) {
   force(arg)
   spec <- force_column(spec, arg)
-  if (is.null(spec)) {
-    return(NULL)
+  if (is.null(spec) || inherits(spec, "sae_column")) {
+    return(spec)
   }
   if (is_string(spec) && nzchar(spec)) {
     expression <- as.name(spec)
@@ -202,22 +202,6 @@ bind_column <- function(expression, data, env, where, arg) {
   bound <- bind_names(list(expression), data, env, where)
   label <- if (is.name(expression)) as.character(expression) else deparse1(expression)
   c(bound, list(expression = expression, label = label, arg = arg))
-}
-
-# A column of codes. `~region + sex` would add the codes up, and so merge different groups.
-new_code_column <- function(spec, data, where, arg = as.character(substitute(spec))) {
-  column <- new_column(spec, data, where, force(arg))
-  expression <- column$expression
-  if (is.call(expression) && length(column$columns) > 1) {
-    joined <- is.name(expression[[1]]) && as.character(expression[[1]]) %in% c("+", "*", ":", "/")
-    if (joined && all(vapply(expression[-1], is.name, NA))) {
-      stop_input(
-        "{.arg {arg}} must give one code for each row.",
-        i = "To cross columns, write {.code ~paste({toString(column$columns)})}."
-      )
-    }
-  }
-  column
 }
 
 has_column <- function(column, data) {

@@ -8,6 +8,14 @@ sae_composite <- function(direct, synthetic, weight = "size", ..., delta = 1, le
   check_present("direct", "synthetic")
   needs <- c("area", "indicator", "estimate", "mse")
   check_estimates(direct, "direct", needs)
+  map_parts(synthetic, function(part) {
+    own <- rows_beside(direct, part) %||%
+      stop_input("{.arg direct} lacks a poverty line of {.arg synthetic}.")
+    composite_part(own, part$x, weight, delta, level, needs)
+  })
+}
+
+composite_part <- function(direct, synthetic, weight, delta, level, needs) {
   details <- table_details(synthetic)
   if (isTRUE(startsWith(attr(direct, "details")$estimator %||% "", "Synthetic"))) {
     stop_input("{.arg direct} holds synthetic estimates.", i = "Give the direct ones first.")

@@ -9,7 +9,8 @@ model_traits.sample <- function(fit) {
   new_traits()
 }
 
-new_sample <- function(formula, data, area, weights, sampling, subset, also = NULL) {
+new_sample <- function(formula, data, area, weights, sampling, subset, also = NULL,
+                       denominator = NULL) {
   subset <- force_column(subset, "subset")
   design <- if (is_survey_design(data)) data
   if (!is.null(design)) {
@@ -17,11 +18,13 @@ new_sample <- function(formula, data, area, weights, sampling, subset, also = NU
     if (!is.null(force_column(weights, "weights")) || !is.null(sampling)) {
       stop_input("A survey design has its own {.arg weights} and {.arg sampling}.")
     }
-    design <- with_design_variables(design, list(formula, force_column(area, "area"), subset), also)
+    specs <- list(formula, force_column(area, "area"), subset, denominator)
+    design <- with_design_variables(design, specs, also)
     data <- evaluate_safely(stats::model.frame(design), "the design", "data")
   }
   data <- check_table(data, "data", trims = is.null(design))
-  area <- new_code_column(area, data, "data") %||% stop_input("{.arg area} must be given.")
+  area <- new_code_column(area, data, "data", crosses = TRUE) %||%
+    stop_input("{.arg area} must be given.")
   if (inherits(formula, "formula") && length(formula) == 2) formula[2:3] <- list(formula[[2]], 1)
   if (is_string(formula)) formula <- stats::as.formula(call("~", as.name(formula), 1), globalenv())
   weights <- new_column(weights, data, "data")
@@ -30,6 +33,11 @@ new_sample <- function(formula, data, area, weights, sampling, subset, also = NU
   input <- read_survey(formula, data, area, read_design_response, offsets = FALSE)
   check_one_response(input$response)
   input$modelled <- FALSE
+  denominator <- new_column(denominator, data, "data")
+  if (!is.null(denominator)) {
+    below <- check_numeric(read_column(denominator, data, "data"), denominator$label, "data")
+    input$needed <- stats::setNames(list(below), denominator$label)
+  }
   if (is.null(design)) {
     input <- with_weights(input, weights, data, complete_rows(input, data, among))
   } else {
@@ -38,6 +46,13 @@ new_sample <- function(formula, data, area, weights, sampling, subset, also = NU
     input$rows <- complete_rows(input, data, among[input$weight[among] != 0])
   }
   survey <- new_survey(input, input$rows)
+  if (!is.null(denominator)) {
+    survey$denominator <- list(label = denominator$label, values = below[survey$rows])
+    refuse_rows(
+      is.infinite(below[survey$rows]), "is infinite", denominator$label, "data",
+      "Correct or remove those rows.", survey$rows
+    )
+  }
   weighted <- !is.null(survey$weight)
   survey$label_of_weights <- if (is.null(design)) weights$label else "the design"
   survey$without_factors <- without_factors(weights$label, data, survey)
@@ -176,13 +191,13 @@ replicate_weights <- function(sample) {
     (sample$multiple %||% 1)
 }
 
-# The variances of the areas' weighted means of h, computed anew under each replicate's weights. A
-# replicate that leaves an area empty is left out there.
-replicate_variances <- function(sample, h, means) {
+# The variances of the areas' weighted sums of h over those of what is `below`, computed anew under
+# each replicate's weights. A replicate that leaves an area empty is left out there.
+replicate_variances <- function(sample, h, means, below = 1) {
   design <- sample$design
   weights <- replicate_weights(sample)
   sums <- function(values) group_sums(values, unit_areas(sample$survey), length(means))
-  replicates <- sums(weights * h) / sums(weights + 0)
+  replicates <- sums(weights * h) / sums(weights * below)
   vapply(seq_along(means), function(area) {
     kept <- is.finite(replicates[area, ])
     if (!any(kept)) {

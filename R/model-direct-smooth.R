@@ -33,6 +33,9 @@
 smooth_variance <- function(x, formula = NULL, replace = "all", ...) {
   check_dots(...)
   check_present("x")
+  if (is_stacked(x)) {
+    return(map_parts(x, function(part) smooth_variance(part$x, formula, replace)))
+  }
   data <- check_estimates(x, "x", c("estimate", "mse", "n"))
   replace <- check_choice(replace, c("all", "missing"))
   if (!is.null(formula) && (!inherits(formula, "formula") || length(formula) != 2)) {

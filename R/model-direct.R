@@ -39,11 +39,20 @@
 #' clusters less its strata as degrees of freedom. An estimate of 0 or 1 gets the exact binomial
 #' limit for `n_eff` units.
 #'
+#' @section Ratios, several variables and crossed domains:
+#' With `denominator = ~x`, the indicator `"ratio"` is \eqn{\sum w y / \sum w x}, as in
+#' `survey::svyratio()`. `"rate"` is the same under the name that [sae_glmm()] gives it, and also
+#' takes its exposure from a formula such as `cases ~ offset(log(years))`.
+#'
+#' `~income + rent` estimates each variable from the rows that have it, and the table gets the column
+#' `variable`. `area = ~region + sex` gives their combinations, such as `"North / female"`, and the
+#' table also gets those two columns.
+#'
 #' @section Who is counted:
 #' With `newdata = census(weights = ~members)`, figures are over people: the survey weights are
 #' multiplied by `members`, which the survey must have. See [census()].
 #'
-#' @param formula The variable, as in `~income`, or `income ~ age + education` for GREG.
+#' @param formula The variable, as in `~income`, or several, or `income ~ age + education` for GREG.
 #' @param data A data frame with one row for each sampled unit, or a design from survey or srvyr.
 #' @inheritParams sae_ner
 #' @param weights For a data frame: the survey weights, as a formula or a column's name.
@@ -53,6 +62,7 @@
 #' @param estimator `"Hajek"` or `"HT"`.
 #' @param sampling See Variances.
 #' @param subset A condition on the rows, such as `~age >= 16`. Of a design it makes a domain.
+#' @param denominator For a ratio: a column.
 #' @param level The level of the intervals.
 #' @return A [table of estimates][sae_estimates], with the variance as `mse`, and the columns
 #' * `N_hat`: the sum of the weights;
@@ -64,15 +74,43 @@
 #'   of which unequal ones count as fewer.
 #' @examples
 #' head(sae_direct(~income, income_survey, ~district, ~weight * members, indicators = "gini"))
+#' sae_direct(~income, income_survey, ~region + employed, ~weight, denominator = ~members)
 #' head(sae_direct(income ~ age + education, income_survey, ~district, newdata = income_census))
 #' @export
 sae_direct <- function(formula, data, area, weights = NULL, ..., newdata = NULL,
                        indicators = "mean", poverty_line = NULL, estimator = "Hajek",
-                       sampling = NULL, level = 0.95, subset = NULL) {
+                       sampling = NULL, level = 0.95, subset = NULL, denominator = NULL) {
   check_dots(...)
   check_present("formula", "data", "area")
-  sample <- new_sample(formula, data, area, weights, sampling, subset, counted_columns(newdata))
-  job <- design_job(sample, newdata, indicators, poverty_line, estimator)
+  ratio <- read_ratio(formula, force_column(denominator, "denominator"), indicators)
+  if (missing(indicators) && !is.null(denominator)) indicators <- "ratio"
+  formulas <- split_variables(ratio$formula)
+  stack_design_jobs(direct_table, level, once(lapply(formulas, function(own) {
+    sample <- new_sample(
+      own, data, area, weights, sampling, subset, other_columns(newdata, poverty_line),
+      ratio$denominator
+    )
+    design_job(sample, newdata, named_ratios(indicators), poverty_line, estimator)
+  })))
+}
+
+# `make(job, level)` for each variable's job and each of its lines, as one table.
+stack_design_jobs <- function(make, level, jobs) {
+  if (length(jobs) == 1 && !has_parts(jobs[[1]]$target)) {
+    return(make(jobs[[1]], level))
+  }
+  parts <- unlist(recursive = FALSE, lapply(jobs, function(job) {
+    variable <- if (length(jobs) > 1) list(variable = job$fit$survey$response$label)
+    lapply(target_parts(job$fit, job$target), function(target) {
+      list(job = replace(job, "target", list(target)), key = c(variable, target$key))
+    })
+  }))
+  tables <- once(lapply(parts, function(part) make(part$job, level)))
+  stack_tables(tables, lapply(parts, `[[`, "key"), jobs[[1]]$target$indicators$label)
+}
+
+direct_table <- function(job, level) {
+  estimator <- job$estimator
   layout <- job$population$layout
   if (all(is.na(layout$area))) stop_no_common_area(job$fit$survey, layout$keys)
   parts <- lapply(seq_along(job$target$indicators$label), function(k) direct_part(job, k))
@@ -91,7 +129,9 @@ sae_direct <- function(formula, data, area, weights = NULL, ..., newdata = NULL,
     N_hat = each(area_totals(job$fit$survey, 1)), n_eff = by_rows(parts, "n_eff"),
     reason = by_rows(parts, "reason"), df = each(clusters$df)
   )
+  columns <- c(columns, crossed_parts(job$fit, table))
   details <- c(attr(table, "details"), list(variances = variance_source(job$fit)))
+  details <- describe_ratios(details, job$fit$survey)
   as_estimates(sizes_last(c(table, columns)), details)
 }
 
@@ -105,8 +145,23 @@ variance_source <- function(sample) {
   }
 }
 
-counted_columns <- function(newdata) {
-  if (inherits(newdata, "sae_census")) newdata$weights$columns
+# What else a design must have at hand.
+other_columns <- function(newdata, poverty_line) {
+  line <- force_column(poverty_line, "poverty_line")
+  c(
+    if (inherits(newdata, "sae_census")) newdata$weights$columns,
+    if (inherits(line, "formula")) all.vars(line) else if (is_string(line)) line
+  )
+}
+
+# The columns that a crossed area is made of, for the rows of its table.
+crossed_parts <- function(sample, table) {
+  if (is.null(sample$survey$area$parts)) {
+    return(NULL)
+  }
+  columns <- attr(table, "details")$origin$columns
+  names <- setdiff(intersect(sample$survey$area$columns, names(columns)), names(table))
+  take_rows(columns[names], row_places(attr(table, "details"), seq_len(nrow(table)))$domain)
 }
 
 has_covariates <- function(sample) {
@@ -123,6 +178,7 @@ design_job <- function(sample, newdata, indicators, poverty_line, estimator) {
       x = "{list_some(indicators$label[!indicators$additive])} {?is/are} not."
     )
   }
+  check_ratios(sample, indicators)
   target <- plain_target()
   if (is.null(newdata) && has_covariates(sample)) stop_needs_newdata()
   newdata <- open_population(sample, newdata, target)
@@ -139,7 +195,7 @@ design_job <- function(sample, newdata, indicators, poverty_line, estimator) {
     }
   } else if (any(indicators$total) && !sample$weighted) {
     stop_input("A total needs {.arg weights}, or the areas' sizes in {.arg newdata}.")
-  } else if (estimator == "HT" && !all(indicators$total | !indicators$additive)) {
+  } else if (estimator == "HT" && !all(indicators$total | !is_plain_mean(indicators))) {
     stop_input("The Horvitz-Thompson mean needs the areas' sizes in {.arg newdata}.")
   }
   counting <- new_counting(job$fit, newdata)
@@ -153,7 +209,7 @@ design_job <- function(sample, newdata, indicators, poverty_line, estimator) {
     job$fit$survey$weight <- counting$weight
   }
   target$indicators <- indicators
-  target <- c(target, resolve_line(poverty_line, indicators))
+  target <- c(target, resolve_line(poverty_line, indicators, sample))
   c(job, list(
     target = with_counting(target, job$fit$survey, counting[c("label", "weight")]),
     clusters = area_clusters(job$fit$survey, design_clusters(job$fit))
@@ -182,6 +238,10 @@ design_table <- function(job, parts, name, level, method, precision = NULL) {
   lacking <- rep(is.na(job$population$layout$area), each = length(parts))
   table <- new_estimates(job$fit, job$population, job$target, walked, NULL, told = lacking)
   attr(table, "details")$estimator <- name
+  if (any(job$fit$survey$denominator$values < 0) || min(job$fit$survey$y) < 0) {
+    is_ratio <- job$target$indicators$kind == "rate"
+    attr(table, "details")$estimand$lower[is_ratio] <- -Inf
+  }
   if (is.null(precision)) attr(table, "details")$estimand$proportion[] <- FALSE
   facts <- indicator_facts(attr(table, "details"), table$indicator)
   mse <- by_rows(parts, "mse")
@@ -222,8 +282,11 @@ direct_part <- function(job, k) {
   survey <- sample$survey
   indicators <- job$target$indicators
   synthetic <- 0
-  if (indicators$additive[k]) {
-    h <- additive_values(indicators, k, survey$y, job$target[["line"]])
+  if (indicators$kind[k] == "rate") {
+    h <- survey$y
+    part <- linearised_ratio(survey)
+  } else if (indicators$additive[k]) {
+    h <- additive_values(indicators, k, survey$y, survey_lines(job$target))
     if (has_covariates(sample)) {
       regression <- weighted_regression(survey, h)
       h <- regression$residual
@@ -235,7 +298,7 @@ direct_part <- function(job, k) {
   }
   u <- replace(part$u, !is.finite(part$u), 0)
   variance <- if (has_replicates(sample) && !is.null(part$means)) {
-    replicate_variances(sample, h, part$means) * part$times^2
+    replicate_variances(sample, h, part$means, part$below %||% 1) * part$times^2
   } else {
     area_variances(sample, u)
   }
@@ -285,7 +348,11 @@ line_variance <- function(job, k, u, factor) {
   survey <- job$fit$survey
   weight <- pmax(survey$weight, 0)
   whole <- list(y = survey$y, weight = weight, start = c(0L, length(weight)))
-  shared <- line_share * linearised_by_area(whole, parse_indicators("median"), 1)$u
+  shared <- if (is.null(job$target$rule)) {
+    line_share * linearised_by_area(whole, parse_indicators("median"), 1)$u
+  } else {
+    linearised_rule(job$target$rule, survey$y, weight)
+  }
   slope <- area_totals(survey, line_slopes(kind, survey$y, weight, job$target[["line"]])) * factor
   with_line <- function(slope) area_variances(job$fit, u, shared, slope)
   with_line(replace(slope, is.na(slope), 0)) - with_line(numeric(length(slope)))

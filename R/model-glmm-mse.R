@@ -4,7 +4,7 @@
 error_methods.glmm <- function(fit, target) {
   kinds <- target$indicators$kind
   if (target$type != "ebp" || !is.null(fit$power) || !all(kinds %in% c("mean", "poverty_rate")) ||
-      target$from_survey) {
+      target$from_survey || !is.null(target$own_lines)) {
     return(simulated_methods())
   }
   at_maximum <- function(method) function(job) method(without_simulation_error(job))
@@ -66,7 +66,7 @@ effect_curves <- function(job, params) {
   list(
     params = params, grid = grid, sum = sums,
     area = rep(from_zero(job$population$layout$area), each = length(kinds)),
-    spread = if (isTRUE(job$population$cells$infinite)) {
+    spread = if (isTRUE(job$population$cells$infinite) || isTRUE(job$target$risks)) {
       0 * sums
     } else {
       tabulate_curves(ifelse(kinds == "mean", "unit_variance", "unit_rate_variance"), 2)

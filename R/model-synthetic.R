@@ -50,15 +50,19 @@ sae_synthetic <- function(formula, data, area, newdata, weights = NULL, ..., met
   }
   if (!inherits(formula, "formula") || length(formula) != 3) check_formula(formula)
   if (stratifies) formula <- poststratum_formula(formula)
-  sample <- new_sample(formula, data, area, weights, sampling, subset, counted_columns(newdata))
+  also <- other_columns(newdata, poverty_line)
+  sample <- new_sample(formula, data, area, weights, sampling, subset, also)
   job <- design_job(sample, newdata, indicators, poverty_line, estimator)
   if (!all(job$target$indicators$additive)) {
     stop_input("A synthetic estimate serves only additive indicators.")
   }
-  parts <- lapply(seq_along(job$target$indicators$label), function(k) synthetic_part(job, k))
-  design_table(
-    job, parts, paste0("Synthetic (", method, ")"), level, "variance plus the mean squared bias"
-  )
+  make <- function(job, level) {
+    parts <- lapply(seq_along(job$target$indicators$label), function(k) synthetic_part(job, k))
+    design_table(
+      job, parts, paste0("Synthetic (", method, ")"), level, "variance plus the mean squared bias"
+    )
+  }
+  stack_design_jobs(make, level, list(job))
 }
 
 # One column for each combination of the covariates that the survey has.
@@ -80,7 +84,7 @@ synthetic_part <- function(job, k) {
   sample <- job$fit
   survey <- sample$survey
   x <- job$population$cells$x
-  h <- additive_values(job$target$indicators, k, survey$y, job$target[["line"]])
+  h <- additive_values(job$target$indicators, k, survey$y, survey_lines(job$target))
   regression <- weighted_regression(survey, h)
   if (job$estimator == "HT") {
     if (job$population$sizeless) stop_without_sizes()

@@ -35,6 +35,7 @@ make_chunk <- function(source, segments, control) {
   } else if (length(units) > 0 && source$sample == "excluded") {
     cells <- append_units(spelt_out(cells, segments, control), survey, link, units, segments)
   }
+  observed$observed_line <- survey$covariates[[own_line]][observed$observed_unit + 1L]
   with_totals(c(
     in_users_rows(sorted_cells(survey, cells, control)), observed,
     chunk_segments(source$layout, segments),
@@ -115,6 +116,8 @@ sorted_cells <- function(survey, cells, control) {
     count = first(sorted$count), weight = cells$weight[rows] %||% rep(1, n),
     cell_start = sorted$cell_start
   )
+  chunk$line <- cells$covariates[[own_line]][rows]
+  cells$covariates[[own_line]] <- NULL
   if (n == 0) {
     return(c(chunk, list(x = survey$x[0, , drop = FALSE], offset = survey$offset[0])))
   }
@@ -130,7 +133,8 @@ sorted_cells <- function(survey, cells, control) {
 
 check_held_rows <- function(source) {
   design <- source$survey$design
-  covariates <- conform_covariates(design, source$held$covariates, "newdata")
+  covariates <- source$held$covariates
+  covariates <- conform_covariates(design, covariates[names(covariates) != own_line], "newdata")
   rows <- if (is.null(source$held$size)) {
     seq_along(source$held$rows)
   } else {
@@ -149,4 +153,14 @@ with_totals <- function(chunk) {
   chunk$mass <- segment_sums(chunk$count, chunk$cell_start, chunk$weight) +
     segment_sums(chunk$observed_weight + 0, chunk$observed_start)
   chunk
+}
+
+# For risks: each cell counts by its exposure, and stands for infinitely many units.
+per_exposure <- function(chunk) {
+  if (!is.null(chunk$offset)) {
+    chunk$weight <- chunk$weight * exp(chunk$offset)
+    chunk$offset[] <- 0
+  }
+  chunk$mass <- segment_sums(chunk$count, chunk$cell_start, chunk$weight)
+  replace(chunk, "infinite", TRUE)
 }

@@ -6,8 +6,12 @@ census_population <- function(fit, newdata, target) {
   has_units <- model_traits(fit)$units
   if (!has_units) check_unlinked(newdata)
   streams <- !is.null(newdata$stream)
-  covariates <- if (!streams) census_covariates(fit$survey, newdata$data)
-  layout <- linked_layout(fit, newdata, target)
+  survey <- fit$survey
+  survey$line_column <- target$own_lines
+  covariates <- if (!streams) census_covariates(survey, newdata$data)
+  layout <- target[["layout"]] %||% linked_layout(fit, newdata, target)
+  survey$covariates[[own_line]] <- layout$link$line %||% target$own_lines$values
+  risks <- isTRUE(target$risks)
   count <- length(layout$area)
   sums <- function(values) group_sums(values, layout$row_segment, count)
   row_counts <- if (streams) sums(newdata$rows) else tabulate(layout$row_segment, count)
@@ -15,9 +19,9 @@ census_population <- function(fit, newdata, target) {
   check_census_sizes(fit, newdata, target, layout, size, row_counts)
   simulates <- !all(target$indicators$additive)
   source <- list(
-    survey = fit$survey, layout = replace(layout, "row_segment", NULL), sample = newdata$sample,
-    observes = target$type != "synthetic", infinite = !has_units,
-    draws = has_units && (simulates || (target$with_truth && !target$linear)),
+    survey = survey, layout = replace(layout, "row_segment", NULL), sample = newdata$sample,
+    observes = target$type != "synthetic" && !risks, infinite = !has_units,
+    draws = has_units && !risks && (simulates || (target$with_truth && !target$linear)),
     pooled = model_traits(fit)$pools && all(target$indicators$kind %in% c("mean", "category"))
   )
   if (streams) {
@@ -27,7 +31,8 @@ census_population <- function(fit, newdata, target) {
   }
   first <- if (streams) match(seq_len(count), layout$row_segment)
   chunks <- split_segments(
-    if (simulates) layout$domain else seq_len(count), newdata, first, row_counts
+    if (simulates) layout$together %||% layout$domain else seq_len(count), newdata, first,
+    row_counts
   )
   population <- list(
     layout = source$layout, chunks = chunks, source = source,
@@ -46,11 +51,17 @@ check_unlinked <- function(newdata) {
   }
 }
 
+# A unit's own poverty line goes with its covariates, under a name that sorts first.
+own_line <- "\001line"
+
 census_covariates <- function(survey, data) {
-  covariates <- take_covariates(survey$design, data, names(survey$covariates))
+  covariates <- take_covariates(survey$design, data, setdiff(names(survey$covariates), own_line))
   for (name in names(Filter(anyNA, covariates))) {
     remedy <- "A prediction needs every covariate of every unit. Impute it, or remove those rows."
     refuse_rows(is.na(covariates[[name]]), "is missing", name, "newdata", remedy)
+  }
+  if (!is.null(survey$line_column)) {
+    covariates[[own_line]] <- read_amounts(survey$line_column, data, "newdata", zero = FALSE)
   }
   covariates
 }
@@ -76,7 +87,12 @@ check_census_sizes <- function(fit, newdata, target, layout, size, row_counts) {
     }
     check_population_covers(fit, layout, size, remedy)
   }
-  size <- domain_sums(layout, as.double(size))
+  for (own in layout$views %||% list(layout)) {
+    check_domain_sizes(own, domain_sums(own, as.double(size)), target)
+  }
+}
+
+check_domain_sizes <- function(layout, size, target) {
   if (any(size == 0)) {
     stop_input(
       "{.arg newdata} has no units in {list_areas(layout$keys[size == 0])}.",

@@ -27,6 +27,7 @@ linked_layout <- function(fit, newdata, target) {
   }
   if (newdata$sample == "excluded") warn_dropped_units(fit)
   link <- list(segment = layout$unit_segment, row = row)
+  link$line <- target$own_lines$values
   link$weight <- if (is.null(newdata$weights)) {
     rep(1, length(link$segment))
   } else if (is.null(row)) {
@@ -34,7 +35,7 @@ linked_layout <- function(fit, newdata, target) {
   } else {
     newdata$weight[row]
   }
-  layout$link <- if (is.null(by) && is.null(newdata$weights)) {
+  layout$link <- if (is.null(by) && is.null(newdata$weights) && is.null(link$line)) {
     link
   } else {
     settle_ties(fit$survey, link)
@@ -122,7 +123,7 @@ find_by_id <- function(fit, newdata, row_area, found) {
 # own random numbers. Sorting their links makes results independent of that order.
 settle_ties <- function(survey, link) {
   tie <- tied_units(survey)
-  sorted <- order(tie, link$segment, link$weight %||% tie)
+  sorted <- order(tie, link$segment, link$weight %||% tie, link$line %||% tie)
   lapply(link, function(values) values[sorted][positions(order(tie))])
 }
 

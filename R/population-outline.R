@@ -16,10 +16,11 @@ open_stream <- function(fit, newdata, target) {
   }
   typed <- Filter(function(own) is.logical(own) || inherits(own, "Date"), fit$data)
   newdata$stream$like <- lapply(typed[!names(typed) %in% survey$area$columns], `[`, 0)
-  others <- list(
-    new_code_column(target$by, fields, "newdata", "by"), survey$nest$column, survey$groups$column,
-    survey$clock$column
+  others <- c(
+    grouping_columns(target, fields),
+    list(survey$nest$column, survey$groups$column, survey$clock$column)
   )
+  check_has_columns(fields, target$own_lines$columns, "newdata")
   keys <- c(
     list(survey$area), Filter(function(own) !is.null(own) && has_column(own, fields), others)
   )
@@ -37,7 +38,7 @@ open_stream <- function(fit, newdata, target) {
   columns_of <- function(columns) unique(unlist(lapply(columns, `[[`, "columns")))
   placing <- columns_of(c(keys, list(ids$column, newdata$sizes, newdata$weights)))
   newdata$plan <- list(
-    keys = keys, ids = ids, columns = union(placing, covariates),
+    keys = keys, ids = ids, columns = unique(c(placing, covariates, target$own_lines$columns)),
     scanned = union(placing, c(newdata$stream$keep, if (!is.null(needs)) covariates))
   )
   newdata
@@ -58,10 +59,6 @@ sampled_ids <- function(fit, newdata, target) {
     joined_keys(list(fold_keys(c(survey$keys[area], survey$labels[area])), keys))
   }
   list(column = column, values = if (is.numeric(values)) values, keys = keys, pairs = pairs)
-}
-
-joined_keys <- function(keys) {
-  do.call(paste0, lapply(keys, function(own) paste0(nchar(own, "bytes"), ":", own)))
 }
 
 # Groups rows as the outline does. Returns each row's `group` and whether it is a sampled `unit`,

@@ -164,21 +164,35 @@ open_population <- function(fit, newdata, target) {
 # read them from, or else the `cells` of its only chunk. `shares` are the chunks' rough shares of
 # the work.
 resolve_population <- function(fit, newdata, target, control = new_control(NULL, FALSE)) {
-  newdata <- open_population(fit, newdata, target)
-  if (!is.null(newdata$stream)) {
-    control <- with_bar(control, "Reading the census")
-    newdata <- outline_census(newdata, control$part(0, 0.3))
-    control <- control$part(0.3, 1)
-  } else {
-    control <- control$part(0, 0)
+  with_outline(open_population(fit, newdata, target), control, function(newdata, control) {
+    laid_out(fit, newdata, target, control)
+  })
+}
+
+# `use(newdata, control)`, with a stream's outline in its place.
+with_outline <- function(newdata, control, use) {
+  if (is.null(newdata$stream)) {
+    return(use(newdata, control$part(0, 0)))
   }
-  reviewed(model_population(fit, newdata, target, control))
+  control <- with_bar(control, "Reading the census")
+  newdata <- outline_census(newdata, control$part(0, 0.3))
+  use(newdata, control$part(0.3, 1))
+}
+
+laid_out <- function(fit, newdata, target, control) {
+  population <- reviewed(model_population(fit, newdata, target, control))
+  population$risks <- target$risks
+  population
 }
 
 #' @export
 model_population.default <- function(fit, newdata, target, control) {
   if (is.null(newdata)) {
+    if (!is.null(target$own_lines)) stop_input("A column of poverty lines needs a {.fn census}.")
     return(own_population(fit, target))
+  }
+  if (isTRUE(target$only_layout)) {
+    return(linked_layout(fit, newdata, target))
   }
   check_row_wise(fit$survey$design, fit$survey$covariates, fit$survey$x)
   if (inherits(newdata, "sae_area_means")) {
@@ -195,6 +209,7 @@ model_population.default <- function(fit, newdata, target, control) {
 # `power` raises the weights.
 read_population <- function(population, index, control) {
   chunk <- population$cells %||% read_chunk(population$source, population$chunks[[index]], control)
+  if (isTRUE(population$risks)) chunk <- per_exposure(chunk)
   if (!is.null(population$power)) chunk$weight <- chunk$weight^population$power
   chunk
 }

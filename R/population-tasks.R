@@ -5,7 +5,7 @@
 prepare_workers <- function(workers, fit, newdata, target) {
   values <- list(
     fit$arguments, target$by, target$indicators$fn, newdata$stream[c("read", "open")],
-    lapply(newdata[c("sizes", "weights", "id")], column_code)
+    lapply(c(newdata[c("sizes", "weights", "id")], target["own_lines"]), column_code)
   )
   workers$globals <- needed_globals(values, c(names(fit$data), names(newdata$data)))
   if (!is.null(newdata$stream$connection)) {

@@ -53,6 +53,8 @@ write_kept <- function(value, file) {
 # A call can have one step `apart` from the sequence, numbered 0, which moves no other's number.
 next_step <- function(checkpoint, name, count, since, apart) {
   if (!is.null(checkpoint)) {
+    apart <- apart && is.null(checkpoint$had_apart)
+    if (apart) checkpoint$had_apart <- TRUE
     if (!apart) skip_step(checkpoint)
     list(
       folder = checkpoint$folder, id = checkpoint$manifest$id,

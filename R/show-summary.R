@@ -115,10 +115,15 @@ stop_without_errors <- function() {
   stop_input("{.arg x} has no errors.", i = "Make it with {.fn mse}.")
 }
 
-# What each row measures: its indicator, with its category.
+# What each row measures: its indicator, with its category and whatever marks its part.
 row_labels <- function(table) {
   label <- as.character(table[["indicator"]] %||% rep("estimate", nrow(table)))
   category <- table[["category"]]
   label <- ifelse(is.na(category %||% NA) | logical(length(label)), label, paste(category, label))
+  marks <- unclass(table)[intersect(part_columns, row_keys(table))]
+  if (!is.null(marks$variable)) label <- paste(marks$variable, label)
+  lined <- which(!is.na(marks$line))
+  label[lined] <- paste(label[lined], "at", number_keys(as.double(marks$line[lined])))
+  if (length(unique(marks$level)) > 1) label <- paste0(marks$level, ": ", label)
   factor(label, unique(label))
 }

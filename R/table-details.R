@@ -3,6 +3,9 @@
 # A table's details. One that was saved without an estimand gets as much of it as can be told.
 table_details <- function(table) {
   details <- attr(table, "details")
+  if (!is.null(details$parts)) {
+    return(merged_details(details, unique(row_parts(table, details$parts))))
+  }
   old <- details[["indicators"]]
   if (is.null(old) || !is.null(details$estimand)) {
     return(details)
@@ -27,6 +30,23 @@ table_details <- function(table) {
     details$origin$counting <- list(label = "weights", lacking = character())
   }
   details$estimand <- c(estimand, list(line = details$poverty_line))
+  details
+}
+
+# Those of a stack whose rows are of the given parts. The parts of one variable that have
+# at most one line between them make one estimand, though without an origin.
+merged_details <- function(details, numbers) {
+  own <- details$parts$details[numbers]
+  if (length(own) == 1) {
+    return(own[[1]])
+  }
+  alike <- function(name) length(unique(unlist(lapply(own, `[[`, name)))) <= 1
+  if (length(own) > 0 && !anyNA(numbers) && all(vapply(c("response", "poverty_line"), alike, NA))) {
+    estimands <- lapply(own, `[[`, "estimand")
+    details$estimand <- Reduce(utils::modifyList, lapply(estimands, Filter, f = length))
+    details$estimand[label_fields] <- do.call(Map, c(list(c), lapply(estimands, `[`, label_fields)))
+    details$area <- if (alike("area")) own[[1]]$area
+  }
   details
 }
 

@@ -4,7 +4,7 @@
 # domains, with the `spread` of its error, and each domain's `weight`. `domain` is that of each of
 # the survey's rows. Means that are `exposed` are per unit of exposure, of which the sample has
 # `exposure`. An area-level model has its direct estimates on the model's scale, and no weights.
-direct_figures <- function(fit, target, domain, domains, y = NULL, line = target[["line"]],
+direct_figures <- function(fit, target, domain, domains, y = NULL, line = survey_lines(target),
                            weight = target$counting$weight %||% fit$survey$weight) {
   survey <- fit$survey
   indicators <- target$indicators
@@ -20,6 +20,7 @@ direct_figures <- function(fit, target, domain, domains, y = NULL, line = target
   )
   y <- y %||% survey$shares %||% survey$y
   y <- if (is.matrix(y)) matrix_rows(y, rows) else pick(y, rows)
+  if (length(line) > 1) line <- pick(line, rows)
   exposed <- indicators$kind == "mean" & has_exposure(fit)
   exposure <- if (any(exposed)) exp(survey$offset[rows])
   mean <- spread <- matrix(NA_real_, length(indicators$label), domains)
@@ -87,11 +88,11 @@ replicate_figures <- function(boot, weight) {
     )
     lapply(seq_along(block), function(k) {
       figures(
-        drop(matrix(draws[, k], nobs(fit))), boot$poverty_lines[block[k]] %||% target[["line"]]
+        drop(matrix(draws[, k], nobs(fit))), boot$poverty_lines[block[k]] %||% survey_lines(target)
       )
     })
   })
-  c(list(figures(NULL, target[["line"]])), unlist(replicates, recursive = FALSE))
+  c(list(figures(NULL, survey_lines(target))), unlist(replicates, recursive = FALSE))
 }
 
 # For rows of the table as it was made: each one's `domain`, and its place among the `core`'s
@@ -128,6 +129,21 @@ place_exposures <- function(figures, details, places) {
 
 # The direct `estimate` and its `mse` for each row, or NA.
 direct_estimates <- function(table, direct = NULL) {
+  parts <- split_parts(table)
+  if (!is.null(direct)) check_estimates(direct, "direct", c("area", "estimate", "mse"))
+  beside <- lapply(parts, function(part) {
+    own <- if (!is.null(direct)) rows_beside(direct, part)
+    if (length(parts) == 1 || any(table_labels(own) %in% table_labels(part$x))) own
+  })
+  if (!is.null(direct) && all(lengths(beside) == 0)) {
+    stop_input("{.arg direct} has none of the estimates' levels, lines and indicators.")
+  }
+  figures <- once(Map(function(part, own) part_direct_estimates(part$x, own), parts, beside))
+  rows <- positions(unlist(lapply(parts, `[[`, "rows")))
+  take_rows(do.call(Map, c(list(c), figures)), rows)
+}
+
+part_direct_estimates <- function(table, direct) {
   details <- table_details(table)
   if (!is.null(direct)) {
     return(matched_rows(table, details, direct, "direct")[c("estimate", "mse")])

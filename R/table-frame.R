@@ -2,6 +2,9 @@
 
 # The lines above a table, unless it has gained rows that they may not describe.
 heading_of <- function(table) {
+  if (is_stacked(table)) {
+    return(stack_heading(table))
+  }
   details <- attr(table, "details")
   for (name in if (!is.null(table[["area"]])) intersect(c("replaced", "widened"), names(details))) {
     details[[name]] <- intersect(details[[name]], table_keys(table))
@@ -15,6 +18,14 @@ heading_of <- function(table) {
     }
   }
   describe_details(details)
+}
+
+stack_heading <- function(table) {
+  parts <- lapply(split_parts(table), `[[`, "x")
+  if (nrow(table) == 0 || any(lengths(lapply(parts, heading_of)) == 0)) {
+    return(character())
+  }
+  describe_details(stack_details(NULL, lapply(parts, attr, "details")))
 }
 
 like_estimates <- function(data, details) {
@@ -50,10 +61,12 @@ rbind.sae_estimates <- function(..., deparse.level = 1) { # nolint: object_name_
 # dplyr::bind_rows() would describe all rows by the first table's details.
 #' @exportS3Method dplyr::dplyr_reconstruct
 dplyr_reconstruct.sae_estimates <- function(data, template) { # nolint: object_name, object_length.
-  details <- table_details(template)
+  details <- if (is_stacked(template)) attr(template, "details") else table_details(template)
   if (nrow(data) > nrow(template) && is.numeric(data[["estimate"]])) {
-    own <- tryCatch(silently(unchanged_rows(data, details)), saekit_error = function(error) NA)
-    if (any(is.na(own) & !is.na(data$estimate))) details <- NULL
+    for (part in lapply(split_parts(like_estimates(data, details)), `[[`, "x")) {
+      own <- if_possible(silently(unchanged_rows(part, attr(part, "details"))), NA)
+      if (any(is.na(own) & !is.na(part$estimate))) details <- NULL
+    }
   }
   like_estimates(data, details)
 }

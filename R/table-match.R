@@ -22,7 +22,8 @@ aligned_table <- function(table, details, other, where) {
   by_alias <- match(given$label, replace(ours$alias, ours$kind %in% "mean", NA), incomparables = NA)
   found <- ifelse(is.na(found) & !by_alias %in% found, by_alias, found)
   # A mean and its total meet each other in a benchmark.
-  met <- ifelse(is.na(found) & given$quantity == "mean", match("mean", ours$quantity), found)
+  has_twin <- given$quantity %in% c("mean", "poverty_rate")
+  met <- ifelse(is.na(found) & has_twin, match(given$quantity, ours$quantity), found)
   is_unused <- is.na(found) & !is.na(ours$alias[met]) & any(!is.na(found))
   used <- which(is_known & !is.na(met) & !is_unused)
   if (length(used) > 0) {
@@ -51,14 +52,7 @@ check_same_indicators <- function(estimand, theirs, ours, given, where) {
       "Ask for the same {.arg indicators} in both."
     )
   }
-  lines <- c(estimand[["line"]], theirs[["line"]])
-  if (any(given$kind %in% poverty_kinds) && length(lines) == 2 &&
-      abs(diff(lines)) > 1e-4 * abs(lines[1])) {
-    stop_other_estimand(
-      "They have different poverty lines: {signif(lines, 7)}.",
-      "Give both the same {.arg poverty_line}."
-    )
-  }
+  if (any(given$kind %in% poverty_kinds)) check_same_lines(estimand, theirs)
   check_same_scale(ours, given, isTRUE(same), where)
   is_converted <- any(is_other_unit(c(ours$unit, given$unit)))
   if (!all(derived) && !isTRUE(same) && !is_converted &&
@@ -69,6 +63,22 @@ check_same_indicators <- function(estimand, theirs, ours, given, where) {
       sure = isFALSE(same)
     )
   }
+}
+
+check_same_lines <- function(ours, theirs) {
+  lines <- c(ours[["line"]], theirs[["line"]])
+  columns <- unique(c(ours[["line_column"]], theirs[["line_column"]]))
+  if (length(lines) == 2 && is_other_line(lines[1], lines[2]) ||
+      length(columns) > 0 && length(lines) + length(columns) == 2) {
+    stop_other_estimand(
+      "They have different poverty lines: {c(signif(lines, 7), columns)}.",
+      "Give both the same {.arg poverty_line}.", sure = length(columns) < 2
+    )
+  }
+}
+
+is_other_line <- function(a, b) {
+  abs(as.double(a) - as.double(b)) > 1e-4 * abs(as.double(a))
 }
 
 is_other_unit <- function(factor) {
@@ -131,7 +141,8 @@ same_response <- function(ours, theirs) {
 # of the other table. `grouping` names our areas.
 check_same_units <- function(details, theirs, own, other, where, grouping = details[["area"]]) {
   ours <- details$estimand
-  if (is.null(theirs$estimand) || anyNA(ours$kind) || anyNA(theirs$estimand$kind)) {
+  if (is.null(theirs$estimand) || anyNA(c(ours$kind, theirs$estimand$kind)) ||
+      identical(ours$kind, "rate")) {
     return(invisible())
   }
   if (same_survey(ours, theirs$estimand) && !identical(grouping %||% theirs$area, theirs$area) &&

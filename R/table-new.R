@@ -69,6 +69,7 @@ print.sae_estimates <- function(x, digits = 4, ...) {
 #' @export
 vcov.sae_estimates <- function(object, ...) {
   details <- table_details(object)
+  if (length(split_parts(object)) > 1) stop_input("Keep the rows of one {.var level}.")
   covariance <- details$covariance %||%
     stop_input("Only the analytic errors of a multinomial model have cross-product matrices.")
   check_estimates(object, "object", c("area", "estimate"))
@@ -101,17 +102,13 @@ describe_details <- function(details) {
   )
   c(
     paste0(
-      predictor, " estimates of ", details$response,
+      predictor, " estimates", if (!identical(details$response, "estimate")) " of ",
+      setdiff(details$response, "estimate"),
       if (!is.null(details$L)) paste0(", L = ", details$L),
       if (!is.null(details$seed)) paste0(", seed ", number_keys(details$seed))
     ),
-    if (!is.null(details$poverty_line)) {
-      paste0(
-        "Poverty line: ", format(details$poverty_line, scientific = FALSE),
-        if (isTRUE(details$from_survey)) " (60 % of the survey's median)"
-      )
-    },
-    if (!is.null(details$estimand$counted)) paste("Weighted by", details$estimand$counted),
+    sprintf("Ratios are to %s", details$denominator), describe_line(details),
+    sprintf("Weighted by %s", details$estimand$counted %||% details[["counted"]]),
     if (isTRUE(details$zero_variance)) {
       "An area variance is estimated at zero, so the estimates ignore how areas differ"
     },
@@ -125,6 +122,20 @@ describe_details <- function(details) {
       paste("Widened, for an area variance near zero, in", list_areas(details$widened))
     }
   )
+}
+
+describe_line <- function(details) {
+  if (!is.null(details$line_column)) {
+    return(paste("Poverty line: each unit's", details$line_column))
+  }
+  lines <- vapply(details$poverty_line, format, "", scientific = FALSE)
+  source <- if (is.null(details$rule)) "60 % of the survey's median" else "a function of the survey"
+  if (length(lines) > 0) {
+    paste0(
+      "Poverty line", if (length(lines) > 1) "s", ": ", toString(lines),
+      if (isTRUE(details$from_survey)) paste0(" (", source, ")")
+    )
+  }
 }
 
 describe_errors <- function(details) {
@@ -170,9 +181,9 @@ new_estimates <- function(fit, population, target, walked, seed, told = FALSE) {
     columns <- append(columns, list(category = category), 1)
   }
   columns$estimate <- defined_or_na(columns, columns$estimate, "estimate", told)
-  sizes <- size_columns(walked$size, walked$mass, layout$before, !is.null(target$counting))
+  sizes <- size_columns(walked$size, walked$mass, layout$before, target)
   details <- list(
-    area = if (is.null(target$by)) fit$survey$area$label else by_name(target$by),
+    area = if (is.null(target$by)) fit$survey$area$label else by_name(target$by, target$key$level),
     response = estimand$response %||% fit$survey$response$label, type = target$type,
     linear = target$linear, poverty_line = estimand[["line"]], from_survey = target$from_survey,
     L = if (isTRUE(target$simulates)) target$L,
@@ -180,11 +191,28 @@ new_estimates <- function(fit, population, target, walked, seed, told = FALSE) {
     zero_variance = if (has_flag(fit$flags %||% 0L, flag_zero_variance)) TRUE,
     estimand = estimand, origin = new_origin(fit, population, target, columns, walked)
   )
+  details$model <- if (fit$model != "sample") model_facts(fit)
+  details$sample <- target[["sample"]]
+  details$line_column <- estimand$line_column
+  details$rule <- if (!is.null(target$rule)) deparse1(target$rule)
   as_estimates(c(columns, lapply(sizes, each)), details)
 }
 
-by_name <- function(by) {
-  if (is.character(by)) by else all.vars(by)[1]
+# What a report says of the model. It holds no unit's data.
+model_facts <- function(fit) {
+  response <- fit$survey$response$expression
+  label <- if (is.name(response)) attr(fit$data[[as.character(response)]], "label", exact = TRUE)
+  list(
+    lines = describe_fit(fit), coefficients = coef(fit), variances = varcomp(fit),
+    label = if (is_string(label)) label
+  )
+}
+
+by_name <- function(by, level) {
+  if (is.character(by) || is.name(by[[2]])) {
+    return(if (is.character(by)) by else as.character(by[[2]]))
+  }
+  level %||% if (length(crossed_variables(by[[2]])) > 1) deparse1(by[[2]]) else all.vars(by)[1]
 }
 
 as_estimates <- function(columns, details) {

@@ -89,7 +89,7 @@ area_level_estimand <- function(fit, target) {
   )
   if (!source$total) estimand$upper <- pmin(estimand$upper, source$upper)
   c(estimand, source[intersect(
-    c("response", "line", "counted", "weights", "survey"), names(source)
+    c("response", "line", "line_column", "counted", "weights", "survey"), names(source)
   )],
     list(as_given = if (source$total && is.null(target$by)) TRUE))
 }

@@ -1,4 +1,7 @@
 # What is to be predicted: the checked arguments that predict(), mse() and bootstrap() share.
+#
+# The core knows a "rate" as a mean, so `risks` marks those. For a target of several levels or
+# lines, see target-parts.R.
 
 # In the order of sae_prediction_type in src/engine/census.h.
 prediction_types <- c("ebp", "marginal", "plugin", "synthetic")
@@ -12,8 +15,12 @@ new_target <- function(fit, indicators = "mean", poverty_line = NULL, type = "eb
       "checkpoint"
     )
   )
+  levels <- read_levels(fit, force_column(by, "by"))
   categories <- if (!is.null(fit$categories)) category_target(fit, indicators)
-  indicators <- categories$indicators %||% own_indicators(fit, indicators, force_column(by, "by"))
+  indicators <- categories$indicators %||% own_indicators(fit, indicators, by)
+  risks <- indicators$kind == "rate"
+  if (any(risks)) check_has_risks(fit)
+  indicators$kind[risks] <- "mean"
   is_mean <- indicators$kind %in% c("mean", "category")
   if (!all(is_mean)) check_has_distribution(fit, indicators$label[!is_mean])
   periods <- period_target(fit, times, change)
@@ -21,10 +28,12 @@ new_target <- function(fit, indicators = "mean", poverty_line = NULL, type = "eb
   target <- list(
     periods = periods, by_group = check_flag(by_group),
     indicators = indicators, rows = categories$rows, type = check_choice(type, prediction_types),
-    by = force_column(by, "by"), L = check_count(L, 1, limits$L),
+    by = by, L = check_count(L, 1, limits$L),
     linear = all(is_mean) && model_traits(fit)$linear && fit$transform$name == "none",
     with_truth = FALSE
   )
+  target$levels <- levels
+  target$risks <- if (any(risks)) risks
   target$simulates <- !all(indicators$additive) && target$type != "plugin"
   if (target$type == "plugin" && !all(is_mean)) {
     warn(
@@ -37,7 +46,16 @@ new_target <- function(fit, indicators = "mean", poverty_line = NULL, type = "eb
   if (target$type != "plugin" && !all(indicators$kind %in% c(poverty_kinds, "quantile"))) {
     warn_if_capped(fit)
   }
-  c(target, resolve_line(poverty_line, indicators))
+  c(target, resolve_line(poverty_line, indicators, fit))
+}
+
+check_has_risks <- function(fit) {
+  if (!isTRUE(fit$family$family %in% c("poisson", "binomial"))) {
+    stop_input("The {.val rate} needs a Poisson or binomial {.fn sae_glmm}.")
+  }
+  if (!is.null(fit$survey$offset) && !has_exposure(fit)) {
+    stop_input("The {.val rate} takes an offset as the exposure, which it is only under a log link.")
+  }
 }
 
 check_has_distribution <- function(fit, labels) {
@@ -61,48 +79,6 @@ check_has_distribution <- function(fit, labels) {
       i = "For those, use {.fn sae_ner} or {.fn sae_glmm}."
     )
   }
-}
-
-# The share of the median at which the European Union sets the risk of poverty.
-line_share <- 0.6
-
-# `line` is NULL if no indicator uses it, and until with_counting() if it comes from the survey.
-resolve_line <- function(poverty_line, indicators) {
-  if (!is.null(poverty_line)) poverty_line <- check_number(poverty_line)
-  if (!any(indicators$kind %in% poverty_kinds)) {
-    return(list(line = NULL, from_survey = FALSE))
-  }
-  if (isTRUE(poverty_line <= 0) && any(indicators$kind %in% poverty_kinds[-1])) {
-    stop_input(
-      "The poverty line must be positive.", x = "It is {poverty_line}.",
-      i = "Give a positive {.arg poverty_line}."
-    )
-  }
-  list(line = poverty_line, from_survey = is.null(poverty_line))
-}
-
-# The target once it is known whom the population counts.
-with_counting <- function(target, survey, counting) {
-  if (!is.null(counting$label)) target$counting <- counting
-  if (!target$from_survey) {
-    return(target)
-  }
-  check_counted(counting, "Or give {.arg poverty_line}.")
-  line <- line_share * weighted_quantiles(survey$y, line_weights(survey, target), 0.5)
-  if (line <= 0) {
-    stop_input(
-      "The poverty line must be positive.", x = "60 % of the survey's median is {line}.",
-      i = "Give a positive {.arg poverty_line}."
-    )
-  }
-  replace(target, "line", line)
-}
-
-line_weights <- function(survey, target) {
-  weight <- if (is.null(target$counting$weight)) survey$weight else settled(
-    target$counting$weight, survey
-  )
-  pmax(weight %||% rep(1, length(survey$y)), 0)
 }
 
 # The population's sizes and covariate means, as the design-based estimators and the checks ask.

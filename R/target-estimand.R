@@ -10,6 +10,7 @@
 #   alias                      for an area-level model, the plain name of its response, else NA;
 # and for all of them
 #   response, line             the variable, if it is known, and the poverty line;
+#   line_column                in its place, the label of a column of lines;
 #   counted, weights           the labels of the population's weights and of the survey's;
 #   without                    for survey weights that are a product, their sum's share without
 #                              each factor;
@@ -37,7 +38,8 @@ new_estimand <- function(fit, target) {
   }
   count <- unit_counts(survey, seq_along(survey$y))
   c(labels, list(
-    response = survey$response$label, line = target[["line"]], counted = target$counting$label,
+    response = survey$response$label, line = if (is.null(target$own_lines)) target[["line"]],
+    line_column = target$own_lines$label, counted = target$counting$label,
     weights = survey$label_of_weights, without = survey$without_factors,
     survey = c(sum(count), sum(count * survey$y))
   ))
@@ -47,12 +49,16 @@ describe_indicators <- function(target, range, binary = FALSE) {
   own <- target$indicators
   each <- function(value) rep(value, length(own$label))
   change <- isTRUE(target$periods$change)
+  if (isTRUE(target$risks)) own$kind[] <- "rate"
   is_mean <- own$kind == "mean"
-  is_share <- own$kind == "poverty_rate" | is_mean & binary | vapply(own$fn, is_condition, NA)
+  is_rate <- own$kind == "poverty_rate"
+  of_poor <- c(own$label[is_rate & !own$total], "poverty_rate")[1]
+  quantity <- replace(own$label, is_rate & own$total, of_poor)
+  is_share <- is_rate | is_mean & binary | vapply(own$fn, is_condition, NA)
   c(
     own[c("label", "kind", "probability", "additive", "total")],
     list(
-      quantity = replace(own$label, is_mean, if (change) "mean_change" else "mean"),
+      quantity = replace(quantity, is_mean, if (change) "mean_change" else "mean"),
       change = each(change)
     ),
     indicator_ranges(own$kind, range, is_share & own$additive),
@@ -79,7 +85,9 @@ describe_categories <- function(rows) {
 # What can be told from the labels alone.
 named_estimand <- function(labels) {
   plain <- sub("_change$", "", labels)
-  kind <- c(total = "mean", median = "quantile", stats::setNames(nm = indicator_names))[plain]
+  # Users often give these two names to indicators of their own.
+  known <- setdiff(indicator_names, c("poor", "rate"))
+  kind <- c(total = "mean", median = "quantile", stats::setNames(nm = known))[plain]
   kind <- replace(unname(kind), grepl("^q[0-9][0-9.]*$", plain), "quantile")
   unknown <- rep(NA_character_, length(labels))
   percent <- suppressWarnings(as.numeric(sub("^median$", "50", sub("^q", "", plain))))
@@ -113,10 +121,11 @@ table_labels <- function(table) {
 
 # The columns that say how many a domain counts, where `N` alone does not. `before` has the sizes at
 # the start of a change.
-size_columns <- function(size, mass, before, counted) {
+size_columns <- function(size, mass, before, target) {
   if (anyNA(size)) {
-    return(list())
+    return(if (isTRUE(target$risks)) list(N_weighted = mass))
   }
+  counted <- !is.null(target$counting) || isTRUE(target$risks)
   Filter(length, list(
     N_weighted = if (counted) mass, N_from = before$size, N_weighted_from = if (counted) before$mass
   ))

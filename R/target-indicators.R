@@ -9,11 +9,16 @@
 #' | --- | --- |
 #' | `"mean"`, `"total"` | the weighted mean and sum of \eqn{y} |
 #' | `"poverty_rate"` | the weighted share with \eqn{y < z} |
+#' | `"poor"` | the summed weights of those: the number of poor |
 #' | `"poverty_gap"` | the weighted mean of \eqn{\max(0, 1 - y/z)} |
 #' | `"poverty_severity"` | the weighted mean of the square of that |
 #' | `"median"`, `"q10"`, `"q2.5"`, ... | a weighted percentile, of type 2 in [quantile()] |
 #' | `"gini"` | the Gini coefficient, as a fraction |
 #' | `"qsr"` | the sum of \eqn{wy} above the 80th percentile over that up to the 20th |
+#' | `"ge0"` | the mean log deviation: the weighted mean of \eqn{-\log r}, with \eqn{r = y/\bar y} |
+#' | `"ge1"` | Theil's index: that of \eqn{r \log r} |
+#' | `"ge2"` | that of \eqn{(r - 1)^2 / 2} |
+#' | `"rate"` | for counts, the risk for each unit of exposure: see below |
 #' | `additive(function(y) ...)` | the weighted mean of that function |
 #' | `function(y, w) ...` | any one number |
 #'
@@ -22,8 +27,32 @@
 #' are averaged over `L` simulated populations.
 #'
 #' The Gini coefficient is undefined unless total income is positive, and the quintile share ratio
-#' unless both of its sums are. If that happens in a simulated population, the area's figure is
-#' `NA`, with a warning. If it happens only in a bootstrap, the figure's error is.
+#' unless both of its sums are. The generalised entropy indices need a positive mean, `"ge0"` also
+#' positive values, and `"ge1"` none below zero. If that fails in a simulated population, the area's
+#' figure is `NA`, with a warning. If it fails only in a bootstrap, the figure's error is.
+#'
+#' @section The rate:
+#' For a Poisson or binomial [sae_glmm()], `"rate"` is the expected count over the exposure, both
+#' summed over the area. The exposure is `exp(offset)` under the Poisson log link, and else 1 for
+#' each unit. Its error is that of the risk, without the noise of one period's counts, which the
+#' error of `"mean"` and `"total"` includes. Areas count by their exposure, which is the column
+#' `N_weighted`.
+#'
+#' @section The poverty line:
+#' | `poverty_line` | the line is |
+#' | --- | --- |
+#' | `NULL` | 60 % of the survey's median |
+#' | `9000` | that number |
+#' | `c(6000, 9000)` | each in turn; the table gets the column `line` |
+#' | `~line` | each unit's own, from a positive column of both the census and the survey |
+#' | `function(y, w) ...` | what that gives for the survey's values and weights |
+#'
+#' The weights of the first and the last are the survey's times those of the [census()]. Such a line
+#' is an estimate, so each replicate takes its own from its survey. The replicate's true line is
+#' that of the population which the survey stands for: for a function, of 25 further surveys from
+#' the same areas, which overstates the line's own variance by 4 %.
+#'
+#' A column of lines that are nearly all different takes several times as long as one number.
 #'
 #' @param fn A vectorised function of the response that returns a number, or `TRUE` or `FALSE`, for
 #'   each value. It must be finite for every value that the model allows. Jumps are found
@@ -53,11 +82,14 @@ additive <- function(fn) {
 indicator_kinds <- c(
   "mean", "poverty_rate", "poverty_gap", "poverty_severity", "user_additive",
   "unit_variance", "unit_rate_variance", "at_floor", "category", "quantile", "gini", "qsr",
-  "user_function"
+  "ge0", "ge1", "ge2", "user_function"
 )
 additive_kinds <- indicator_kinds[1:5]
 poverty_kinds <- indicator_kinds[2:4]
-indicator_names <- c("mean", "total", poverty_kinds, "median", "gini", "qsr")
+entropy_kinds <- c("ge0", "ge1", "ge2")
+indicator_names <- c(
+  "mean", "total", poverty_kinds, "poor", "median", "gini", "qsr", entropy_kinds, "rate"
+)
 
 # Parallel vectors, one element for each indicator.
 parse_indicators <- function(indicators) {
@@ -80,7 +112,7 @@ parse_indicators <- function(indicators) {
   if (anyDuplicated(out$label) > 0) {
     stop_input("{.arg indicators} has {.val {out$label[duplicated(out$label)][1]}} more than once.")
   }
-  out$additive <- out$kind %in% indicator_kinds[1:5]
+  out$additive <- out$kind %in% c(additive_kinds, "rate")
   out
 }
 
@@ -146,6 +178,7 @@ built_in_indicator <- function(name, label) {
   }
   switch(name,
     total = new_indicator(label, "mean", total = TRUE),
+    poor = new_indicator(label, "poverty_rate", total = TRUE),
     median = new_indicator(label, "quantile", probability = 0.5),
     new_indicator(label, name)
   )

@@ -26,6 +26,26 @@ line_slopes <- function(kind, y, weight, line) {
   )
 }
 
+# The linearised values of a line from the user's function, from what further rows at each of some
+# values do to it. They are enough to move a percentile across its sampling error.
+linearised_rule <- function(rule, y, weight) {
+  n <- length(y)
+  line <- ruled_line(rule, y, weight)
+  added <- ceiling(n * min(2 / sqrt(effective_size(weight)), 0.2))
+  at <- unique(sort(y)[round(1 + (n - 1) * sin(seq(0, pi / 2, length.out = 201))^2)])
+  moves <- vapply(at, function(value) {
+    ruled_line(rule, c(y, rep(value, added)), c(weight, rep(mean(weight), added))) - line
+  }, 0)
+  if (length(at) == 1) {
+    return(0 * y)
+  }
+  effect <- stats::approx(at, moves * (n + added) / added, y)$y
+  if (ruled_line(rule, y, weight * rank(y)) == line) { # it ignores the weights
+    return((effect - mean(effect)) / n / pmax(weight, 1e-300))
+  }
+  (effect - stats::weighted.mean(effect, weight)) / sum(weight)
+}
+
 effective_size <- function(weight) {
   sum(weight)^2 / sum(weight^2)
 }

@@ -2,7 +2,8 @@
 
 # For each kind of indicator, given the `range` of the response, and which are known to be shares.
 indicator_ranges <- function(kind, range, is_share) {
-  lower <- c(-Inf, 0)[1 + (is_share | kind %in% c(poverty_kinds, "gini", "qsr"))]
+  unbounded <- c("gini", "qsr", entropy_kinds, "rate")
+  lower <- c(-Inf, 0)[1 + (is_share | kind %in% c(poverty_kinds, unbounded))]
   upper <- c(Inf, 1)[1 + (is_share | kind %in% c(poverty_kinds, "gini") & range[1] >= 0)]
   lower[kind %in% c("mean", "quantile")] <- range[1]
   upper[kind %in% c("mean", "quantile")] <- range[2]

@@ -38,10 +38,8 @@ print.sae_bootstrap <- function(x, ...) {
   cat(describe_bootstrap(x), sep = "\n")
   if (!is.null(x$estimates)) {
     labels <- unique(x$estimates$indicator)
-    cat(
-      "Predictions: ", toString(labels), " for ", length(unique(x$estimates$area)),
-      " areas; see mse()\n", sep = ""
-    )
+    areas <- nrow(unique(as.data.frame(x$estimates)[names(x$estimates) %in% c("level", "area")]))
+    cat("Predictions: ", toString(labels), " for ", areas, " areas; see mse()\n", sep = "")
     cat(sprintf("%s\n", attr(x$estimates, "details")$adjusted), sep = "")
   }
   invisible(x)
@@ -121,7 +119,7 @@ as.data.frame.sae_bootstrap <- function(x, row.names = NULL, # nolint: object_na
   data.frame(
     replicate = rep(x$replicates, each = nrow(x$estimates)),
     lapply(
-      unclass(x$estimates)[intersect(key_columns, names(x$estimates))], rep,
+      unclass(x$estimates)[row_keys(x$estimates)], rep,
       length(x$replicates)
     ),
     estimate = as.vector(x$predictions), truth = as.vector(x$truths)

@@ -136,6 +136,8 @@ new_bootstrap <- function(job, refits, results = NULL) {
     target <- job$target
     target$indicators$fn[] <- list(NULL)
     if (!is.null(target$by)) target$by <- TRUE # a formula would drag its environment along
+    target$rule <- NULL
+    target$own_lines <- target$own_lines[c("label", "values")]
     boot <- c(boot, list(
       estimates = job$table, predictions = results$predicted, truths = results$truth,
       errors = replicate_errors(results, target$indicators$additive),

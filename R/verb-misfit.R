@@ -10,6 +10,9 @@ misfit_share <- 0.05
 # are `apart`.
 survey_misfit <- function(fit, target, threads) {
   weight <- target$counting$weight %||% fit$survey$weight
+  own <- target$indicators
+  target$indicators$label[own$kind == "poverty_rate" & own$total] <- "share of poor"
+  target$indicators$label[target$risks] <- "mean count"
   target$indicators$total[] <- FALSE
   predicted <- predicted_for_survey(fit, target, weight, threads)
   figures <- Map(
@@ -37,6 +40,7 @@ predicted_for_survey <- function(fit, target, weight, threads) {
     return(rep(mean, length(target$indicators$label)))
   }
   population <- sample_as_population(fit, seq_along(core_spec(fit)$keys), weight, pooled = TRUE)
+  population$cells$line <- target$own_lines$values
   target[c("type", "L", "rows", "by")] <- list(
     "ebp", as.integer(min(max(2e4 %/% nobs(fit), 4), 40)), NULL, NULL
   )
@@ -50,10 +54,6 @@ predicted_for_survey <- function(fit, target, weight, threads) {
   if (any(own)) predicted[own] <- walk(which(own))$predicted
   for (k in which(!own)) predicted[k] <- if_possible(walk(k)$predicted, NA)
   predicted
-}
-
-if_possible <- function(code, otherwise) {
-  tryCatch(suppressWarnings(code), saekit_error = function(error) otherwise)
 }
 
 # The `value` of indicator k, its standard `error`, and the `size` beside which a gap is large.
@@ -119,10 +119,11 @@ function_figure <- function(units, indicators) {
   list(value = whole, error = 1.15 * error, size = abs(whole)) # Student's t with 19 degrees
 }
 
-warn_if_misfit <- function(job) {
-  misfit <- survey_misfit(job$fit, job$target, job$control$threads)
-  if (any(misfit$apart)) {
-    misfit <- take_rows(misfit, which(misfit$apart))
+# Warns of any gap, and returns the comparison as a table.
+checked_misfit <- function(job) {
+  all <- survey_misfit(job$fit, job$target, job$control$threads)
+  if (any(all$apart)) {
+    misfit <- take_rows(all, which(all$apart))
     warn(
       "misfit",
       "The model does not reproduce the survey's own {list_some(misfit$indicator)}, so its estimates
@@ -130,6 +131,7 @@ warn_if_misfit <- function(job) {
       x = "{describe_misfit(misfit)}", i = "{misfit_advice(job$fit, job$target$counting$label)}"
     )
   }
+  as_frame(all, length(all$apart))
 }
 
 describe_misfit <- function(misfit) {

@@ -128,9 +128,10 @@ mse.sae_fit <- function(fit, newdata = NULL, ..., method = NULL, B = 200, C = 5,
                         interval = "normal", seed = NULL, threads = NULL, progress = NULL,
                         distribute = FALSE, checkpoint = NULL) {
   target <- new_target(check_fit(fit), ...)
-  method <- check_usable(method, mse_methods, names(error_methods(fit, target)), "method")
+  methods <- usable_for_all(fit, target, function(...) names(error_methods(...)))
+  method <- check_usable(method, mse_methods, methods, "method")
   interval <- check_usable(
-    interval, names(interval_methods), usable_intervals(fit, target), "interval"
+    interval, names(interval_methods), usable_for_all(fit, target, usable_intervals), "interval"
   )
   level <- check_level(level)
   B <- check_count(B, 2, limits$B)
@@ -149,7 +150,12 @@ mse.sae_fit <- function(fit, newdata = NULL, ..., method = NULL, B = 200, C = 5,
   )
   job <- with_estimates(job, replicates = target$with_truth)
   job$control <- control
-  add_errors(job, method, interval, level)
+  if (is.null(job$parts)) {
+    return(add_errors(job, method, interval, level))
+  }
+  stack_jobs(job, once(lapply(job$parts, function(part) {
+    add_errors(replace(part, "control", list(control)), method, interval, level)
+  })))
 }
 
 #' @rdname mse
@@ -157,6 +163,12 @@ mse.sae_fit <- function(fit, newdata = NULL, ..., method = NULL, B = 200, C = 5,
 mse.sae_bootstrap <- function(fit, ..., level = 0.95, interval = "normal") {
   check_dots(...)
   check_has_predictions(check_fit(fit))
+  if (!is.null(fit$parts)) {
+    parts <- once(lapply(split_parts(fit), function(part) {
+      replace(part, "x", list(mse(part$x, level = level, interval = interval)))
+    }))
+    return(join_parts(fit$estimates, parts))
+  }
   job <- c(
     unclass(fit)[c("fit", "target", "population", "seed", "B", "type", "mass")],
     list(

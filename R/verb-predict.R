@@ -16,6 +16,16 @@
 #' error of `"synthetic"` takes the population as apart from the sample, so it is too large where
 #' the sample is a large share of a group of many areas.
 #'
+#' @section Levels:
+#' `by = list(district = ~district, region = ~region, nation = ~1)` gives all three in one table,
+#' whose column `level` has those names and whose `area` is text. `~1` is the whole population, as
+#' the area `"all"`. Levels need not nest.
+#'
+#' All levels come from one set of replicates and one pass over the census, so their means, totals
+#' and poverty measures add up, in every replicate too. Models with `neighbours` or `time`,
+#' [sae_lmm()] and [sae_growth()] read the census once for each level. An indicator that is not
+#' additive needs a level's largest area in memory at once, which for `~1` is the whole census.
+#'
 #' @section A model that misses its survey:
 #' For a model of units, `predict()`, [mse()] and [bootstrap()] first predict each indicator for the
 #' survey's own rows, all together, and compare that with what those rows show. A gap of over 5 %
@@ -30,11 +40,12 @@
 #'   targets are then the model's expectations for the fit's own areas.
 #' @param indicators Names such as `"mean"` and `"poverty_rate"`, or a list that may hold your own:
 #'   see [indicators].
-#' @param poverty_line A number on the scale of the response. By default, 60 % of the survey's
-#'   median, weighted by the survey's weights and by those of the [census()].
+#' @param poverty_line A number on the scale of the response, several, a column, or a function of
+#'   the survey: see [indicators]. By default, 60 % of the survey's median.
 #' @param type `"ebp"`, `"marginal"`, `"plugin"` or `"synthetic"`.
-#' @param by Another grouping of the population's rows to report for, such as `~region`. It may cut
-#'   across areas. Its codes fill the column `area`.
+#' @param by Another grouping of the population's rows to report for, such as `~region`, or
+#'   `~district:sex` for the combinations. It may cut across areas. Its codes fill the column `area`.
+#'   Or a named list of groupings: see Levels.
 #' @param L The number of simulated populations, for indicators that are not additive.
 #' @param ... Must be empty.
 #' @param times For a model with a `time`: the times to predict for. By default those of `newdata`,
@@ -56,7 +67,7 @@
 #' fit <- sae_ner(income ~ age + education + employed, income_survey, ~district, transform = "log")
 #' poverty <- predict(fit, income_census, c("mean", "poverty_rate"), poverty_line = 9000)
 #' head(poverty)
-#' predict(fit, income_census, "gini", by = ~region, seed = 1)
+#' predict(fit, income_census, "gini", by = list(region = ~region, nation = ~1), seed = 1)
 #' @export
 predict.sae_fit <- function(object, newdata = NULL, indicators = "mean", poverty_line = NULL,
                             type = "ebp", by = NULL, L = 100, ..., times = NULL, change = NULL,
@@ -77,7 +88,7 @@ predict.sae_fit <- function(object, newdata = NULL, indicators = "mean", poverty
 new_job <- function(fit, newdata, target, seed, control, call, predicts = TRUE) {
   newdata <- open_population(fit, newdata, target)
   target <- with_counting(target, fit$survey, new_counting(fit, newdata))
-  check_can_add_up(fit, newdata, target)
+  once(for (part in target_parts(fit, target)) check_can_add_up(fit, newdata, part))
   if (!is.null(control$checkpoint)) {
     claim_checkpoint(control$checkpoint, fit, newdata, target, seed, c(call, predicts = predicts))
   }
@@ -85,47 +96,79 @@ new_job <- function(fit, newdata, target, seed, control, call, predicts = TRUE) 
   if (!is.null(control$workers)) {
     prepare_workers(control$workers, fit, newdata, target)
   }
-  population <- if (predicts) resolve_population(fit, newdata, target, control)
-  if (!is.null(target$counting$weight)) {
-    target$counting$weight <- settled(
-      target$counting$weight, fit$survey, population$layout$unit_domain
-    )
+  job <- c(list(fit = fit, target = target, seed = seed, control = control), call)
+  if (!predicts) {
+    return(job)
   }
-  if (model_traits(fit)$units) {
-    rows <- fit$survey$rows[which(!is.na(population$layout$unit_domain))]
-    target$absent <- absent_category(fit, newdata, rows)
+  if (has_parts(target)) {
+    return(once(with_parts(job, newdata)))
   }
-  c(list(fit = fit, target = target, population = population, seed = seed, control = control), call)
+  with_population(job, resolve_population(fit, newdata, target, control), newdata)
+}
+
+with_population <- function(job, population, newdata) {
+  survey <- job$fit$survey
+  domain <- population$layout$unit_domain
+  if (!is.null(job$target$counting$weight)) {
+    job$target$counting$weight <- settled(job$target$counting$weight, survey, domain)
+  }
+  if (model_traits(job$fit)$units) {
+    job$target$absent <- absent_category(job$fit, newdata, survey$rows[which(!is.na(domain))])
+  }
+  job$target$sample <- newdata[["sample"]]
+  c(job, list(population = population))
 }
 
 # Adds the `table` of estimates, each domain's `mass`, and for errors the `allowance` of
 # verb-unsampled.R. With `replicates`, also adds `boot`, the job's bootstrap,
 # from the same walk over the population.
 with_estimates <- function(job, replicates = FALSE, checks = TRUE) {
-  sets <- list(observed = observed_fits(job$fit, job$target))
-  share <- 0 # of the progress bar, taken by the refits
-  check_drawn_units(job, replicates)
-  if (replicates) {
-    check_stored(
-      2 * job$B * length(job$population$layout$domain) * length(job$target$indicators$label),
-      "The replicates", "Lower {.arg B}, or ask for fewer indicators at a time."
-    )
-    share <- if (is.null(job$population$cells)) 0.05 else 0.8
-    sets$replicates <- draw_replicates(job, job$control$part(0, share))
+  if (!is.null(job$parts)) {
+    return(once(with_part_estimates(job, replicates)))
   }
+  sets <- job_sets(job, list(job), replicates)
   shortfall <- if (!identical(job$verb, "predict")) variance_shortfall(job)
   sets$shifted <- shortfall$fits
-  walked <- reviewed(
-    walk_population(job$fit, job$population, job$target, sets, job$seed, job$control, share)
-  )
+  walked <- reviewed(walk_population(
+    job$fit, job$population, job$target, sets, job$seed, job$control, refit_share(job, replicates)
+  ))
+  with_walked(job, walked, shortfall, sets$replicates, checks)
+}
+
+# The observed fit and any replicates, once the limits allow them for each of the `parts`.
+job_sets <- function(job, parts, replicates) {
+  for (part in parts) check_drawn_units(part, replicates)
+  sets <- list(observed = observed_fits(job$fit, job$target))
+  if (replicates) {
+    rows <- vapply(parts, function(part) {
+      segments <- length((job$walks[[1]]$shared %||% part$population)$layout$domain)
+      segments * length(part$target$indicators$label)
+    }, 0)
+    check_stored(
+      2 * job$B * sum(rows), "The replicates",
+      "Lower {.arg B}, or ask for fewer indicators at a time."
+    )
+    sets$replicates <- draw_replicates(job, job$control$part(0, refit_share(job, replicates)))
+  }
+  sets
+}
+
+# Of the progress bar.
+refit_share <- function(job, replicates) {
+  replicates * if (is.null(job$population$cells)) 0.05 else 0.8
+}
+
+with_walked <- function(job, walked, shortfall, refits, checks, checks_fit = checks) {
   job$table <- new_estimates(job$fit, job$population, job$target, walked, job$seed)
   job$mass <- walked$mass
   job$allowance <- unsampled_allowance(job, shortfall, walked$sets$shifted$predicted)
   job$products <- allowance_products(job, shortfall, walked$sets$shifted$shares)
   job$shares <- walked$sets$observed$shares
   if (checks) check_predictions(job)
-  if (checks && model_traits(job$fit)$units) warn_if_misfit(job)
-  if (replicates) job$boot <- new_bootstrap(job, sets$replicates, walked$sets$replicates)
+  if (checks_fit && model_traits(job$fit)$units) {
+    attr(job$table, "details")$checks <- checked_misfit(job)
+  }
+  if (!is.null(refits)) job$boot <- new_bootstrap(job, refits, walked$sets$replicates)
   job
 }
 

@@ -74,7 +74,7 @@ effect_slopes <- function(short, shifted) {
 
 # The same for the cross products of a multinomial model's totals: flat, in a row for each domain.
 allowance_products <- function(job, short, shares) {
-  if (is.null(shares)) {
+  if (is.null(short) || is.null(shares)) {
     return(NULL)
   }
   count <- length(job$fit$categories)

@@ -152,5 +152,6 @@ void sae_read_cells(const sae_pass *pass, size_t segment, size_t first, const do
       .n = n,
       .eta = out->eta,
       .weight = out->weight,
+      .line = census->line ? census->line + first : NULL,
       .scale = sae_describe_cells(pass, segment, first, n, params, out->eta, out->scale)};
 }

@@ -2,10 +2,12 @@
  * areas.
  *
  * A domain is what a row of the results is about: an area, or a group of `by`. A segment is the
- * part of one domain that lies in one area. A cell is a set of alike units of one segment. */
+ * part of one domain that lies in one area, or a piece of that beside its other pieces. A cell is a
+ * set of alike units of one segment. */
 #ifndef SAE_CENSUS_H
 #define SAE_CENSUS_H
 
+#include "lines.h"
 #include "replicate.h"
 
 typedef struct {
@@ -15,6 +17,7 @@ typedef struct {
   const double *weight; /* cells: the weight of each of those units */
   const double *offset; /* cells, or NULL */
   const double *scale;  /* cells, or NULL: see sae_tile */
+  const double *line;   /* cells, or NULL: their own poverty lines, equal ones side by side */
 
   const int *domain_start;     /* domains + 1: each domain's first segment */
   const int *cell_start;       /* segments + 1: each segment's first cell */
@@ -29,6 +32,7 @@ typedef struct {
   const int *observed_start; /* segments + 1 */
   const int *observed_unit;  /* the unit's row in the survey, from 0 */
   const double *observed_weight;
+  const double *observed_line; /* NULL without `line` */
   /* Their values count in the truth, but they are predicted like the others. For linear means. */
   bool ignores_observed;
 
@@ -71,6 +75,9 @@ typedef struct {
   /* NULL, unless segments are still to be added up. `square` then lacks
    * actual^2 - curved^2 + centred^2, and all five add up. */
   double *actual, *curved, *centred;
+  /* NULL, unless segments of one area are to be added up. `square` then also lacks the squares of
+   * these two, which add up within the area. */
+  double *straight, *bent;
 } sae_squares;
 
 /* The indicators of the observed fit's first `count` simulated populations. Then their mean, or
@@ -177,7 +184,7 @@ const double *sae_describe_units(const sae_pass *pass, size_t segment, const sae
 /* The tile of a segment's cells from `first`, whose weights are those of all their units. */
 typedef struct {
   SAE_ALIGNED double eta[SAE_WIDE_TILE];
-  double weight[SAE_TILE], scale[SAE_TILE];
+  double weight[SAE_TILE], scale[SAE_TILE], line[SAE_TILE];
   sae_tile tile;
 } sae_cell_tile;
 

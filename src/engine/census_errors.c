@@ -48,8 +48,8 @@ static bool add_typical(const sae_truths *truths, const sae_pass *pass, size_t s
     sae_read_cells(pass, segment, (size_t)at, truths->predictors->params, &cells);
     for (size_t side = 0; side < 2; side++) {
       typical_effect(pass, segment, side == 0 ? -1 : 1, s->area, s->area.posterior);
-      model->type->law->expect(model, truths->predictors, s->area.posterior, &cells.tile, s->masses,
-                               sums + side * pass->indicators.count);
+      sae_expect(model, truths->predictors, s->area.posterior, &cells.tile, s->masses,
+                 sums + side * pass->indicators.count);
     }
     if (!sae_continue(worker, 20 * cells.tile.n))
       return false;
@@ -144,9 +144,9 @@ static void add_expected(const sae_truths *truths, size_t fit, const double *eff
   for (size_t point = AT_TRUTH; point <= (step > 0 ? ABOVE : AT_TRUTH); point++) {
     s->area.effect[0] = at[point];
     model->type->law->point_mass(model, s->area.effect, s->area.posterior);
-    model->type->law->expect(
-        model, truths->predictors + (pass->lines_differ ? 2 * fit + 1 + (point == AT_TRUTH) : 0),
-        s->area.posterior, tile, s->masses, sums + point * pass->indicators.count);
+    sae_expect(model,
+               truths->predictors + (pass->lines_differ ? 2 * fit + 1 + (point == AT_TRUTH) : 0),
+               s->area.posterior, tile, s->masses, sums + point * pass->indicators.count);
   }
 }
 
@@ -160,12 +160,14 @@ static void repeat_cells(const sae_model *model, const sae_tile *tile, const dou
     for (size_t j = 0; j < model->predictors; j++)
       out->eta[j * SAE_TILE + i] = tile->eta[j * SAE_TILE + cell];
     out->scale[i] = tile->scale ? tile->scale[cell] : 1;
+    out->line[i] = tile->line ? tile->line[cell] : 1;
     out->weight[i] = square[cell] / (double)(2 * times);
   }
   out->tile = (sae_tile){.n = times * tile->n,
                          .eta = out->eta,
                          .weight = out->weight,
-                         .scale = tile->scale ? out->scale : NULL};
+                         .scale = tile->scale ? out->scale : NULL,
+                         .line = tile->line ? out->line : NULL};
 }
 
 /* A unit's variance is half the mean squared difference of two draws. */
@@ -182,10 +184,15 @@ static bool add_unit_variance(const sae_pass *pass, size_t segment, size_t fit, 
     model->type->law->draw_units(model, replicate.params, effect, tile, noise, position,
                                  y[noise.stream.draw]);
   for (size_t k = 0; k < pass->indicators.count; k++) {
-    for (size_t draw = 0; draw < 2; draw++)
-      if (!sae_additive_terms(&pass->indicators, k, pass->fits.true_line[fit], n,
-                              memcpy(h[draw], y[draw], n * sizeof(double))))
+    const bool is_relative = tile->line && sae_takes_line(pass->indicators.kind[k]);
+    for (size_t draw = 0; draw < 2; draw++) {
+      memcpy(h[draw], y[draw], n * sizeof(double));
+      for (size_t i = 0; is_relative && i < n; i++)
+        h[draw][i] /= tile->line[i];
+      if (!sae_additive_terms(&pass->indicators, k, is_relative ? 1 : pass->fits.true_line[fit], n,
+                              h[draw]))
         return false;
+    }
     sae_vec->combine(n, 1, h[0], -1, h[1], 0, h[0]);
     sums[k] += sae_weighted_dot(n, tile->weight, h[0], h[0]);
   }
@@ -245,7 +252,8 @@ bool sae_store_squares(const sae_truths *truths, sae_share part, const double *o
     const double factor = truths->factor[part.segment * count + k];
     const double shift = truths->shift[part.segment * count + k];
     const double error = actual[i] - shift - factor * sums[AT_TRUTH * count];
-    double variance = sums[UNIT_VARIANCE * count];
+    double straight = 0;
+    double bent = 0;
     double curved = 0;
     double centred = 0;
     if (level.variance > 0) {
@@ -257,11 +265,18 @@ bool sae_store_squares(const sae_truths *truths, sae_share part, const double *o
           factor * (sums[ABOVE * count] - middle + sums[BELOW * count] - middle) / 6;
       centred = own[i] - shift - factor * middle - bend;
       curved = centred - slope * z - bend * (z * z - 1);
-      variance += slope * (slope + 2 * bend * level.skewness) + bend * bend * (level.kurtosis - 1);
+      straight = slope + bend * level.skewness;
+      bent = bend * sqrt(fmax(level.kurtosis - 1 - level.skewness * level.skewness, 0));
     }
     const size_t at = (part.first_fit * count + i) * pass->census.segments + part.segment;
     out->level[at] = mass * (level.mean - s->levels[2 * b + 1].mean);
-    out->square[at] = variance;
+    out->square[at] = sums[UNIT_VARIANCE * count];
+    if (out->straight) {
+      out->straight[at] = straight;
+      out->bent[at] = bent;
+    } else {
+      out->square[at] += straight * straight + bent * bent;
+    }
     if (out->actual) {
       out->actual[at] = error;
       out->curved[at] = curved;

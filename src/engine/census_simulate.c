@@ -264,6 +264,7 @@ static bool draw_true_domain(domain_task *task, size_t domain) {
   expand_cells(task, replicate.params);
   double surprise = 0;
   double expected = 0;
+  double before = 0; /* the mass of the area's earlier segments */
   for (size_t segment = task->first_segment; segment < task->end_segment; segment++) {
     if (pass->squares.level) {
       const size_t at = offset_of(task, segment);
@@ -271,7 +272,10 @@ static bool draw_true_domain(domain_task *task, size_t domain) {
       sae_level levels[2];
       sae_segment_levels(pass, task->fit, segment, task->s.area, levels);
       surprise += levels->variance > 0 ? mass * (task->s.area.effect[0] - levels->mean) : 0;
-      expected += mass * mass * levels->variance;
+      const uint64_t *place = pass->census.area_place + segment;
+      before = segment > task->first_segment && place[0] == place[-1] ? before : 0;
+      expected += mass * (mass + 2 * before) * levels->variance;
+      before += mass;
     } else {
       sae_true_effect(pass->model, &replicate, sae_segment_site(&pass->census, segment),
                       task->s.area.posterior, task->s.area.effect);

@@ -1,7 +1,8 @@
-/* A segment's cells are cut into runs. A run is put in the order of its linear predictor and cut
- * into strata, which are thin at the ends, and each stratum's middle cell stands for it. The first
- * and the last cell stand alone, since one far cell can make most of a mean. The others are moved,
- * a group of strata at a time, to have the mean covariates of the group's cells. */
+/* A segment's cells are cut into runs, each with one poverty line. A run is put in the order of its
+ * linear predictor and cut into strata, which are thin at the ends, and each stratum's middle cell
+ * stands for it. The first and the last cell stand alone, since one far cell can make most of a
+ * mean. The others are moved, a group of strata at a time, to have the mean covariates of the
+ * group's cells. */
 #include "census_errors.h"
 
 #include <math.h>
@@ -13,7 +14,7 @@ typedef struct {
   const sae_pass *pass;
   const int *start;   /* segments + 1: each one's first stratum */
   size_t total, most; /* strata in all, and in a run */
-  double *x, *weight, *offset, *scale, *square, *radius;
+  double *x, *weight, *offset, *scale, *line, *square, *radius;
 } strata_job;
 
 typedef struct {
@@ -36,6 +37,14 @@ static size_t smaller(size_t a, size_t b) {
   return a < b ? a : b;
 }
 
+static size_t run_length(const sae_census *census, size_t first, size_t end) {
+  const size_t most = smaller(end - first, RUN);
+  size_t n = census->line ? 1 : most;
+  while (n < most && census->line[first + n] == census->line[first])
+    n++;
+  return n;
+}
+
 static void open_stratum(const strata_job *job, size_t stratum, size_t cell) {
   const sae_census *census = &job->pass->census;
   for (size_t j = 0; j < job->pass->model->survey.p; j++)
@@ -44,6 +53,8 @@ static void open_stratum(const strata_job *job, size_t stratum, size_t cell) {
     job->offset[stratum] = census->offset[cell];
   if (job->scale)
     job->scale[stratum] = census->scale[cell];
+  if (job->line)
+    job->line[stratum] = census->line[cell];
   job->weight[stratum] = job->square[stratum] = 0;
 }
 
@@ -168,15 +179,15 @@ static sae_status stratify_segment(const void *data, size_t segment, double *blo
   const size_t end = (size_t)pass->census.cell_start[segment + 1];
   size_t stratum = (size_t)job->start[segment];
   job->radius[segment] = INFINITY;
-  for (size_t first = (size_t)pass->census.cell_start[segment]; first < end;
-       first += RUN, stratum += job->most) {
-    const size_t n = smaller(end - first, RUN);
+  for (size_t first = (size_t)pass->census.cell_start[segment], n = 0; first < end;
+       first += n, stratum += smaller(n, job->most)) {
+    n = run_length(&pass->census, first, end);
     for (size_t i = 0; i < n && n <= job->most; i++) {
       open_stratum(job, stratum + i, first + i);
       add_cell(job, stratum + i, first + i);
     }
     if (n <= job->most)
-      break;
+      continue;
     const double radius = stratify_run(job, segment, (run_place){n, first, stratum}, &s);
     job->radius[segment] =
         isinf(job->radius[segment]) ? radius : fmax(job->radius[segment], radius);
@@ -196,9 +207,12 @@ sae_status sae_stratify(const sae_pass *pass, sae_strata *strata) {
                     .most =
                         (size_t)STRATA * (pass->model->predictors > 1 || census->scale ? 2 : 1)};
   for (size_t segment = 0; segment < census->segments; segment++) {
-    const size_t cells = (size_t)(census->cell_start[segment + 1] - census->cell_start[segment]);
+    const size_t end = (size_t)census->cell_start[segment + 1];
     start[segment] = (int)job.total;
-    job.total += cells / RUN * job.most + smaller(cells % RUN, job.most);
+    for (size_t first = (size_t)census->cell_start[segment], n = 0; first < end; first += n) {
+      n = run_length(census, first, end);
+      job.total += smaller(n, job.most);
+    }
   }
   start[census->segments] = (int)job.total;
   job.x = sae_doubles(host, job.total * pass->model->survey.p + 1);
@@ -207,6 +221,7 @@ sae_status sae_stratify(const sae_pass *pass, sae_strata *strata) {
   job.radius = sae_doubles(host, census->segments + 1);
   job.offset = census->offset ? sae_doubles(host, job.total + 1) : NULL;
   job.scale = census->scale ? sae_doubles(host, job.total + 1) : NULL;
+  job.line = census->line ? sae_doubles(host, job.total + 1) : NULL;
   double *ones = sae_zeros(host, job.total);
   sae_vec->affine(job.total, 1, ones, 1, ones);
 
@@ -219,6 +234,7 @@ sae_status sae_stratify(const sae_pass *pass, sae_strata *strata) {
   own->weight = job.weight;
   own->offset = job.offset;
   own->scale = job.scale;
+  own->line = job.line;
   sae_workspace size = {0};
   carve_scratch(&size);
   return sae_run(host, (sae_tasks){.run = stratify_segment,

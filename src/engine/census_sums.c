@@ -86,13 +86,14 @@ static bool add_tile(const sums_job *job, size_t index, const double *posterior,
   const sae_model *model = job->pass->model;
   const sae_predictor *predictor = &job->predictors[index];
   if (!plugs_in(job, index)) {
-    model->type->law->expect(model, predictor, posterior, tile, s->masses, sums);
+    sae_expect(model, predictor, posterior, tile, s->masses, sums);
     return true;
   }
   SAE_ALIGNED double y[SAE_WIDE_TILE];
   model->type->law->mode(model, posterior, s->area.effect);
   model->type->law->plug_in(model, predictor->params, s->area.effect, tile, y);
-  return sae_add_sums(predictor->indicators, predictor->line, tile->n, y, tile->weight, sums);
+  return sae_add_sums(predictor->indicators, predictor->line, tile->line, tile->n, y, tile->weight,
+                      sums);
 }
 
 /* Describes the rows under as many of the predictors as can share one reading of them, and returns
@@ -125,7 +126,10 @@ static bool add_expected(const sums_job *job, const sae_census *census, sae_shar
     SAE_ALIGNED double eta[SAE_WIDE_TILE];
     SAE_ALIGNED double weight[SAE_TILE];
     double scale[SAE_TILE];
-    sae_tile tile = {.n = sae_tile_length(at, end), .eta = eta, .weight = weight};
+    sae_tile tile = {.n = sae_tile_length(at, end),
+                     .eta = eta,
+                     .weight = weight,
+                     .line = census->line ? census->line + at : NULL};
     sae_vec->multiply(tile.n, census->count + at, census->weight + at, weight);
     const sae_covariates rows = sae_cell_rows(census, part.segment, at, tile.n);
     for (size_t b = 0, described = 0; b < part.n_fits; b++, tile.eta += SAE_TILE) {
@@ -194,9 +198,14 @@ static bool add_drawn(const sums_job *job, sae_share part, const sums_scratch *s
     double scale[SAE_TILE];
     SAE_ALIGNED double y[SAE_WIDE_TILE];
     double count[SAE_TILE];
+    double line[SAE_TILE];
     sae_tile tile = {
         .n = units.n, .eta = eta, .weight = weight, .count = census->pooled ? count : NULL};
     sae_unit_values(&units, census->weight, weight);
+    if (census->line) {
+      sae_unit_values(&units, census->line, line);
+      tile.line = line;
+    }
     if (census->pooled) {
       sae_unit_values(&units, census->count, count);
       sae_vec->multiply(tile.n, weight, count, weight);
@@ -209,8 +218,8 @@ static bool add_drawn(const sums_job *job, sae_share part, const sums_scratch *s
           model, replicate->params, s->effects + b * model->effect_size, &tile,
           sae_replicate_noise(replicate, census->units_place[part.segment], SAE_FOR_TRUE_UNITS),
           units.position, y);
-      if (!sae_add_sums(&pass->indicators, pass->fits.true_line[part.first_fit + b], tile.n, y,
-                        weight, s->truth + b * pass->indicators.count))
+      if (!sae_add_sums(&pass->indicators, pass->fits.true_line[part.first_fit + b], tile.line,
+                        tile.n, y, weight, s->truth + b * pass->indicators.count))
         return false;
     }
     if (!sae_continue(worker, 4 * tile.n * part.n_fits))
@@ -253,9 +262,11 @@ static bool add_observed(const sums_job *job, sae_share part, const sums_scratch
       SAE_ALIGNED double y[SAE_WIDE_TILE];
       const size_t n = sae_tile_length(at, end);
       const double *weight = pass->census.observed_weight + at;
+      const double *lines = pass->census.observed_line ? pass->census.observed_line + at : NULL;
       sae_gather_observed(pass, part.segment, sample, at, n, y);
-      if (!sae_add_sums(set, pass->fits.line[fit], n, y, weight, s->known + b * set->count) ||
-          (pass->lines_differ && !sae_add_sums(set, pass->fits.true_line[fit], n, y, weight,
+      if (!sae_add_sums(set, pass->fits.line[fit], lines, n, y, weight,
+                        s->known + b * set->count) ||
+          (pass->lines_differ && !sae_add_sums(set, pass->fits.true_line[fit], lines, n, y, weight,
                                                s->truth + b * set->count)) ||
           !sae_continue(worker, 4 * n))
         return false;

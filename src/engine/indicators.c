@@ -24,10 +24,19 @@ bool sae_additive_terms(const sae_indicators *set, size_t k, double line, size_t
   return true;
 }
 
-bool sae_add_sums(const sae_indicators *set, double line, size_t n, const double *y,
-                  const double *weight, double *sums) {
+bool sae_add_sums(const sae_indicators *set, double line, const double *lines, size_t n,
+                  const double *y, const double *weight, double *sums) {
   double plain[SAE_POVERTY_SUMS] = {0};
-  sae_vec->poverty_sums(n, y, weight, line, plain);
+  if (lines) {
+    double share[SAE_TILE];
+    for (size_t i = 0; i < n; i++)
+      share[i] = y[i] / lines[i];
+    line = 1;
+    sae_vec->poverty_sums(n, share, weight, line, plain);
+    plain[SAE_SUM_VALUE] = sae_vec->dot(n, weight, y);
+  } else {
+    sae_vec->poverty_sums(n, y, weight, line, plain);
+  }
   for (size_t k = 0; k < set->count; k++) {
     double terms[SAE_TILE];
     switch (set->kind[k]) {
@@ -58,6 +67,32 @@ bool sae_add_sums(const sae_indicators *set, double line, size_t n, const double
   return true;
 }
 
+double sae_entropy(int kind, size_t n, const double *y, const double *weight) {
+  const double mass = sae_vec->sum(n, weight);
+  const double mean = sae_vec->dot(n, weight, y) / mass;
+  double range[2];
+  sae_vec->range(n, y, range);
+  if (!(mean > 0) || (kind == SAE_ENTROPY_0 && range[0] <= 0) ||
+      (kind == SAE_ENTROPY_1 && range[0] < 0))
+    return NAN;
+  double sum = 0;
+  for (size_t at = 0; at < n && range[0] < range[1]; at += SAE_TILE) {
+    const size_t count = n - at < SAE_TILE ? n - at : SAE_TILE;
+    double share[SAE_TILE];
+    double term[SAE_TILE];
+    sae_vec->affine(count, 1 / mean, y + at, kind == SAE_ENTROPY_2 ? -1 : 0, share);
+    if (kind == SAE_ENTROPY_2) {
+      sum += sae_weighted_dot(count, weight + at, share, share) / 2;
+      continue;
+    }
+    sae_vec->clamp(count, share, 1e-300, INFINITY, term);
+    sae_vec->log(count, term, term);
+    sum += kind == SAE_ENTROPY_0 ? -sae_vec->dot(count, weight + at, term)
+                                 : sae_weighted_dot(count, weight + at, share, term);
+  }
+  return sum / mass;
+}
+
 static sae_ordered order_for(const sae_indicators *set, size_t n, const double *y,
                              const double *weight, bool may_bin, double *scratch) {
   enum { MOST = 32 };
@@ -79,6 +114,8 @@ bool sae_add_population(const sae_indicators *set, size_t n, const double *y, co
     if (set->kind[k] == SAE_USER_FUNCTION) {
       if (!set->host->evaluate(set->host->context, k, n, y, weight, &value))
         return false;
+    } else if (sae_is_entropy(set->kind[k])) {
+      value = sae_entropy(set->kind[k], n, y, weight);
     } else {
       if (all.items == NULL)
         all = order_for(set, n, y, weight, may_bin, scratch);

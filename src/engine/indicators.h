@@ -28,6 +28,9 @@ typedef enum {
   SAE_QUANTILE,
   SAE_GINI,
   SAE_QSR,
+  SAE_ENTROPY_0,
+  SAE_ENTROPY_1,
+  SAE_ENTROPY_2,
   SAE_USER_FUNCTION
 } sae_indicator_kind;
 
@@ -40,13 +43,24 @@ typedef struct {
 
 bool sae_has_kind(const sae_indicators *set, sae_indicator_kind kind);
 
+static inline bool sae_takes_line(int kind) {
+  return kind >= SAE_POVERTY_RATE && kind <= SAE_POVERTY_SEVERITY;
+}
+
+static inline bool sae_is_entropy(int kind) {
+  return kind >= SAE_ENTROPY_0 && kind <= SAE_ENTROPY_2;
+}
+
 /* Replaces y[n] by h(y) of the additive indicator k. False if the user's function failed. */
 bool sae_additive_terms(const sae_indicators *set, size_t k, double line, size_t n, double *y);
 
 /* Adds the sum of weight * h(y) over n <= SAE_TILE units to sums[k], for each additive indicator.
- */
-bool sae_add_sums(const sae_indicators *set, double line, size_t n, const double *y,
-                  const double *weight, double *sums);
+ * The units' own lines[n], unless NULL, take the place of `line`. */
+bool sae_add_sums(const sae_indicators *set, double line, const double *lines, size_t n,
+                  const double *y, const double *weight, double *sums);
+
+/* The generalised entropy index of that kind, or NaN if a value is outside its range. */
+double sae_entropy(int kind, size_t n, const double *y, const double *weight);
 
 /* Adds each whole-population indicator of n units to sums[k]. See sae_put_in_bins for `may_bin`.
  * scratch[sae_population_scratch(n)]. */

@@ -33,12 +33,14 @@ sae_census ffi_read_census(SEXP chunk, const sae_model *model) {
   c.ignores_observed = ffi_flag(chunk, "ignores_observed");
   c.offset = ffi_doubles_or_null(chunk, "offset", c.cells);
   c.scale = ffi_doubles_or_null(chunk, "scale", c.cells);
+  c.line = ffi_doubles_or_null(chunk, "line", c.cells);
   c.domain_start = ffi_offsets(chunk, "domain_start", c.domains, c.segments, 1);
   c.cell_start = ffi_offsets(chunk, "cell_start", c.segments, c.cells, 0);
   c.area = ffi_integers(chunk, "area", c.segments);
   c.observed_start = ffi_offsets(chunk, "observed_start", c.segments, observed, 0);
   c.observed_unit = ffi_integers(chunk, "observed_unit", observed);
   c.observed_weight = ffi_doubles(chunk, "observed_weight", observed);
+  c.observed_line = ffi_doubles_or_null(chunk, "observed_line", observed);
   if (model->has_parents && !Rf_isNull(ffi_element(chunk, "sibling")))
     c.sibling = ffi_integers(chunk, "sibling", c.segments);
   check_observed(&c, survey);
@@ -92,7 +94,19 @@ static sae_indicators read_indicators(SEXP target, size_t width, const sae_host 
   return set;
 }
 
-enum { PREDICTED, TRUTH, SQUARE, LEVEL, ACTUAL, CURVED, CENTRED, ANCHOR };
+static void check_lines(const sae_pass *pass) {
+  const sae_census *census = &pass->census;
+  for (size_t cell = 0; cell < census->cells; cell++)
+    ffi_require(census->line[cell] > 0 && isfinite(census->line[cell]), "line");
+  for (size_t fit = 0; fit < pass->fits.count; fit++)
+    ffi_require(pass->fits.line[fit] > 0 && isfinite(pass->fits.line[fit]), "line");
+  ffi_require(pass->line > 0 && isfinite(pass->line) && !pass->lines_differ &&
+                  (sae_has_kind(&pass->indicators, SAE_POVERTY_GAP) ||
+                   !sae_has_kind(&pass->indicators, SAE_POVERTY_SEVERITY)),
+              "line");
+}
+
+enum { PREDICTED, TRUTH, SQUARE, LEVEL, ACTUAL, CURVED, CENTRED, STRAIGHT, BENT, ANCHOR };
 
 /* The observed fit writes the anchor if `target` asks for one, and replicates read it there. */
 static void place_anchor(SEXP target, SEXP out, sae_pass *pass) {
@@ -127,6 +141,10 @@ static void place_results(SEXP target, SEXP out, sae_pass *pass) {
       pass->squares.curved = ffi_new_doubles(out, CURVED, rows, columns);
       pass->squares.centred = ffi_new_doubles(out, CENTRED, rows, columns);
     }
+    if (ffi_flag(target, "splits")) {
+      pass->squares.straight = ffi_new_doubles(out, STRAIGHT, rows, columns);
+      pass->squares.bent = ffi_new_doubles(out, BENT, rows, columns);
+    }
     if (ffi_flag(target, "errors_only"))
       return;
   }
@@ -141,8 +159,8 @@ SEXP ffi_census_pass(SEXP spec, SEXP chunk, SEXP fits, SEXP target, SEXP control
   ffi_require(model.type->law->describe != NULL, "model");
   if (model.type->law_needs_state)
     ffi_prepare_model(&model);
-  const char *names[] = {"predicted", "truth",   "square", "level", "actual",
-                         "curved",    "centred", "anchor", ""};
+  const char *names[] = {"predicted", "truth",    "square", "level",  "actual", "curved",
+                         "centred",   "straight", "bent",   "anchor", ""};
   SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
   ffi_session session;
   ffi_open_session(control, &session);
@@ -160,6 +178,8 @@ SEXP ffi_census_pass(SEXP spec, SEXP chunk, SEXP fits, SEXP target, SEXP control
   const bool additive = pass.indicators.kind[0] < SAE_QUANTILE;
   ffi_require(!pass.census.ignores_observed || (additive && model.survey.width == 1),
               "ignores_observed");
+  if (pass.census.line)
+    check_lines(&pass);
   sae_replicates replicates;
   if (!Rf_isNull(ffi_element(fits, "replicates"))) {
     replicates = ffi_read_replicates(ffi_element(fits, "replicates"), spec, &model);

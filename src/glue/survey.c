@@ -123,18 +123,22 @@ SEXP ffi_variance_moments(SEXP spec, SEXP fit, SEXP control) {
   return out;
 }
 
-/* The response in each replicate: (n x width) x replicates. */
+/* The response in each replicate, or in the given `copy` of each: (n x width) x replicates. */
 SEXP ffi_draw_survey(SEXP spec, SEXP replicates) {
   sae_model model = ffi_read_model(spec);
   const sae_replicates run = ffi_read_replicates(replicates, spec, &model);
   double *scratch = (double *)R_alloc(sae_draw_scratch(&model), sizeof(double));
   const size_t size = model.survey.n * model.survey.width;
   ffi_require(size <= INT_MAX, "y");
+  const int *copy = Rf_isNull(ffi_element(replicates, "copy"))
+                        ? NULL
+                        : ffi_integers(replicates, "copy", run.count);
   if (model.type->law_needs_state)
     ffi_prepare_model(&model);
   SEXP out = PROTECT(Rf_allocMatrix(REALSXP, (int)size, (int)run.count));
   for (size_t index = 0; index < run.count; index++) {
-    const sae_replicate replicate = sae_replicate_at(&model, &run, index);
+    sae_replicate replicate = sae_replicate_at(&model, &run, index);
+    replicate.copy = copy ? (uint32_t)copy[index] : 0;
     sae_draw_survey(&model, &replicate, scratch, REAL(out) + index * size);
     R_CheckUserInterrupt();
   }

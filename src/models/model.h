@@ -72,6 +72,7 @@ typedef struct {
   const double *params;
   uint64_t seed;
   uint32_t number;
+  uint32_t copy; /* unless 0, a further sample under the same effects */
   /* Each NULL in a parametric replicate. */
   const sae_pool *effects, *errors;
   const double *own_errors; /* n: the survey's units keep their own residuals */
@@ -98,7 +99,8 @@ static inline sae_site sae_survey_site(const sae_survey *survey, size_t area) {
 /* The noise of one area's sampled units. */
 static inline sae_noise sae_sample_noise(const sae_replicate *replicate, const sae_survey *survey,
                                          size_t area) {
-  sae_noise noise = sae_replicate_noise(replicate, survey->place[area], SAE_FOR_SURVEY_UNITS);
+  const uint64_t place = survey->place[area] + replicate->copy * UINT64_C(0x9E3779B97F4A7C15);
+  sae_noise noise = sae_replicate_noise(replicate, place, SAE_FOR_SURVEY_UNITS);
   noise.own = replicate->own_errors ? replicate->own_errors + survey->start[area] : NULL;
   return noise;
 }
@@ -156,6 +158,7 @@ typedef struct {
    * so that one draw can stand for a mean of many; a factor on a gamma shape; binomial trials. */
   const double *scale;
   const double *count; /* NULL, or each draw is to be the mean of this many units */
+  const double *line;  /* NULL, or each one's own poverty line: see engine/lines.h */
 } sae_tile;
 
 static inline size_t sae_tile_length(size_t at, size_t end) {
@@ -236,6 +239,7 @@ typedef struct {
    * scratch. The poverty rate never needs a table. */
   void (*expect)(const sae_model *model, const sae_predictor *predictor, const double *posterior,
                  const sae_tile *tile, double *masses, double *sums);
+  bool takes_lines; /* `expect` minds a tile's own lines, for the poverty rate alone */
   /* May be NULL. sae_coefficient_distance() from other parameters, in units over which those
    * expectations bend. */
   double (*distance)(const sae_model *model, const sae_predictor *predictor, const double *params,

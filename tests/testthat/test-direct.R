@@ -175,7 +175,7 @@ test_that("design-based estimators refuse what they cannot do", {
   survey <- weighted_world()$survey
   expect_refused(sae_direct(~y, survey, ~area, ~w, estimator = "HT"), "sizes")
   expect_refused(sae_direct(~y, survey, ~area, indicators = "total"), "needs `weights`")
-  expect_refused(sae_direct(~ y + x, survey, ~area), "one variable")
+  expect_refused(sae_synthetic(y + x ~ 1, survey, ~area, survey), "one variable")
   expect_refused(sae_direct(y ~ x, survey, ~area), "`newdata` is needed")
   expect_refused(sae_direct(~y, transform(survey, w = -w), ~area, ~w), "is negative")
   expect_refused(sae_direct(~api00, api_designs()$stratified, ~cname, ~pw), "its own")

@@ -9,7 +9,7 @@ typedef struct {
   const double *y, *weight;
 } sae_sample;
 
-/* Returns a quantile, Gini coefficient or quintile share ratio, and writes its linearised values
+/* Returns a built-in indicator that is not additive, and writes its linearised values
  * u[n]: its error is about their weighted sum. scratch[sae_population_scratch(n)]. */
 double sae_linearise(sae_sample sample, sae_indicator_kind kind, double probability,
                      double *scratch, double *u);

@@ -49,12 +49,30 @@ static double linearise_qsr(sae_sample sample, const sae_ordered *all, double *u
   return ratio;
 }
 
+static double linearise_entropy(sae_sample sample, sae_indicator_kind kind, double *u) {
+  const double index = sae_entropy((int)kind, sample.n, sample.y, sample.weight);
+  const double weight = sae_vec->sum(sample.n, sample.weight);
+  const double mean = sae_vec->dot(sample.n, sample.weight, sample.y) / weight;
+  for (size_t i = 0; i < sample.n; i++) {
+    const double r = sample.y[i] / mean;
+    if (kind == SAE_ENTROPY_0)
+      u[i] = r - 1 - log(r) - index;
+    else if (kind == SAE_ENTROPY_1)
+      u[i] = (r > 0 ? r * (log(r) - index) : 0) - r + 1;
+    else
+      u[i] = ((2 * index + 1) * (1 - 2 * r) + r * r) / 2;
+    u[i] /= weight;
+  }
+  return index;
+}
+
 double sae_linearise(sae_sample sample, sae_indicator_kind kind, double probability,
                      double *scratch, double *u) {
   const sae_ordered all = sae_put_in_order(sample.n, sample.y, sample.weight, scratch);
   const double estimate = kind == SAE_QUANTILE ? linearise_quantile(sample, &all, probability, u)
                           : kind == SAE_GINI   ? linearise_gini(sample, &all, u)
-                                               : linearise_qsr(sample, &all, u);
+                          : kind == SAE_QSR    ? linearise_qsr(sample, &all, u)
+                                               : linearise_entropy(sample, kind, u);
   const double varies = all.items[0].value < all.items[sample.n - 1].value;
   const double mean = sae_vec->dot(sample.n, sample.weight, u) / total_weight(&all);
   sae_vec->affine(sample.n, varies, u, -varies * mean, u);

@@ -159,10 +159,11 @@ static double table_sum(const sae_grid *grid, const double *table, size_t n, con
   return total;
 }
 
-/* The weighted sum of E h(y), for units whose t is normal. */
+/* The weighted sum of E h(y), for units whose t is normal. `threshold` is NULL, or each one's own
+ * line as a t. */
 static double normal_sum(const sae_model *model, const sae_predictor *predictor, size_t k, size_t n,
                          const double *mean, const double *variance, const double *sd,
-                         const double *weight) {
+                         const double *weight, const double *threshold) {
   const sae_flex_options *options = sae_flex_options_of(model);
   const sae_shape *shape = sae_shape_of(model, predictor->params);
   const int kind = predictor->indicators->kind[k];
@@ -172,7 +173,10 @@ static double normal_sum(const sae_model *model, const sae_predictor *predictor,
     return table_sum(&predictor->grid, predictor->table + k * predictor->grid.nodes, n, mean, sd,
                      weight);
   if (kind == SAE_POVERTY_RATE) {
-    sae_vec->affine(n, -1, mean, sae_latent_threshold(options, shape, predictor->line), gap);
+    if (threshold)
+      sae_vec->combine(n, 1, threshold, -1, mean, 0, gap);
+    else
+      sae_vec->affine(n, -1, mean, sae_latent_threshold(options, shape, predictor->line), gap);
     sae_vec->reciprocal(n, sd, term);
     sae_vec->multiply(n, term, gap, term);
     sae_vec->normal_cdf(n, term, term);
@@ -211,6 +215,9 @@ void sae_flex_expect(const sae_model *model, const sae_predictor *predictor, con
       sums[k] += in_mass * mean;
     }
   }
+  double threshold[SAE_TILE];
+  for (size_t i = 0; tile->line && i < n; i++)
+    threshold[i] = sae_latent_threshold(sae_flex_options_of(model), shape, tile->line[i]);
   for (size_t node = 0; node < sae_flex_nodes(shape, posterior); node++) {
     SAE_ALIGNED double mean[SAE_TILE];
     SAE_ALIGNED double variance[SAE_TILE];
@@ -218,6 +225,7 @@ void sae_flex_expect(const sae_model *model, const sae_predictor *predictor, con
     const double chance = sae_flex_node(shape, posterior, node, units, mean, variance);
     sae_vec->sqrt(n, variance, sd);
     for (size_t k = 0; k < set->count; k++)
-      sums[k] += chance * normal_sum(model, predictor, k, n, mean, variance, sd, weight);
+      sums[k] += chance * normal_sum(model, predictor, k, n, mean, variance, sd, weight,
+                                     tile->line ? threshold : NULL);
   }
 }

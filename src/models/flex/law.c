@@ -199,6 +199,7 @@ const sae_law sae_flex_law = {
     .plug_in = plug_in,
     .draw_units = sae_draw_flex_units,
     .expect = sae_flex_expect,
+    .takes_lines = true,
     .distance = distance,
     .needs_table = sae_flex_needs_table,
     .plan_table = sae_flex_plan_table,

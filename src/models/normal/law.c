@@ -179,6 +179,8 @@ typedef struct {
 static double sum_poor(const moments *m, double *z, double *below) {
   const double threshold = sae_transform_threshold(m->g, m->line);
   sae_vec->affine(m->tile->n, -1 / m->sd, m->tile->eta, (threshold - m->offset) / m->sd, z);
+  for (size_t i = 0; m->tile->line && i < m->tile->n; i++)
+    z[i] = (sae_transform_threshold(m->g, m->tile->line[i]) - m->offset - m->tile->eta[i]) / m->sd;
   sae_vec->normal_cdf(m->tile->n, z, below);
   return sae_vec->dot(m->tile->n, m->tile->weight, below);
 }
@@ -245,8 +247,8 @@ static void lognormal_sums(const moments *m, double *sums) {
  * indicator has no bound on its growth. Returns k, or 0 to keep the cells. */
 static size_t condensed(const moments *m, const sae_indicators *set, double *eta, double *weight) {
   static const double widest[] = {0.14, 1.01, 2.11, 3.18, 4.15, 5.03, 5.84, 6.59};
-  if (m->tile->n < 64 || sae_has_kind(set, SAE_USER_ADDITIVE) || sae_transform_is_bounded(m->g) ||
-      (m->g.kind == SAE_BOX_COX && m->g.lambda < 0) ||
+  if (m->tile->n < 64 || m->tile->line || sae_has_kind(set, SAE_USER_ADDITIVE) ||
+      sae_transform_is_bounded(m->g) || (m->g.kind == SAE_BOX_COX && m->g.lambda < 0) ||
       (m->depth < 0 && has_closed_form(m->g, SAE_MEAN)))
     return 0;
   double range[2];
@@ -321,8 +323,10 @@ static void expect(const sae_model *model, const sae_predictor *predictor, const
     return;
   }
   for (size_t at = 0; at < tile->n;) {
-    sae_tile run = {
-        .n = tile->scale ? 1 : tile->n, .eta = tile->eta + at, .weight = tile->weight + at};
+    sae_tile run = {.n = tile->scale ? 1 : tile->n,
+                    .eta = tile->eta + at,
+                    .weight = tile->weight + at,
+                    .line = tile->line ? tile->line + at : NULL};
     while (tile->scale && at + run.n < tile->n && tile->scale[at + run.n] == tile->scale[at])
       run.n++;
     expect_alike(model, predictor, posterior, &run, tile->scale ? tile->scale[at] : 1, masses,
@@ -350,6 +354,7 @@ const sae_law sae_normal_law = {
     .plug_in = plug_in,
     .draw_units = draw_units,
     .expect = expect,
+    .takes_lines = true,
     .distance = distance,
     .needs_table = needs_table,
     .extend_reach = extend_reach,
