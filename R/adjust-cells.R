@@ -180,6 +180,8 @@ with_cells <- function(cells, values, note) {
     original <- unchanged_rows(cells$table, details)
     details$origin$estimate[original[!is.na(original)]] <- all[!is.na(original), 1]
     details$adjusted <- c(details$adjusted, note)
+    moved <- cells$facts$label[which(all[, 1] != cells$table$estimate)]
+    details$moved <- union(details[["moved"]], moved)
     attr(table, "details") <- details
   }
   if (length(stale) > 0) {

@@ -11,7 +11,9 @@
 #' | `"map"`, `"cv_map"` | the estimates, or their coefficients of variation, on `map` |
 #'
 #' A map has one colour scale, so it takes one indicator: by default the first. Areas of the map
-#' without an estimate are grey, and a message names them and any estimates that the map lacks.
+#' without an estimate are grey, and a message names them and any estimates that the map lacks. A
+#' figure that [flag_reliability()] marked `"suppress"` is grey too. The CV map has three classes,
+#' at that function's thresholds.
 #'
 #' @inheritParams summary.sae_estimates
 #' @param x A [table of estimates][sae_estimates].
@@ -20,6 +22,8 @@
 #' @param area Its column of area codes, as a formula or a name. By default that of the fit, or
 #'   `area`.
 #' @param indicator The indicators to show.
+#' @param level Of a table with levels, those to show. By default the first, or that of the map.
+#' @param labels Your words for indicators and variables, as in `c(income = "household income")`.
 #' @return A ggplot object.
 #' @examplesIf requireNamespace("ggplot2", quietly = TRUE)
 #' fit <- sae_ner(corn ~ corn_pixels + soybean_pixels, iowa_segments, area = ~county)
@@ -28,66 +32,123 @@
 #' plot(estimates, "cv")
 #' @export
 plot.sae_estimates <- function(x, type = NULL, ..., map = NULL, area = NULL, indicator = NULL,
-                               direct = NULL) {
+                               direct = NULL, level = NULL, labels = NULL) {
   check_dots(...)
   need_package("ggplot2", "A plot")
   type <- check_choice(
     type %||% if (is.null(map)) "ranked" else "map",
     c("ranked", "direct", "cv", "time", "map", "cv_map"), "type"
   )
-  data <- check_estimates(
-    x, "x", c("area", "estimate", if (type == "time") "time", if (type == "cv") "n")
-  )
-  if (type %in% c("cv", "cv_map") && is.null(data[["cv"]])) stop_without_errors()
-  if (type %in% c("direct", "cv")) data[c("direct", "direct_mse")] <- direct_estimates(x, direct)
-  details <- table_details(x)
-  aliased <- match(indicator, details$estimand$alias, incomparables = NA)
-  indicator[!is.na(aliased)] <- details$estimand$label[aliased[!is.na(aliased)]]
-  data <- with_panels(data, if (length(indicator) > 0) indicator, type)
+  check_estimates(x, "x", c("area", "estimate", if (type == "time") "time", if (type == "cv") "n"))
+  if (type %in% c("cv", "cv_map") && is.null(x[["cv"]])) stop_without_errors()
+  area <- force_column(area, "area")
+  is_map <- endsWith(type, "map")
+  x <- rows_of_levels(x, level, if (is_map) mapped_level(x, map, area), is_map)
+  own <- if (type %in% c("direct", "cv")) direct_estimates(x, direct)
+  rows <- rows_of_indicators(x, indicator, is_map)
+  x <- x[rows, , drop = FALSE]
+  data <- with_panels(x, type, check_labels(labels))
+  if (!is.null(own)) data[c("direct", "direct_mse")] <- take_rows(own, rows)
   switch(type,
-    ranked = ranked_plot(data), direct = direct_plot(data),
-    cv = cv_plot(data, isTRUE(details$estimand$unsized)), time = time_plot(data),
-    map_plot(data, map, force_column(area, "area"), details[["area"]], type == "cv_map")
+    ranked = ranked_plot(data), direct = direct_plot(data), time = time_plot(data),
+    cv = cv_plot(data, isTRUE(table_details(split_parts(x)[[1]]$x)$estimand$unsized)),
+    map_plot(data, place_on_map(x, row_levels(x)[1], map, area), map, type, flag_thresholds(x))
   )
 }
 
-with_panels <- function(data, indicator, type) {
-  labels <- unique(as.character(data[["indicator"]]))
+check_labels <- function(labels) {
+  if (is.list(labels) && all(vapply(labels, is_string, NA))) labels <- unlist(labels)
+  if (!is.null(labels) && (!is.character(labels) || is.null(names(labels)) || anyNA(labels))) {
+    stop_input("{.arg labels} must be named texts, as in {.code c(income = \"household income\")}.")
+  }
+  labels
+}
+
+# `mapped` is evaluated only if it is needed.
+rows_of_levels <- function(x, level, mapped, is_map) {
+  levels <- unique(row_levels(x))
+  for (one in level) check_choice(one, levels, "level")
+  if (is_map && length(level) > 1) stop_input("A map shows one {.arg level}.")
+  if (is.null(level)) {
+    level <- mapped %||% levels[1]
+    if (length(levels) > 1) inform("Showing {.val {level}}. Choose another with {.arg level}.")
+  }
+  x[row_levels(x) %in% level, , drop = FALSE]
+}
+
+rows_of_indicators <- function(x, indicator, is_map) {
+  estimand <- table_details(x)$estimand
+  aliased <- match(indicator, estimand$alias, incomparables = NA)
+  indicator[!is.na(aliased)] <- estimand$label[aliased[!is.na(aliased)]]
+  labels <- unique(as.character(x[["indicator"]]))
   for (one in indicator) check_choice(one, labels, "indicator")
-  if (is.null(indicator) && endsWith(type, "map") && length(labels) > 1) {
+  if (length(indicator) == 0 && is_map && length(labels) > 1) {
     indicator <- labels[1]
     inform("Showing {.val {indicator}}. Choose another with {.arg indicator}.")
   }
-  if (!is.null(indicator)) data <- data[data$indicator %in% indicator, , drop = FALSE]
-  parts <- c(
-    list(row_labels(data)), data[intersect(c(if (type != "time") "time", "group"), names(data))]
-  )
-  label <- do.call(paste, c(unname(parts), sep = ", "))
+  if (length(indicator) == 0) seq_len(nrow(x)) else which(x$indicator %in% indicator)
+}
+
+# A plain table with each row's `panel` and `name`. Its attribute `panels` has, under each panel's
+# name, the `title` and the `style`.
+with_panels <- function(x, type, labels) {
+  data <- check_estimates(x, "x", "estimate")
+  figures <- table_figures(x, labels)
+  others <- data[intersect(c(if (type != "time") "time", "group"), names(data))]
+  label <- do.call(paste, c(list(row_labels(x)), unname(others), sep = ", "))
   data$panel <- factor(label, unique(label))
   data$name <- code_keys(data$area, "area", "x")
-  data
+  if (length(unique(row_levels(x))) > 1) others$level <- row_levels(x)
+  title <- do.call(paste, c(list(figures$title[figures$figure]), unname(others), sep = ", "))
+  first <- match(levels(data$panel), label)
+  style <- stats::setNames(figures$style[figures$figure[first]], levels(data$panel))
+  titles <- unlist(Map(function(style, title) axis_title(title, style), style, title[first]))
+  structure(data, panels = list(title = titles, style = style))
 }
 
-as_percent <- function(values) {
-  paste(format(100 * values, trim = TRUE), "%")
+# The axis title, which the panels' own titles stand for if there are several.
+figure_name <- function(panels) {
+  if (length(panels$title) == 1) wrapped(panels$title[[1]], 60) else "Estimate"
 }
 
-# The indicator, if there is only one.
-figure_name <- function(data) {
-  if (nlevels(data$panel) == 1) gsub("_", " ", levels(data$panel)) else "estimate"
+wrapped <- function(text, width) {
+  vapply(text, function(own) paste(strwrap(own, width), collapse = "\n"), "", USE.NAMES = FALSE)
 }
 
-ranked_plot <- function(data) {
+# Titled panels, whose `axes` are each written in their figure's style.
+figure_panels <- function(panels, axes = NULL, ...) {
+  scales <- list(x = ggplot2::scale_x_continuous, y = ggplot2::scale_y_continuous)[axes]
+  scales <- lapply(unname(scales), function(scale) scale(labels = axis_labels(panels$style[[1]])))
+  margin <- ggplot2::theme(plot.margin = ggplot2::margin(6, 20, 6, 6))
+  if (length(panels$title) == 1) {
+    return(c(scales, list(margin)))
+  }
+  titles <- stats::setNames(wrapped(panels$title, 28), names(panels$title))
+  facet <- ggplot2::facet_wrap("panel", labeller = ggplot2::as_labeller(titles), ...)
+  styled <- ggplot2::ggproto(NULL, facet, init_scales = function(layout, ...) {
+    made <- facet$init_scales(layout, ...)
+    for (axis in intersect(axes, names(made))) {
+      own <- as.character(layout$panel[!duplicated(layout[[paste0("SCALE_", toupper(axis))]])])
+      for (k in seq_along(own)) made[[axis]][[k]]$labels <- axis_labels(panels$style[[own[k]]])
+    }
+    made
+  })
+  dodged <- ggplot2::guides(x = ggplot2::guide_axis(check.overlap = TRUE))
+  c(scales, list(styled, margin, dodged))
+}
+
+ranked_plot <- function(data, most_named = 40) {
+  panels <- attr(data, "panels")
   data <- data[!is.na(data$estimate), ]
   data <- data[order(data$panel, data$estimate), ]
   data$rank <- sequence(tabulate(data$panel))
   data$sample <- ifelse((data[["n"]] %||% 1) %in% 0, "without sample", "with sample")
   count <- max(data$rank)
-  named <- count <= 40
+  named <- count <= most_named
   data$place <- if (named) factor(seq_len(nrow(data))) else data$rank
   plot <- new_plot(
     data, columns(x = "estimate", y = "place", colour = "sample"),
-    x = figure_name(data), y = if (!named) "Areas, by rank"
+    x = figure_name(panels), y = if (!named) "Areas, by rank"
   )
   if (!is.null(data[["lower"]])) {
     plot <- plot + ggplot2::geom_linerange(
@@ -100,8 +161,10 @@ ranked_plot <- function(data) {
     ggplot2::geom_point(size = if (named) 2 else 1)
   }
   plot + dots + two_colours(c("with sample", "without sample"), data$sample) +
-    panels(data$panel, scales = "free") +
-    if (named) ggplot2::scale_y_discrete(labels = function(at) data$name[as.integer(at)])
+    figure_panels(panels, "x", scales = "free") +
+    if (named) {
+      ggplot2::scale_y_discrete(labels = function(at) wrapped(data$name[as.integer(at)], 40))
+    }
 }
 
 two_colours <- function(labels, present) {
@@ -116,6 +179,7 @@ two_colours <- function(labels, present) {
 }
 
 direct_plot <- function(data) {
+  panels <- attr(data, "panels")
   data <- droplevels(data[!is.na(data$direct) & !is.na(data$estimate), ])
   if (nrow(data) == 0) {
     stop_input(
@@ -123,14 +187,17 @@ direct_plot <- function(data) {
       i = "Give the result of {.fn sae_direct} as {.arg direct}."
     )
   }
+  own <- if (length(panels$title) == 1) paste0(figure_name(panels), ": ")
   new_plot(
-    data, columns(x = "direct", y = "estimate"), x = "Direct estimate", y = "Model estimate"
+    data, columns(x = "direct", y = "estimate"), x = capitalised(paste0(own, "direct estimate")),
+    y = wrapped(capitalised(paste0(own, "model estimate")), 40)
   ) +
     guide_line() + points(nrow(data) / nlevels(data$panel), colour = colours[["blue"]]) +
-    ggplot2::geom_blank(columns(y = "direct")) + panels(data$panel, scales = "free")
+    ggplot2::geom_blank(columns(y = "direct")) + figure_panels(panels, c("x", "y"), scales = "free")
 }
 
 cv_plot <- function(data, unsized) {
+  panels <- attr(data, "panels")
   if (unsized) {
     precision <- replace(-data$direct_mse, is.na(data$direct_mse), -Inf)
     data$n <- stats::ave(precision, data$panel, FUN = rank)
@@ -143,62 +210,22 @@ cv_plot <- function(data, unsized) {
   new_plot(
     both, columns(x = "n", y = "cv", colour = "estimator"),
     x = if (unsized) "Areas, by the precision of their direct estimate" else "Sample size",
-    y = "Coefficient of variation"
+    y = if (length(panels$title) == 1) {
+      paste0(figure_name(panels), ": CV")
+    } else {
+      "Coefficient of variation"
+    }
   ) +
     points(nrow(data) / nlevels(data$panel)) + two_colours(c("model", "direct"), both$estimator) +
-    ggplot2::scale_y_continuous(labels = as_percent, limits = c(0, NA)) +
-    panels(both$panel, scales = "free_y")
+    ggplot2::scale_y_continuous(labels = rounded_percent, limits = c(0, NA)) +
+    figure_panels(panels, scales = "free_y")
 }
 
 time_plot <- function(data) {
+  panels <- attr(data, "panels")
   data$area <- factor(data$name, unique(data$name))
   new_plot(
-    data, columns(x = "time", y = "estimate", group = "area"), x = NULL, y = figure_name(data)
+    data, columns(x = "time", y = "estimate", group = "area"), x = NULL, y = figure_name(panels)
   ) +
-    series_lines(nlevels(data$area)) + panels(data$panel, scales = "free_y")
-}
-
-map_plot <- function(data, map, area, label, of_cv) {
-  need_package("sf", "A map")
-  if (!inherits(map, "sf")) {
-    stop_input("{.arg map} must be an sf layer.", x = "It is {describe(map)}.")
-  }
-  codes <- layer_codes(map, area, label, "map")
-  names <- unique(data$name)
-  found <- match_keys(codes$keys, names, label %||% "area")
-  if (all(is.na(found))) {
-    stop_input(
-      "{.arg map} and the estimates have no area in common.",
-      x = "{.arg map} has {list_some(codes$keys)}; the estimates have {list_some(names)}.",
-      i = "Name the map's column of codes as {.arg area}."
-    )
-  }
-  if (anyNA(found)) {
-    inform("Without an estimate, and so grey: {list_areas(codes$keys[is.na(found)])}.")
-  }
-  if (!all(names %in% names[found])) {
-    inform("Not on the map: {list_areas(setdiff(names, names[found]))}.")
-  }
-  refuse_rows(
-    duplicated(data[c("name", "panel")]), "repeats", "area", "x", "Keep one row for each area."
-  )
-  shape <- rep(seq_len(nrow(map)), nlevels(data$panel))
-  panel <- rep(seq_len(nlevels(data$panel)), each = nrow(map))
-  row <- match_rows(
-    list(found[codes$index[shape]], panel), list(match(data$name, names), as.integer(data$panel))
-  )
-  shapes <- sf::st_sf(
-    area = codes$codes[codes$index[shape]], value = data[[if (of_cv) "cv" else "estimate"]][row],
-    panel = factor(panel, labels = levels(data$panel)), geometry = sf::st_geometry(map)[shape]
-  )
-  ggplot2::ggplot(shapes) +
-    ggplot2::geom_sf(
-      columns(fill = "value"), colour = if (nrow(map) > 800) NA else "white", linewidth = 0.15
-    ) +
-    ggplot2::scale_fill_viridis_c(
-      paste0(if (of_cv) "CV of\n", figure_name(data)), option = if (of_cv) "plasma" else "viridis",
-      direction = -1, na.value = "grey75", labels = if (of_cv) as_percent else ggplot2::waiver()
-    ) +
-    ggplot2::theme_void() + ggplot2::theme(plot.margin = ggplot2::margin(5, 5, 5, 5)) +
-    panels(shapes$panel)
+    series_lines(nlevels(data$area)) + figure_panels(panels, "y", scales = "free_y")
 }

@@ -11,6 +11,10 @@
 #' The CV of a small proportion is large even when the proportion is well known. For those, consider
 #' the width of the interval too.
 #'
+#' [sae_report()], maps and `write_estimates(suppress = TRUE)` leave out the figures that are flagged
+#' `"suppress"`. That guards against unreliable figures, and not against disclosure: one can still be
+#' worked out from a total and the other areas.
+#'
 #' @param object,x A [table of estimates][sae_estimates] from [mse()] or [sae_direct()].
 #' @param direct Direct estimates [of the same thing][sae_estimates], from [sae_direct()]. By
 #'   default, for additive indicators, the survey's own with a variance pooled over the areas.
@@ -81,34 +85,6 @@ print.summary.sae_estimates <- function(x, digits = 3, ...) {
   shown[startsWith(shown, "NA")] <- ""
   print(shown[rowSums(shown != "") > 0, , drop = FALSE], quote = FALSE, right = TRUE)
   invisible(x)
-}
-
-#' @rdname summary.sae_estimates
-#' @param qualify,suppress The CVs above which a figure needs a warning, and is not published.
-#' @param min_n Rows with a smaller sample are qualified at best.
-#' @export
-flag_reliability <- function(x, qualify = 1 / 6, suppress = 1 / 3, ..., min_n = 0) {
-  check_dots(...)
-  check_present("x")
-  if (is.data.frame(x) && is.null(x[["cv"]])) stop_without_errors()
-  data <- check_estimates(x, "x", c("estimate", "cv", if (check_number(min_n) > 0) "n"))
-  if (check_number(qualify) < 0 || check_number(suppress) < qualify || qualify > 2) {
-    stop_input("{.arg qualify} and {.arg suppress} must be rising fractions, such as 0.2 and 0.3.")
-  }
-  if (min_n > 1 && isTRUE(table_details(x)$estimand$unsized)) {
-    stop_input(
-      "{.arg min_n} needs the areas' sample sizes, which the fit does not know.",
-      i = "Give {.fn sae_fh} its {.arg sample_size}."
-    )
-  }
-  cv <- check_numeric(data$cv, "cv", "x")
-  rank <- pmax(
-    1 + (cv > qualify) + (cv > suppress),
-    1 + (data[["n"]] %||% 0) %in% 0:ceiling(min_n - 1) * (min_n > 0)
-  )
-  rank[is.na(rank) | is.na(data$estimate) | (cv == 0 & !is.na(data[["reason"]] %||% NA))] <- 3
-  x[["reliability"]] <- factor(rank, 1:3, c("publish", "qualify", "suppress"))
-  x
 }
 
 stop_without_errors <- function() {

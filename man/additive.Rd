@@ -26,11 +26,16 @@ With the units' values \eqn{y}, their weights \eqn{w} and the poverty line \eqn{
    name \tab definition \cr
    \code{"mean"}, \code{"total"} \tab the weighted mean and sum of \eqn{y} \cr
    \code{"poverty_rate"} \tab the weighted share with \eqn{y < z} \cr
+   \code{"poor"} \tab the summed weights of those: the number of poor \cr
    \code{"poverty_gap"} \tab the weighted mean of \eqn{\max(0, 1 - y/z)} \cr
    \code{"poverty_severity"} \tab the weighted mean of the square of that \cr
    \code{"median"}, \code{"q10"}, \code{"q2.5"}, ... \tab a weighted percentile, of type 2 in \code{\link[=quantile]{quantile()}} \cr
    \code{"gini"} \tab the Gini coefficient, as a fraction \cr
    \code{"qsr"} \tab the sum of \eqn{wy} above the 80th percentile over that up to the 20th \cr
+   \code{"ge0"} \tab the mean log deviation: the weighted mean of \eqn{-\log r}, with \eqn{r = y/\bar y} \cr
+   \code{"ge1"} \tab Theil's index: that of \eqn{r \log r} \cr
+   \code{"ge2"} \tab that of \eqn{(r - 1)^2 / 2} \cr
+   \code{"rate"} \tab for counts, the risk for each unit of exposure: see below \cr
    \code{additive(function(y) ...)} \tab the weighted mean of that function \cr
    \code{function(y, w) ...} \tab any one number \cr
 }
@@ -41,9 +46,38 @@ or by numerical integration, good to about nine digits and free of simulation no
 are averaged over \code{L} simulated populations.
 
 The Gini coefficient is undefined unless total income is positive, and the quintile share ratio
-unless both of its sums are. If that happens in a simulated population, the area's figure is
-\code{NA}, with a warning. If it happens only in a bootstrap, the figure's error is.
+unless both of its sums are. The generalised entropy indices need a positive mean, \code{"ge0"} also
+positive values, and \code{"ge1"} none below zero. If that fails in a simulated population, the area's
+figure is \code{NA}, with a warning. If it fails only in a bootstrap, the figure's error is.
 }
+\section{The rate}{
+
+For a Poisson or binomial \code{\link[=sae_glmm]{sae_glmm()}}, \code{"rate"} is the expected count over the exposure, both
+summed over the area. The exposure is \code{exp(offset)} under the Poisson log link, and else 1 for
+each unit. Its error is that of the risk, without the noise of one period's counts, which the
+error of \code{"mean"} and \code{"total"} includes. Areas count by their exposure, which is the column
+\code{N_weighted}.
+}
+
+\section{The poverty line}{
+\tabular{ll}{
+   \code{poverty_line} \tab the line is \cr
+   \code{NULL} \tab 60 \% of the survey's median \cr
+   \code{9000} \tab that number \cr
+   \code{c(6000, 9000)} \tab each in turn; the table gets the column \code{line} \cr
+   \code{~line} \tab each unit's own, from a positive column of both the census and the survey \cr
+   \code{function(y, w) ...} \tab what that gives for the survey's values and weights \cr
+}
+
+
+The weights of the first and the last are the survey's times those of the \code{\link[=census]{census()}}. Such a line
+is an estimate, so each replicate takes its own from its survey. The replicate's true line is
+that of the population which the survey stands for: for a function, of 25 further surveys from
+the same areas, which overstates the line's own variance by 4 \%.
+
+A column of lines that are nearly all different takes several times as long as one number.
+}
+
 \examples{
 fit <- sae_ner(income ~ age + education + employed, income_survey, ~district, transform = "log")
 own <- list(

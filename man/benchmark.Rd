@@ -76,6 +76,15 @@ For \code{\link[=sae_fh]{sae_fh()}} it is the mean of the direct estimates by si
 Targets that contradict each other, or that the range rules out, are refused.
 }
 
+\section{Levels and lines}{
+
+In a table of several levels the finest is adjusted, and the others follow from it, errors
+included. \code{by} can then also name a level. Where levels cut across each other, one of them must
+cross them all, as \code{~district:sex} does.
+
+With several poverty lines, a table of targets needs the column \code{line}.
+}
+
 \section{Errors}{
 
 A table loses its errors, since they no longer hold. For new ones, benchmark a \code{\link[=bootstrap]{bootstrap()}} and

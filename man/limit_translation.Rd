@@ -30,7 +30,7 @@ areas, over the area's effective sample size. It counts what the census counts, 
 \code{\link[=benchmark]{benchmark()}}. With one count for each area, the variance is Poisson's at the overall rate.
 
 Areas without sample, and indicators that are not additive, stay as they are. A multinomial
-model's categories still add up.
+model's categories still add up. Of several levels the finest is limited, and the others follow.
 
 A table loses its errors. In a \code{\link[=bootstrap]{bootstrap()}}, each replicate is limited by its own sample, and
 \code{\link[=mse]{mse()}} then covers the adjustment.

@@ -11,7 +11,9 @@
   map = NULL,
   area = NULL,
   indicator = NULL,
-  direct = NULL
+  direct = NULL,
+  level = NULL,
+  labels = NULL
 )
 }
 \arguments{
@@ -30,6 +32,10 @@
 
 \item{direct}{Direct estimates \link[=sae_estimates]{of the same thing}, from \code{\link[=sae_direct]{sae_direct()}}. By
 default, for additive indicators, the survey's own with a variance pooled over the areas.}
+
+\item{level}{Of a table with levels, those to show. By default the first, or that of the map.}
+
+\item{labels}{Your words for indicators and variables, as in \code{c(income = "household income")}.}
 }
 \value{
 A ggplot object.
@@ -49,7 +55,9 @@ A ggplot object.
 
 
 A map has one colour scale, so it takes one indicator: by default the first. Areas of the map
-without an estimate are grey, and a message names them and any estimates that the map lacks.
+without an estimate are grey, and a message names them and any estimates that the map lacks. A
+figure that \code{\link[=flag_reliability]{flag_reliability()}} marked \code{"suppress"} is grey too. The CV map has three classes,
+at that function's thresholds.
 }
 \examples{
 \dontshow{if (requireNamespace("ggplot2", quietly = TRUE)) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

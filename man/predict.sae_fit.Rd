@@ -33,13 +33,14 @@ targets are then the model's expectations for the fit's own areas.}
 \item{indicators}{Names such as \code{"mean"} and \code{"poverty_rate"}, or a list that may hold your own:
 see \link{indicators}.}
 
-\item{poverty_line}{A number on the scale of the response. By default, 60 \% of the survey's
-median, weighted by the survey's weights and by those of the \code{\link[=census]{census()}}.}
+\item{poverty_line}{A number on the scale of the response, several, a column, or a function of
+the survey: see \link{indicators}. By default, 60 \% of the survey's median.}
 
 \item{type}{\code{"ebp"}, \code{"marginal"}, \code{"plugin"} or \code{"synthetic"}.}
 
-\item{by}{Another grouping of the population's rows to report for, such as \code{~region}. It may cut
-across areas. Its codes fill the column \code{area}.}
+\item{by}{Another grouping of the population's rows to report for, such as \code{~region}, or
+\code{~district:sex} for the combinations. It may cut across areas. Its codes fill the column \code{area}.
+Or a named list of groupings: see Levels.}
 
 \item{L}{The number of simulated populations, for indicators that are not additive.}
 
@@ -85,6 +86,18 @@ variation. For the mean of an untransformed response the first three are all the
 error of \code{"synthetic"} takes the population as apart from the sample, so it is too large where
 the sample is a large share of a group of many areas.
 }
+\section{Levels}{
+
+\code{by = list(district = ~district, region = ~region, nation = ~1)} gives all three in one table,
+whose column \code{level} has those names and whose \code{area} is text. \code{~1} is the whole population, as
+the area \code{"all"}. Levels need not nest.
+
+All levels come from one set of replicates and one pass over the census, so their means, totals
+and poverty measures add up, in every replicate too. Models with \code{neighbours} or \code{time},
+\code{\link[=sae_lmm]{sae_lmm()}} and \code{\link[=sae_growth]{sae_growth()}} read the census once for each level. An indicator that is not
+additive needs a level's largest area in memory at once, which for \code{~1} is the whole census.
+}
+
 \section{A model that misses its survey}{
 
 For a model of units, \code{predict()}, \code{\link[=mse]{mse()}} and \code{\link[=bootstrap]{bootstrap()}} first predict each indicator for the
@@ -99,7 +112,7 @@ seen.
 fit <- sae_ner(income ~ age + education + employed, income_survey, ~district, transform = "log")
 poverty <- predict(fit, income_census, c("mean", "poverty_rate"), poverty_line = 9000)
 head(poverty)
-predict(fit, income_census, "gini", by = ~region, seed = 1)
+predict(fit, income_census, "gini", by = list(region = ~region, nation = ~1), seed = 1)
 }
 \references{
 Molina, I. and Rao, J. N. K. (2010). Small area estimation of poverty indicators. \emph{Canadian

@@ -16,11 +16,12 @@ sae_direct(
   estimator = "Hajek",
   sampling = NULL,
   level = 0.95,
-  subset = NULL
+  subset = NULL,
+  denominator = NULL
 )
 }
 \arguments{
-\item{formula}{The variable, as in \code{~income}, or \code{income ~ age + education} for GREG.}
+\item{formula}{The variable, as in \code{~income}, or several, or \code{income ~ age + education} for GREG.}
 
 \item{data}{A data frame with one row for each sampled unit, or a design from survey or srvyr.}
 
@@ -36,8 +37,8 @@ Its areas without sample then get rows too.}
 \item{indicators}{Names such as \code{"mean"} and \code{"poverty_rate"}, or a list that may hold your own:
 see \link{indicators}.}
 
-\item{poverty_line}{A number on the scale of the response. By default, 60 \% of the survey's
-median, weighted by the survey's weights and by those of the \code{\link[=census]{census()}}.}
+\item{poverty_line}{A number on the scale of the response, several, a column, or a function of
+the survey: see \link{indicators}. By default, 60 \% of the survey's median.}
 
 \item{estimator}{\code{"Hajek"} or \code{"HT"}.}
 
@@ -46,6 +47,8 @@ median, weighted by the survey's weights and by those of the \code{\link[=census
 \item{level}{The level of the intervals.}
 
 \item{subset}{A condition on the rows, such as \code{~age >= 16}. Of a design it makes a domain.}
+
+\item{denominator}{For a ratio: a column.}
 }
 \value{
 A \link[=sae_estimates]{table of estimates}, with the variance as \code{mse}, and the columns
@@ -106,6 +109,17 @@ clusters less its strata as degrees of freedom. An estimate of 0 or 1 gets the e
 limit for \code{n_eff} units.
 }
 
+\section{Ratios, several variables and crossed domains}{
+
+With \code{denominator = ~x}, the indicator \code{"ratio"} is \eqn{\sum w y / \sum w x}, as in
+\code{survey::svyratio()}. \code{"rate"} is the same under the name that \code{\link[=sae_glmm]{sae_glmm()}} gives it, and also
+takes its exposure from a formula such as \code{cases ~ offset(log(years))}.
+
+\code{~income + rent} estimates each variable from the rows that have it, and the table gets the column
+\code{variable}. \code{area = ~region + sex} gives their combinations, such as \code{"North / female"}, and the
+table also gets those two columns.
+}
+
 \section{Who is counted}{
 
 With \code{newdata = census(weights = ~members)}, figures are over people: the survey weights are
@@ -114,5 +128,6 @@ multiplied by \code{members}, which the survey must have. See \code{\link[=censu
 
 \examples{
 head(sae_direct(~income, income_survey, ~district, ~weight * members, indicators = "gini"))
+sae_direct(~income, income_survey, ~region + employed, ~weight, denominator = ~members)
 head(sae_direct(income ~ age + education, income_survey, ~district, newdata = income_census))
 }

@@ -13,45 +13,78 @@ sae_report(
   area = NULL,
   title = "Small area estimates",
   template = NULL,
-  seed = NULL
+  seed = NULL,
+  labels = NULL,
+  names = NULL,
+  diagnostics = NULL,
+  suppress = TRUE
 )
 }
 \arguments{
-\item{fit}{A fitted model.}
+\item{fit}{A \link[=sae_estimates]{table of estimates}, the result of \code{\link[=bootstrap]{bootstrap()}}, or a fitted model.}
 
-\item{newdata}{The population, as for \link[=predict.sae_fit]{predict()}. Without it, \code{covariates} is
-left out, and so is \code{direct} unless the covariates are constant within areas.}
+\item{newdata}{For a model: the population.}
 
 \item{file}{A path that ends in \code{.html}.}
 
-\item{...}{What to estimate and how, as for \code{\link[=mse]{mse()}}.}
+\item{...}{For a model or a bootstrap: what to estimate and how, as for \code{\link[=mse]{mse()}}.}
 
 \item{map, area}{An sf layer, and its column of codes: see \code{\link[=plot.sae_estimates]{plot.sae_estimates()}}.}
 
 \item{title}{The report's title.}
 
-\item{template}{An R Markdown file with the parameters of the package's own.}
+\item{template}{An R Markdown file: see above.}
 
-\item{seed}{A whole number. By default it is drawn from R's generator.}
+\item{seed}{For a model: a whole number. By default it is drawn from R's generator.}
+
+\item{labels}{Your words for indicators, variables, categories, levels and the \code{units}, as in
+\code{c(poverty_rate = "Risk of poverty", units = "households", members = "people")}.}
+
+\item{names}{The areas' names: a column of the estimates, the population or the map; texts named
+by the codes; or a list of those, named by level. By default a column such as \code{name} or
+\code{district_name}, if there is one.}
+
+\item{diagnostics}{The result of \code{\link[=diagnose]{diagnose()}}. By default that of the model or the bootstrap.}
+
+\item{suppress}{\code{FALSE} to show every figure, as for internal use.}
 }
 \value{
 \code{file}, invisibly.
 }
 \description{
-Renders one self-contained HTML file with the model, its diagnostics, the estimates with their
-errors, maps, a description of the method, the seed and the versions used. It needs rmarkdown,
-pandoc and ggplot2.
+Writes one HTML file that can be published as it is. It opens with what was estimated, for whom,
+how well, and whether a check failed. Each indicator then has its maps, a chart, and a table for
+each level. The checks and the method close it. It needs ggplot2 and knitr, and sf for maps.
 }
 \details{
-To change it, copy the template with
-\code{rmarkdown::draft("report.Rmd", "report", "saekit", edit = FALSE)}, and pass that as \code{template}.
+The file needs no network, and reads and prints without JavaScript. With it, tables can be sorted
+and searched, and the arrow keys move over a map. Of several times or groups, maps and charts show
+the latest and the first, and the tables all.
 }
+\section{What is shown}{
+
+A table of estimates is shown exactly as it is, so benchmark and flag it first. A bootstrap is
+shown as its \code{\link[=mse]{mse()}}, and a fit as its \code{\link[=mse]{mse()}} over \code{newdata}. Figures without flags get those of
+\code{\link[=flag_reliability]{flag_reliability()}}. One that is flagged \code{"suppress"} is nowhere in the file.
+
+A table knows only whether its model reproduced the survey. For all checks, give \code{\link[=diagnose]{diagnose()}} of
+the fit as \code{diagnostics}.
+}
+
+\section{Your own layout}{
+
+\code{rmarkdown::draft("report.Rmd", "report", "saekit", edit = FALSE)} copies a template that has the
+report's sections, to rearrange and add to. Pass it as \code{template}, which needs rmarkdown and
+pandoc. It gets the parameters that it declares, of \code{title}, \code{sections}, \code{fit}, \code{estimates},
+\code{diagnostics}, \code{maps}, \code{warnings}, \code{method} and \code{seed}.
+}
+
 \examples{
 \donttest{
-if (requireNamespace("ggplot2") && requireNamespace("rmarkdown") &&
-  rmarkdown::pandoc_available()) {
+if (requireNamespace("ggplot2") && requireNamespace("knitr")) {
   fit <- sae_ner(corn ~ corn_pixels + soybean_pixels, iowa_segments, area = ~county)
-  sae_report(fit, area_means(iowa_counties, ~segments), file.path(tempdir(), "corn.html"))
+  mse(fit, area_means(iowa_counties, ~segments)) |>
+    sae_report(file = file.path(tempdir(), "corn.html"), labels = c(corn = "hectares of corn"))
 }
 }
 }

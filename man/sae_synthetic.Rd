@@ -48,8 +48,8 @@ sae_synthetic(
 
 \item{indicators}{Additive \link{indicators}.}
 
-\item{poverty_line}{A number on the scale of the response. By default, 60 \% of the survey's
-median, weighted by the survey's weights and by those of the \code{\link[=census]{census()}}.}
+\item{poverty_line}{A number on the scale of the response, several, a column, or a function of
+the survey: see \link{indicators}. By default, 60 \% of the survey's median.}
 
 \item{estimator}{\code{"Hajek"} or \code{"HT"}.}
 

@@ -5,11 +5,8 @@
 \alias{limits}
 \title{Limits}
 \description{
-These keep a slip of the finger from taking all memory or time. Past one, a call stops at once
-with an error of class \code{saekit_error_limit}. Below them, time and memory grow in step with the
-rows, the areas and \code{B}; only a jackknife's time grows with the square of the areas. In
-\code{\link[=sae_lmm]{sae_lmm()}} with compound or AR(1) residuals, each group of \code{by} costs as much as the whole of
-each area that it touches.
+These keep a slip of the finger from taking all memory or time. Past one, a call stops before the
+work, with an error of class \code{saekit_error_limit}.
 }
 \details{
 \tabular{ll}{
@@ -23,9 +20,24 @@ each area that it touches.
    \code{C} \tab 1,000 \cr
    \code{threads} \tab 1,024 \cr
    units in one area or group, for indicators that are not additive \tab 200 million \cr
+   units drawn in one call, over all populations and replicates \tab 10 million million \cr
+   areas by times in \code{\link[=sae_fh]{sae_fh()}} \tab 50,000, or 50 for each row if that is more \cr
    numbers in one array: a design, or all replicates of all rows \tab 1,000 million, or 8 GB \cr
 }
 
 
 Sizes and counts are exact up to \eqn{2^{53}}.
 }
+\section{What grows faster than the job}{
+
+Time and memory grow in step with the rows, the areas and \code{B}, except here:\tabular{lll}{
+   what \tab time grows with \tab instead \cr
+   the jackknives \tab the square of the areas \tab \code{"analytic"} or \code{"bootstrap"} \cr
+   \code{\link[=cross_validate]{cross_validate()}} of each area \tab the same \tab \code{folds = 10} \cr
+   \code{\link[=sae_fh]{sae_fh()}} with \code{neighbours}: the fit and \code{summary()} \tab about the square of the areas \tab  \cr
+   its analytic MSE and its checks \tab up to the power 2.6 \tab  \cr
+   \code{vcov()} of fixed growth curves, in memory too \tab the square of the areas \tab \code{summary()} \cr
+   \code{\link[=sae_lmm]{sae_lmm()}} with compound or AR(1) residuals \tab the groups of \code{by} in each area \tab  \cr
+}
+}
+

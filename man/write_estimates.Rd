@@ -2,25 +2,43 @@
 % Please edit documentation in R/show-write.R
 \name{write_estimates}
 \alias{write_estimates}
-\title{Write estimates to a spreadsheet}
+\title{Write estimates to a file}
 \usage{
-write_estimates(x, file, ...)
+write_estimates(x, file, ..., suppress = FALSE, map = NULL, area = NULL)
 }
 \arguments{
 \item{x}{A \link[=sae_estimates]{table of estimates}.}
 
-\item{file}{A path that ends in \code{.csv} or \code{.xlsx}. The second needs openxlsx.}
+\item{file}{A path.}
 
 \item{...}{Must be empty.}
+
+\item{suppress}{Whether to blank the estimates and errors that \code{\link[=flag_reliability]{flag_reliability()}} marks
+\code{"suppress"}, by its defaults if \code{x} has no flags. Columns that you added stay as they are.}
+
+\item{map, area}{For a GeoPackage: an sf layer, and its column of codes. See
+\code{\link[=plot.sae_estimates]{plot.sae_estimates()}}.}
 }
 \value{
 \code{file}, invisibly.
 }
 \description{
-Writes CSV in UTF-8, or an Excel workbook whose second sheet says how the figures were made. A
-file of that name is replaced only once the new one is whole.
+The ending of \code{file} picks the format. A file of that name is replaced only once the new one is
+whole.
 }
 \details{
+\tabular{lll}{
+   ending \tab holds \tab needs \cr
+   \code{.csv} \tab the table, in UTF-8 \tab  \cr
+   \code{.xlsx} \tab a sheet for each level, and notes on the model, line, thresholds, benchmarks \tab openxlsx \cr
+   \code{.dta} \tab the table for Stata, with labelled columns \tab haven \cr
+   \code{.gpkg} \tab a GeoPackage with a layer for each level \tab sf, and \code{map} \cr
+}
+
+
+In a GeoPackage, the map's own level gets its shapes, and so does any other whose codes are a
+column of the map. The rest are plain tables. Its names ignore case, so \code{N} becomes \code{N_units}.
+
 Codes are written as text, with every digit and leading zero, and no text becomes a formula. CSV
 cannot mark a cell as text, so there a text that starts with \code{=}, \code{+}, \code{-} or \code{@} gets an
 apostrophe in front. Excel drops the leading zeros of any CSV file that is opened by a double

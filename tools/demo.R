@@ -36,14 +36,23 @@ print(design_study(
   n = 2000, indicators = c("mean", "poverty_rate"), runs = 20, seed = 1
 ))
 
-cat("\nA report on poverty in the 80 districts of a simulated country.\n\n")
-fit <- sae_flex(income ~ age + education + employed, income_survey, ~district)
-people <- census(income_census, weights = ~members)
-districts <- sf::st_as_sf(income_districts, coords = c("east", "north")) |>
-  sf::st_buffer(0.5, endCapStyle = "SQUARE")
-print(diagnose(fit, people))
-report <- sae_report(
-  fit, people, "out/report.html", c("mean", "poverty_rate"), poverty_line = 9000,
-  map = districts, title = "Income and poverty in a simulated country", seed = 1
+cat("\nA release for the 48 adjoining states and the District of Columbia, from a sample of 3,000.\n\n")
+map <- spData::us_states
+workers <- droplevels(subset(workers, state %in% map$NAME))
+workers$region <- state.region[match(sub("District of Columbia", "Maryland", workers$state), state.name)]
+survey <- workers[sample(nrow(workers), 3000), ]
+survey$weight <- nrow(workers) / 3000
+fit <- sae_flex(formula, survey, ~state, weights = ~weight)
+levels <- list(state = ~state, region = ~region, nation = ~1)
+release <- bootstrap(fit, workers, c("poverty_rate", "mean", "gini"), 400, by = levels, seed = 1) |>
+  benchmark("direct", by = ~region) |>
+  mse() |>
+  flag_reliability()
+print(subset(release, level != "state"))
+sae_report(
+  release, file = "out/report.html", map = map, area = ~NAME, diagnostics = diagnose(fit, workers),
+  title = "Low pay in the United States, 2000",
+  labels = c(poverty_rate = "Share paid under $400 a week", wage = "weekly wage", units = "workers")
 )
-cat("\nThe report is in", report, "\n")
+write_estimates(release, "out/estimates.xlsx", suppress = TRUE)
+cat("\nThe report is in out/report.html, and its figures in out/estimates.xlsx.\n")

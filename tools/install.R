@@ -1,6 +1,6 @@
 # Installs what is missing for a task: Debian's package where there is one, else CRAN's.
-# Usage: Rscript tools/install.R run | demo | test | sanitize | check | databases | peers |
-#   platforms
+# Usage: Rscript tools/install.R run | demo | test | browser | sanitize | check | databases |
+#   peers | platforms
 
 listed <- function(field) {
   trimws(sub("\\(.*", "", strsplit(read.dcf("DESCRIPTION", field), ",")[[1]]))
@@ -9,8 +9,9 @@ listed <- function(field) {
 task <- commandArgs(trailingOnly = TRUE)[1]
 wanted <- c(listed("Imports"), switch(task,
   run = ,
+  browser = ,
   platforms = NULL,
-  demo = c("wooldridge", "ggplot2", "rmarkdown", "sf"),
+  demo = c("wooldridge", "ggplot2", "knitr", "openxlsx", "sf", "spData"),
   test = ,
   sanitize = listed("Suggests"),
   check = c(listed("Suggests"), "lintr", "remotes", "roxygen2", "pkgload"),
@@ -20,7 +21,7 @@ wanted <- c(listed("Imports"), switch(task,
 ))
 programs <- switch(task,
   check = c("pandoc", "qpdf", "clang-format", "clang-tidy", "git"),
-  demo = "pandoc",
+  browser = "chromium",
   test = c("pandoc", "locales"),
   databases = c("postgresql", "mariadbd", "libpq", "libmariadb", "odbc"),
   sanitize = c("pandoc", "valgrind", "locales"),

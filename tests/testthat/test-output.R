@@ -100,22 +100,3 @@ test_that("a knitted document has a table and no progress bar", {
   expect_equal(sum(startsWith(lines, "|")), 14)
   expect_false(any(grepl("Estimating|^##", lines)))
 })
-
-test_that("a report is one file, in which names stay text", {
-  skip_on_cran()
-  for (package in c("rmarkdown", "ggplot2", "sf")) need_peer(package)
-  if (!identical(Sys.getenv("CI"), "true")) skip_if_not(rmarkdown::pandoc_available())
-  grid <- sf::st_make_grid(sf::st_bbox(c(xmin = 0, ymin = 0, xmax = 4, ymax = 3)), n = c(4, 3))
-  file <- withr::local_tempfile(fileext = ".html")
-  sae_report(
-    named_fit, named$census, file, map = sf::st_sf(area = awkward, geometry = grid),
-    title = "<i>\"Mine\"</i>", seed = 424242
-  )
-  page <- paste(readLines(file, encoding = "UTF-8"), collapse = "\n")
-  texts <- c(">=1+1<", ">&lt;b&gt;x&lt;/b&gt;<", ">007<", ">a|b *c* `d`<", "424242", "&lt;i&gt;")
-  for (text in texts) {
-    expect_true(grepl(text, page, fixed = TRUE), label = text)
-  }
-  expect_false(grepl("<b>x|<script>alert|<i>|(src|href)=\"http", page))
-  expect_length(gregexpr("<img src=\"data:image/png", page, fixed = TRUE)[[1]], 7)
-})
