@@ -12,6 +12,7 @@
 #' | `nodes` of [sae_glmm()] | 100 |
 #' | `B`, `L`, `nsim` | 1 million each |
 #' | `C` | 1,000 |
+#' | poverty lines in one call | 100 |
 #' | `threads` | 1,024 |
 #' | units in one area or group, for indicators that are not additive | 200 million |
 #' | units drawn in one call, over all populations and replicates | 10 million million |

@@ -30,7 +30,7 @@ check_ratios <- function(sample, indicators) {
   is_ratio <- indicators$kind == "rate"
   if (any(is_ratio) && has_covariates(sample)) stop_input("A ratio or a rate takes no covariates.")
   if (any(is_ratio) != !is.null(sample$survey$denominator)) {
-    stop_input("A {.val ratio} or a {.val rate} goes with {.arg denominator}: give both or neither.")
+    stop_input("Give {.arg denominator} for a {.val ratio} or a {.val rate}, and only then.")
   }
 }
 

@@ -44,9 +44,9 @@
 #' `survey::svyratio()`. `"rate"` is the same under the name that [sae_glmm()] gives it, and also
 #' takes its exposure from a formula such as `cases ~ offset(log(years))`.
 #'
-#' `~income + rent` estimates each variable from the rows that have it, and the table gets the column
-#' `variable`. `area = ~region + sex` gives their combinations, such as `"North / female"`, and the
-#' table also gets those two columns.
+#' `~income + rent` estimates each variable from the rows that have it, and the table gets the
+#' column `variable`. `area = ~region + sex` gives their combinations, such as `"North / female"`,
+#' and the table also gets those two columns.
 #'
 #' @section Who is counted:
 #' With `newdata = census(weights = ~members)`, figures are over people: the survey weights are

@@ -79,9 +79,9 @@
 #' @param transform `"none"`, `"log"`, `"arcsine"` or `"logit"`.
 #' @param n_eff For `"arcsine"`: the effective sample sizes, as a formula or a column's name. With
 #'   them, `vardir` is not used.
-#' @param neighbours An sf layer, in which areas that share a corner are neighbours; what sf or spdep
-#'   make of one; or a square matrix of weights. It must have the areas of `data`. See Neighbours in
-#'   [saekit-input] for how they are matched.
+#' @param neighbours An sf layer, in which areas that share a corner are neighbours; what sf or
+#'   spdep make of one; or a square matrix of weights. It must have the areas of `data`. See
+#'   Neighbours in [saekit-input] for how they are matched.
 #' @param time The times, as a formula or a column's name: numbers, dates, or text such as
 #'   `"2020Q1"`. There must be 3, and the areas must mostly have the same ones.
 #' @param ... Must be empty.

@@ -147,7 +147,8 @@ with_domain_columns <- function(population, newdata, layout) {
 # Sums over the segments of each domain.
 domain_sums <- function(layout, values) {
   domains <- length(layout$keys)
-  if (is_identity(layout$domain, domains)) values else group_sums(values + 0, layout$domain, domains)
+  domain <- layout$domain
+  if (is_identity(domain, domains)) values else group_sums(values + 0, domain, domains)
 }
 
 # The fields of a chunk that describe its segments to the core. Indices count from 0.

@@ -1,8 +1,8 @@
 # One census for several groupings. Its segments are the pieces that no grouping cuts, so that it is
 # read and predicted once. A grouping's own segments each hold one or more of those.
 
-# Returns the `shared` population; and for each grouping its `own`, and in `maps` its segment for each
-# of the shared ones. `targets` differ only in their `by`.
+# Returns the `shared` population; and for each grouping its `own`, and in `maps` its segment for
+# each of the shared ones. `targets` differ only in their `by`.
 level_populations <- function(fit, newdata, targets, control) {
   if (!inherits(newdata, "sae_census") || model_traits(fit)$walks) {
     return(list(own = lapply(targets, function(target) laid_out(fit, newdata, target, control))))
@@ -67,7 +67,8 @@ merged_summary <- function(survey, population, layout, map) {
   segment <- rep(map, diff(cells$observed_start))
   sorted <- order(segment, cells$observed_unit, method = "radix")
   summary_population(
-    survey, layout, sums(with_offset_column(cells$x, cells$offset) * cells$weight) / divisor, weight,
+    survey, layout, sums(with_offset_column(cells$x, cells$offset) * cells$weight) / divisor,
+    weight,
     if (!cells$infinite) sqrt(sums((cells$weight * cells$scale)^2)) / divisor,
     if (!population$sizeless) sums(cells$size),
     list(

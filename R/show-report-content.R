@@ -64,13 +64,14 @@ level_names <- function(table, codes, level, spec, placed, map) {
   origin <- part$origin
   domain <- match(codes, unique(code_keys(origin$keys$area %||% character(), "area", "x")))
   sources <- list(
-    list(data = as.list(table), rows = seq_along(codes)), list(data = origin$columns, rows = domain),
+    list(data = as.list(table), rows = seq_along(codes)),
+    list(data = origin$columns, rows = domain),
     if (identical(placed$level, level)) list(data = map, rows = match(codes, placed$places$key))
   )
   wanted <- if (is.null(spec)) {
     c(paste0(c(level, part$area, "area"), "_name"), "name", "NAME", "Name")
   } else {
-    if (is_string(spec)) spec else if (inherits(spec, "formula")) deparse1(spec[[2]], backtick = FALSE)
+    if (is_string(spec)) spec else all.vars(spec)
   }
   for (source in sources) {
     found <- intersect(wanted, names(source$data))
@@ -129,7 +130,9 @@ written_intervals <- function(release, rows, style, with_unit = TRUE) {
   if (is.null(x[["lower"]]) || is.null(x[["upper"]])) {
     return(rep(NA_character_, length(rows)))
   }
-  text <- paste(written(x$lower[rows], style, FALSE), "to", written(x$upper[rows], style, with_unit))
+  text <- paste(
+    written(x$lower[rows], style, FALSE), "to", written(x$upper[rows], style, with_unit)
+  )
   replace(text, !is.finite(x$lower[rows] + x$upper[rows]), NA)
 }
 

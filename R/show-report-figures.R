@@ -29,7 +29,8 @@ figure_words <- function(release, figure, levels, shown) {
     if (length(known) > 1) {
       paste0(
         "By ", level_words(release, shown), row_setting(release, ends[1]), ", the ",
-        if (any(release$hidden[rows])) "published ", "estimates run from ", end[1], " to ", end[2], "."
+        if (any(release$hidden[rows])) "published ", "estimates run from ", end[1], " to ", end[2],
+        "."
       )
     },
     if (length(release$details$adjusted) > 0 && !release$figures$moved[figure]) {
@@ -81,7 +82,9 @@ figure_chart <- function(release, figure, rows, what) {
   intervals <- if (!is.null(release$x[["lower"]])) paste0(", with ", interval_name(release), "s")
   html_picture(
     ranked_plot(chart_data(release, figure, rows), 60), paste0(what, ", in order", intervals),
-    paste0("A chart of ", with_commas(count), " estimates in rising order. The table below has them."),
+    paste0(
+      "A chart of ", with_commas(count), " estimates in rising order. The table below has them."
+    ),
     height = if (count <= 60) 1.3 + 0.14 * count else 3.4
   )
 }
@@ -93,10 +96,11 @@ figure_table <- function(release, figure, level) {
   x <- take_rows(as.list(release$x), rows)
   style <- level_style(release, figure, level)
   count <- function(values) if (is.numeric(values)) number_column(values, whole_numbers(values))
+  code <- release$code[rows]
   flag <- as.character(x[["reliability"]])
   columns <- list(
     area = text_column(release$name[rows]),
-    Code = if (any(tolower(release$name[rows]) != tolower(release$code[rows]))) text_column(release$code[rows]),
+    Code = if (any(tolower(release$name[rows]) != tolower(code))) text_column(code),
     From = text_column(x[["from"]]), Time = text_column(x[["time"]]),
     Group = text_column(x[["group"]]),
     Estimate = number_column(
@@ -104,14 +108,18 @@ figure_table <- function(release, figure, level) {
     ),
     interval = number_column(x[["lower"]], written_intervals(release, rows, style)),
     CV = if (!is.null(x[["cv"]])) number_column(x$cv, written_cv(x$cv)),
-    Reliability = text_column(ifelse(flag %in% names(reliability_words), reliability_words[flag], flag)),
+    Reliability = text_column(
+      ifelse(flag %in% names(reliability_words), reliability_words[flag], flag)
+    ),
     Sample = if (!isTRUE(release$details$estimand$unsized)) count(x[["n"]]),
     Population = count(x[["N_weighted"]] %||% x[["N"]])
   )
   what <- level_words(release, level)
   names(columns)[c(1, 7)] <- capitalised(c(what, interval_name(release)))
   if (identical(style$kind, "rate")) names(columns)[11] <- "Exposure"
-  caption <- paste(release$figures$title[figure], if (length(unique(x$area)) > 1) "by" else "for the", what)
+  caption <- paste(
+    release$figures$title[figure], if (length(unique(x$area)) > 1) "by" else "for the", what
+  )
   html_table(Filter(length, columns), caption, if (length(flag) > 0) flag)
 }
 

@@ -28,7 +28,9 @@ render_template <- function(template, release, source, title, map, area) {
 template_maps <- function(x, map, area) {
   types <- c("map", if (!is.null(x[["cv"]])) "cv_map")
   unlist(recursive = FALSE, lapply(unique(x$indicator), function(indicator) {
-    lapply(types, function(type) silently(plot(x, type, map = map, area = area, indicator = indicator)))
+    lapply(
+      types, function(type) silently(plot(x, type, map = map, area = area, indicator = indicator))
+    )
   }))
 }
 

@@ -2,14 +2,19 @@
 
 summary_section <- function(release) {
   links <- c(
-    element("a", escaped(release$figures$title), href = paste0("#figure", seq_along(release$figures$title))),
+    element(
+      "a", escaped(release$figures$title),
+      href = paste0("#figure", seq_along(release$figures$title))
+    ),
     if (!is.null(release$checks)) element("a", "Checks", href = "#checks"),
     element("a", "Method", href = "#method")
   )
   c(
     block("section", id = "summary", c(
       paragraph(scope_words(release)), paragraph(precision_words(release)),
-      paragraph(check_words(release$checks), class = if (any(release$checks$ok %in% FALSE)) "failed")
+      paragraph(
+        check_words(release$checks), class = if (any(release$checks$ok %in% FALSE)) "failed"
+      )
     )),
     block("nav", block("ul", element("li", links)), `aria-label` = "Contents")
   )
@@ -51,7 +56,9 @@ coverage_words <- function(release) {
       paste0("The sample there is ", whole_numbers(total("n")), " ", units, ".")
     },
     if (unsampled > 0) {
-      paste(with_commas(unsampled), "of the areas", if (unsampled == 1) "has" else "have", "no sample.")
+      paste(
+        with_commas(unsampled), "of the areas", if (unsampled == 1) "has" else "have", "no sample."
+      )
     }
   )
 }
@@ -73,7 +80,8 @@ precision_words <- function(release) {
     paste0("Of the ", with_commas(nrow(x)), " figures, ", listed(parts), "."),
     if (any(is.finite(cv))) {
       paste0(
-        "The typical ", if (any(release$hidden)) "published ", "figure for the smallest areas has a ",
+        "The typical ", if (any(release$hidden)) "published ",
+        "figure for the smallest areas has a ",
         "coefficient of variation of ", written_cv(stats::median(cv[is.finite(cv)])),
         ": that is its standard error over its size."
       )
@@ -84,8 +92,7 @@ precision_words <- function(release) {
 # A table of `ok` and `text`, or NULL.
 release_checks <- function(release) {
   details <- release$details
-  misfit <- details$checks
-  misfit <- misfit[is.finite(misfit$survey + misfit$predicted), , drop = FALSE]
+  misfit <- details$model$checks
   verdict <- release$diagnostics$verdict
   # The table's own comparison with the survey is of the indicators that are published.
   if (!is.null(verdict) && NROW(misfit) > 0) verdict <- verdict[verdict$check != "indicators", ]
@@ -95,7 +102,7 @@ release_checks <- function(release) {
       data.frame(ok = !any(misfit$apart), text = misfit_words(misfit))
     },
     flagged(if (isTRUE(details$zero_variance)) {
-      "A variance of the area effects is estimated at zero, so the estimates ignore how areas differ."
+      "An area variance is estimated at zero, so the estimates ignore how areas differ."
     }),
     flagged(if (length(details$replaced) > 0) {
       paste0("The errors of ", list_areas(details$replaced), " are by ", details$fallback, ".")
@@ -125,7 +132,7 @@ check_words <- function(checks) {
   if (made == 0) {
     "No check of a model is on record for these figures."
   } else if (failed == 0) {
-    if (made == 1) "The one check that was made passed." else paste("None of the", made, "checks failed.")
+    if (made == 1) "The one check passed." else paste("None of the", made, "checks failed.")
   } else {
     paste0(failed, " of ", made, " check", if (made > 1) "s", " failed: see Checks below.")
   }
@@ -162,7 +169,8 @@ direct_chart <- function(release) {
       data <- chart_data(release, figure, rows)
       data$direct <- release$direct[rows]
       return(html_picture(
-        direct_plot(data), paste0(release$figures$title[figure], ": the model against the survey alone"),
+        direct_plot(data),
+        paste0(release$figures$title[figure], ": the model against the survey alone"),
         "Each area's estimate against its direct estimate, with the line on which they are equal."
       ))
     }
@@ -176,7 +184,7 @@ method_section <- function(release) {
   facts <- c(
     model$lines, if (isTRUE(nchar(call) < 500)) paste("Call:", call),
     if (!is.null(details)) describe_details(details),
-    if (!is.null(details[["sample"]])) sample_words[[details$sample]],
+    sample_words[model$sample],
     paste0("Made with saekit ", utils::packageVersion("saekit"), " under ", R.version.string)
   )
   block("section", id = "method", c(
@@ -191,7 +199,9 @@ method_section <- function(release) {
     },
     if (length(model$variances) > 0) {
       html_table(
-        list(Parameter = text_column(names(model$variances)), Estimate = number_column(model$variances)),
+        list(
+          Parameter = text_column(names(model$variances)), Estimate = number_column(model$variances)
+        ),
         "Variances and other parameters"
       )
     }

@@ -11,9 +11,9 @@
 #' The CV of a small proportion is large even when the proportion is well known. For those, consider
 #' the width of the interval too.
 #'
-#' [sae_report()], maps and `write_estimates(suppress = TRUE)` leave out the figures that are flagged
-#' `"suppress"`. That guards against unreliable figures, and not against disclosure: one can still be
-#' worked out from a total and the other areas.
+#' [sae_report()], maps and `write_estimates(suppress = TRUE)` leave out the figures that are
+#' flagged `"suppress"`. That guards against unreliable figures, and not against disclosure: one can
+#' still be worked out from a total and the other areas.
 #'
 #' @param object,x A [table of estimates][sae_estimates] from [mse()] or [sae_direct()].
 #' @param direct Direct estimates [of the same thing][sae_estimates], from [sae_direct()]. By

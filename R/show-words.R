@@ -1,8 +1,8 @@
 # What a table's figures are called, and how their numbers are written, for readers.
 
 # A figure is what is estimated for every area: an indicator, with its variable, category and line.
-# Returns each row's `figure`, and for each figure its `rows`, its `title`, the `style` of its numbers
-# and whether an adjustment `moved` it. `labels` are the user's words for the package's.
+# Returns each row's `figure`, and for each figure its `rows`, its `title`, the `style` of its
+# numbers and whether an adjustment `moved` it. `labels` are the user's words for the package's.
 table_figures <- function(x, labels = NULL) {
   count <- nrow(x)
   names <- c("indicator", "category", intersect(c("variable", "line"), row_keys(x)))

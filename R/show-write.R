@@ -6,7 +6,7 @@
 #' | ending | holds | needs |
 #' | --- | --- | --- |
 #' | `.csv` | the table, in UTF-8 | |
-#' | `.xlsx` | a sheet for each level, and notes on the model, line, thresholds, benchmarks | openxlsx |
+#' | `.xlsx` | a sheet for each level, and notes on how the figures were made | openxlsx |
 #' | `.dta` | the table for Stata, with labelled columns | haven |
 #' | `.gpkg` | a GeoPackage with a layer for each level | sf, and `map` |
 #'
@@ -37,13 +37,12 @@ write_estimates <- function(x, file, ..., suppress = FALSE, map = NULL, area = N
   type <- check_file(file, c("csv", "xlsx", "dta", "gpkg"))
   if (is.null(map) == (type == "gpkg")) stop_input("{.arg map} and a {.file .gpkg} go together.")
   check_table(x, "x", trims = FALSE)
-  notes <- if (type == "xlsx") release_notes(if (check_flag(suppress)) with_flags(x) else x, suppress)
   if (check_flag(suppress)) x <- without_suppressed(with_flags(x))
   table <- plain_table(x)
   write_whole(file, function(path) {
     switch(type,
-      csv = write_csv(table, path), xlsx = write_workbook(table, row_levels(x), notes, path),
-      dta = write_stata(table, path),
+      csv = write_csv(table, path), dta = write_stata(table, path),
+      xlsx = write_workbook(table, row_levels(x), release_notes(x, suppress), path),
       gpkg = write_layers(table, x, map, force_column(area, "area"), path)
     )
   })
@@ -96,7 +95,9 @@ write_workbook <- function(table, level, notes, path) {
   if (max(vapply(sheets, nrow, 0L)) >= 2^20) {
     stop_limit("Excel takes {with_commas(2^20 - 1)} rows.", i = "Write CSV.")
   }
-  names <- gsub("[][\\\\/:*?'[:cntrl:]]", " ", replace(names(sheets), names(sheets) == "", "estimates"))
+  names <- gsub(
+    "[][\\\\/:*?'[:cntrl:]]", " ", replace(names(sheets), names(sheets) == "", "estimates")
+  )
   names(sheets) <- distinct_names(substr(names, 1, 27), "notes")
   openxlsx::write.xlsx(
     c(sheets, list(notes = data.frame(notes))), path, overwrite = TRUE, firstRow = TRUE,

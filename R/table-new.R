@@ -6,11 +6,14 @@
 #'
 #' | column | holds |
 #' | --- | --- |
-#' | `area` | the population's own codes, or those of `by` |
+#' | `level` | for a list as `by`, the grouping's name |
+#' | `area` | the population's own codes, or those of `by`; with levels, as text |
 #' | `from`, `time` | for repeated surveys, the start of a change, and the time |
 #' | `group` | for [sae_growth()], the group |
 #' | `category` | for [sae_multinom()], the category |
+#' | `variable` | for [sae_direct()] of several variables, the variable |
 #' | `indicator` | the indicator's name, followed by `_change` for a change |
+#' | `line` | for several poverty lines, the line; `NA` where the indicator has none |
 #' | `n` | the sampled units, 0 for an area without sample |
 #' | `N` | the population's units |
 #' | `estimate` | the prediction |
@@ -191,21 +194,10 @@ new_estimates <- function(fit, population, target, walked, seed, told = FALSE) {
     zero_variance = if (has_flag(fit$flags %||% 0L, flag_zero_variance)) TRUE,
     estimand = estimand, origin = new_origin(fit, population, target, columns, walked)
   )
-  details$model <- if (fit$model != "sample") model_facts(fit)
-  details$sample <- target[["sample"]]
+  details$model <- if (fit$model != "sample") model_record(fit, target)
   details$line_column <- estimand$line_column
   details$rule <- if (!is.null(target$rule)) deparse1(target$rule)
   as_estimates(c(columns, lapply(sizes, each)), details)
-}
-
-# What a report says of the model. It holds no unit's data.
-model_facts <- function(fit) {
-  response <- fit$survey$response$expression
-  label <- if (is.name(response)) attr(fit$data[[as.character(response)]], "label", exact = TRUE)
-  list(
-    lines = describe_fit(fit), coefficients = coef(fit), variances = varcomp(fit),
-    label = if (is_string(label)) label
-  )
 }
 
 by_name <- function(by, level) {

@@ -34,7 +34,9 @@ stack_tables <- function(tables, keys, labels = NULL, crossing = NULL) {
   counts <- lengths(lapply(tables, `[[`, "estimate"))
   columns <- bound_columns(lapply(tables, Filter, f = length), counts)
   part <- rep(seq_along(tables), counts)
-  marks <- c(columns[intersect(names(columns), c(names(keys[[1]]), "indicator"))], list(part = part))
+  marks <- c(
+    columns[intersect(names(columns), c(names(keys[[1]]), "indicator"))], list(part = part)
+  )
   first <- !duplicated(as_frame(marks, length(part)))
   place <- columns[setdiff(intersect(names(columns), c("level", key_columns)), "indicator")]
   place$category <- NULL
@@ -95,7 +97,8 @@ stack_details <- function(parts, shown = parts$details) {
   for (name in c("poverty_line", "adjusted", "replaced", "widened", "response")) {
     details[[name]] <- unique(unlist(all(name)))
   }
-  details$checks <- unique(do.call(rbind, all("checks")))
+  checks <- do.call(rbind, lapply(all("model"), `[[`, "checks"))
+  if (!is.null(checks)) details$model$checks <- unique(checks)
   details$response <- toString(details$response)
   details$counted <- shown[[1]]$estimand$counted
   noise <- unlist(all("typical_noise"))
@@ -134,7 +137,9 @@ split_parts <- function(x) {
   }
   number <- row_parts(table, parts)
   marks <- unclass(table)[intersect(intersect(part_columns, names(parts$keys)), names(table))]
-  group <- distinct_rows(unname(c(list(replace(number, is.na(number), 0L)), lapply(marks, unclass))))
+  group <- distinct_rows(
+    unname(c(list(replace(number, is.na(number), 0L)), lapply(marks, unclass)))
+  )
   has_peers <- length(unique(marks$level)) > 1
   lapply(unname(split(seq_along(number), group$group)), function(rows) {
     own <- number[rows[1]]

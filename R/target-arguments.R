@@ -54,7 +54,7 @@ check_has_risks <- function(fit) {
     stop_input("The {.val rate} needs a Poisson or binomial {.fn sae_glmm}.")
   }
   if (!is.null(fit$survey$offset) && !has_exposure(fit)) {
-    stop_input("The {.val rate} takes an offset as the exposure, which it is only under a log link.")
+    stop_input("The {.val rate} needs the log link, for its offset to be an exposure.")
   }
 }
 

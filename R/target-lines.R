@@ -2,7 +2,7 @@
 #   line         NULL if no indicator uses one, and until with_counting() if it is `from_survey`;
 #   [rule]       the user's function that takes it from the survey;
 #   [several]    all the numbers, if there is more than one;
-#   [own_lines]  a column, with its `values` in the survey's rows. `line` is then the least of those.
+#   [own_lines]  a column, with its `values` in the survey's rows. `line` is then their least.
 
 # The share of the median at which the European Union sets the risk of poverty.
 line_share <- 0.6
@@ -45,9 +45,13 @@ line_form <- function(poverty_line, takes_any) {
 
 given_lines <- function(lines, indicators) {
   if (length(lines) > limits$lines || anyDuplicated(lines) > 0) {
-    stop_input(
-      "{.arg poverty_line} can be up to {limits$lines} different numbers, each a line for all.",
-      i = "For a line for each unit, name a column, as in {.code poverty_line = ~line}."
+    stop_saekit(
+      c(if (length(lines) > limits$lines) "saekit_error_limit", "saekit_error_input"),
+      c(
+        "{.arg poverty_line} can be up to {limits$lines} different numbers, each a line for all.",
+        i = "For a line for each unit, name a column, as in {.code poverty_line = ~line}."
+      ),
+      environment()
     )
   }
   if (any(indicators$kind %in% poverty_kinds[-1])) check_positive_line(min(lines), "It is")

@@ -119,7 +119,7 @@ function_figure <- function(units, indicators) {
   list(value = whole, error = 1.15 * error, size = abs(whole)) # Student's t with 19 degrees
 }
 
-# Warns of any gap, and returns the comparison as a table.
+# Warns of any gap. Returns the indicators that were compared, with the figures of those `apart`.
 checked_misfit <- function(job) {
   all <- survey_misfit(job$fit, job$target, job$control$threads)
   if (any(all$apart)) {
@@ -131,7 +131,9 @@ checked_misfit <- function(job) {
       x = "{describe_misfit(misfit)}", i = "{misfit_advice(job$fit, job$target$counting$label)}"
     )
   }
-  as_frame(all, length(all$apart))
+  known <- which(is.finite(all$survey + all$predicted))
+  figures <- lapply(all[c("survey", "predicted")], function(own) replace(own, !all$apart, NA))
+  as_frame(take_rows(c(all[c("indicator", "apart")], figures), known), length(known))
 }
 
 describe_misfit <- function(misfit) {

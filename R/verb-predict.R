@@ -22,9 +22,10 @@
 #' the area `"all"`. Levels need not nest.
 #'
 #' All levels come from one set of replicates and one pass over the census, so their means, totals
-#' and poverty measures add up, in every replicate too. Models with `neighbours` or `time`,
-#' [sae_lmm()] and [sae_growth()] read the census once for each level. An indicator that is not
-#' additive needs a level's largest area in memory at once, which for `~1` is the whole census.
+#' and poverty measures add up. Models with `neighbours` or `time`, [sae_lmm()] and [sae_growth()]
+#' read the census once for each level, and a `"rate"` beside other indicators takes a pass of its
+#' own. An indicator that is not additive needs a level's largest area in memory at once, which for
+#' `~1` is the whole census.
 #'
 #' @section A model that misses its survey:
 #' For a model of units, `predict()`, [mse()] and [bootstrap()] first predict each indicator for the
@@ -44,8 +45,8 @@
 #'   the survey: see [indicators]. By default, 60 % of the survey's median.
 #' @param type `"ebp"`, `"marginal"`, `"plugin"` or `"synthetic"`.
 #' @param by Another grouping of the population's rows to report for, such as `~region`, or
-#'   `~district:sex` for the combinations. It may cut across areas. Its codes fill the column `area`.
-#'   Or a named list of groupings: see Levels.
+#'   `~district:sex` for the combinations. It may cut across areas. Its codes fill the column
+#'   `area`. Or a named list of groupings: see Levels.
 #' @param L The number of simulated populations, for indicators that are not additive.
 #' @param ... Must be empty.
 #' @param times For a model with a `time`: the times to predict for. By default those of `newdata`,
@@ -166,7 +167,7 @@ with_walked <- function(job, walked, shortfall, refits, checks, checks_fit = che
   job$shares <- walked$sets$observed$shares
   if (checks) check_predictions(job)
   if (checks_fit && model_traits(job$fit)$units) {
-    attr(job$table, "details")$checks <- checked_misfit(job)
+    attr(job$table, "details")$model$checks <- checked_misfit(job)
   }
   if (!is.null(refits)) job$boot <- new_bootstrap(job, refits, walked$sets$replicates)
   job

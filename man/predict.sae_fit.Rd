@@ -39,8 +39,8 @@ the survey: see \link{indicators}. By default, 60 \% of the survey's median.}
 \item{type}{\code{"ebp"}, \code{"marginal"}, \code{"plugin"} or \code{"synthetic"}.}
 
 \item{by}{Another grouping of the population's rows to report for, such as \code{~region}, or
-\code{~district:sex} for the combinations. It may cut across areas. Its codes fill the column \code{area}.
-Or a named list of groupings: see Levels.}
+\code{~district:sex} for the combinations. It may cut across areas. Its codes fill the column
+\code{area}. Or a named list of groupings: see Levels.}
 
 \item{L}{The number of simulated populations, for indicators that are not additive.}
 
@@ -93,9 +93,10 @@ whose column \code{level} has those names and whose \code{area} is text. \code{~
 the area \code{"all"}. Levels need not nest.
 
 All levels come from one set of replicates and one pass over the census, so their means, totals
-and poverty measures add up, in every replicate too. Models with \code{neighbours} or \code{time},
-\code{\link[=sae_lmm]{sae_lmm()}} and \code{\link[=sae_growth]{sae_growth()}} read the census once for each level. An indicator that is not
-additive needs a level's largest area in memory at once, which for \code{~1} is the whole census.
+and poverty measures add up. Models with \code{neighbours} or \code{time}, \code{\link[=sae_lmm]{sae_lmm()}} and \code{\link[=sae_growth]{sae_growth()}}
+read the census once for each level, and a \code{"rate"} beside other indicators takes a pass of its
+own. An indicator that is not additive needs a level's largest area in memory at once, which for
+\code{~1} is the whole census.
 }
 
 \section{A model that misses its survey}{

@@ -115,9 +115,9 @@ With \code{denominator = ~x}, the indicator \code{"ratio"} is \eqn{\sum w y / \s
 \code{survey::svyratio()}. \code{"rate"} is the same under the name that \code{\link[=sae_glmm]{sae_glmm()}} gives it, and also
 takes its exposure from a formula such as \code{cases ~ offset(log(years))}.
 
-\code{~income + rent} estimates each variable from the rows that have it, and the table gets the column
-\code{variable}. \code{area = ~region + sex} gives their combinations, such as \code{"North / female"}, and the
-table also gets those two columns.
+\code{~income + rent} estimates each variable from the rows that have it, and the table gets the
+column \code{variable}. \code{area = ~region + sex} gives their combinations, such as \code{"North / female"},
+and the table also gets those two columns.
 }
 
 \section{Who is counted}{

@@ -37,9 +37,9 @@ column's name.}
 \item{n_eff}{For \code{"arcsine"}: the effective sample sizes, as a formula or a column's name. With
 them, \code{vardir} is not used.}
 
-\item{neighbours}{An sf layer, in which areas that share a corner are neighbours; what sf or spdep
-make of one; or a square matrix of weights. It must have the areas of \code{data}. See Neighbours in
-\link{saekit-input} for how they are matched.}
+\item{neighbours}{An sf layer, in which areas that share a corner are neighbours; what sf or
+spdep make of one; or a square matrix of weights. It must have the areas of \code{data}. See
+Neighbours in \link{saekit-input} for how they are matched.}
 
 \item{time}{The times, as a formula or a column's name: numbers, dates, or text such as
 \code{"2020Q1"}. There must be 3, and the areas must mostly have the same ones.}

@@ -58,8 +58,8 @@ each level. The checks and the method close it. It needs ggplot2 and knitr, and 
 }
 \details{
 The file needs no network, and reads and prints without JavaScript. With it, tables can be sorted
-and searched, and the arrow keys move over a map. Of several times or groups, maps and charts show
-the latest and the first, and the tables all.
+and searched, and the arrow keys move over a map. Of several times or groups, maps and charts
+show the latest and the first, and the tables all.
 }
 \section{What is shown}{
 

@@ -18,6 +18,7 @@ work, with an error of class \code{saekit_error_limit}.
    \code{nodes} of \code{\link[=sae_glmm]{sae_glmm()}} \tab 100 \cr
    \code{B}, \code{L}, \code{nsim} \tab 1 million each \cr
    \code{C} \tab 1,000 \cr
+   poverty lines in one call \tab 100 \cr
    \code{threads} \tab 1,024 \cr
    units in one area or group, for indicators that are not additive \tab 200 million \cr
    units drawn in one call, over all populations and replicates \tab 10 million million \cr

@@ -44,9 +44,9 @@ every threshold for the direct estimator.
 The CV of a small proportion is large even when the proportion is well known. For those, consider
 the width of the interval too.
 
-\code{\link[=sae_report]{sae_report()}}, maps and \code{write_estimates(suppress = TRUE)} leave out the figures that are flagged
-\code{"suppress"}. That guards against unreliable figures, and not against disclosure: one can still be
-worked out from a total and the other areas.
+\code{\link[=sae_report]{sae_report()}}, maps and \code{write_estimates(suppress = TRUE)} leave out the figures that are
+flagged \code{"suppress"}. That guards against unreliable figures, and not against disclosure: one can
+still be worked out from a total and the other areas.
 }
 \examples{
 fit <- sae_ner(income ~ age + education + employed, income_survey, ~district, transform = "log")

@@ -30,7 +30,7 @@ whole.
 \tabular{lll}{
    ending \tab holds \tab needs \cr
    \code{.csv} \tab the table, in UTF-8 \tab  \cr
-   \code{.xlsx} \tab a sheet for each level, and notes on the model, line, thresholds, benchmarks \tab openxlsx \cr
+   \code{.xlsx} \tab a sheet for each level, and notes on how the figures were made \tab openxlsx \cr
    \code{.dta} \tab the table for Stata, with labelled columns \tab haven \cr
    \code{.gpkg} \tab a GeoPackage with a layer for each level \tab sf, and \code{map} \cr
 }

@@ -36,10 +36,11 @@ print(design_study(
   n = 2000, indicators = c("mean", "poverty_rate"), runs = 20, seed = 1
 ))
 
-cat("\nA release for the 48 adjoining states and the District of Columbia, from a sample of 3,000.\n\n")
+cat("\nA release for the 48 adjoining states and Washington DC, from a sample of 3,000.\n\n")
 map <- spData::us_states
 workers <- droplevels(subset(workers, state %in% map$NAME))
-workers$region <- state.region[match(sub("District of Columbia", "Maryland", workers$state), state.name)]
+regions <- c(setNames(as.character(state.region), state.name), `District of Columbia` = "South")
+workers$region <- regions[as.character(workers$state)]
 survey <- workers[sample(nrow(workers), 3000), ]
 survey$weight <- nrow(workers) / 3000
 fit <- sae_flex(formula, survey, ~state, weights = ~weight)

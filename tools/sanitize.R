@@ -23,7 +23,8 @@ build <- function(name, flags) {
 
 # Files that are mostly R, or repeat for many runs what other files call once.
 without_slow <- paste0(
-  "^(?!(glmm-fit|glmm-mse|study|design-study|stream|distribute|plot|print|output|properties)$)"
+  "^(?!(glmm-fit|glmm-mse|study|design-study|stream|distribute|plot|print|output|release|",
+  "properties)$)"
 )
 short <- "tools/exercise.R"
 for (way in commandArgs(trailingOnly = TRUE)) {

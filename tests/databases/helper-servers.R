@@ -9,7 +9,9 @@ is_root <- Sys.info()[["effective_user"]] == "root"
 
 # Debian keeps the servers' programs off the path.
 program <- function(name) {
-  found <- c(Sys.glob(file.path(c("/usr/lib/postgresql/*/bin", "/usr/sbin"), name)), Sys.which(name))
+  found <- c(
+    Sys.glob(file.path(c("/usr/lib/postgresql/*/bin", "/usr/sbin"), name)), Sys.which(name)
+  )
   if (!nzchar(found[1])) stop(name, " is not installed.")
   found[1]
 }

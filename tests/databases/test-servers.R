@@ -11,7 +11,9 @@ units <- with_codes(transform(world$census, members = 1 + unit %% 3))
 logged <- sae_ner(y ~ x + kind, survey, ~area, transform = "log")
 errors <- function(fit, population, ...) numbers_of(mse(fit, population, ..., B = 5, seed = 1))
 
-servers <- list(PostgreSQL = local_postgres(teardown_env()), MariaDB = local_mariadb(teardown_env()))
+servers <- list(
+  PostgreSQL = local_postgres(teardown_env()), MariaDB = local_mariadb(teardown_env())
+)
 for (connect in servers) {
   connection <- connect[[1]]()
   DBI::dbWriteTable(connection, "people", units, row.names = FALSE)

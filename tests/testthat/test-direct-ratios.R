@@ -89,7 +89,9 @@ test_that("a line from a function adds its own error", {
 test_that("synthetic and composite estimates take several lines", {
   world <- crossed_world()
   run <- function(line) {
-    what <- list(indicators = c("mean", "poverty_rate"), poverty_line = line, newdata = world$census)
+    what <- list(
+      indicators = c("mean", "poverty_rate"), poverty_line = line, newdata = world$census
+    )
     quietly(sae_composite(
       do.call(sae_direct, c(list(~y, world$survey, ~area, ~w), what)),
       do.call(sae_synthetic, c(list(y ~ x, world$survey, ~area, weights = ~w), what)), "mse"

@@ -26,10 +26,13 @@ for (name in setdiff(names(variants), "flex_parts")) {
       }
     }
     expect_close(
-      quietly(diagnose(moved))$residuals$residual, quietly(diagnose(fit))$residuals$residual, 1e-3, 1
+      quietly(diagnose(moved))$residuals$residual, quietly(diagnose(fit))$residuals$residual, 1e-3,
+      1
     )
     if (name != "fixed_curves") {
-      expect_close(quietly(cross_validate(moved))$error, quietly(cross_validate(fit))$error, 1e-3, 1)
+      expect_close(
+        quietly(cross_validate(moved))$error, quietly(cross_validate(fit))$error, 1e-3, 1
+      )
     }
   })
 }
@@ -153,7 +156,8 @@ test_that("the survey package's means and totals are targets, with their errors"
   )
   by_region <- survey::svyby(~y, ~region, design, survey::svymean)
   expect_meets(
-    boot, by_region, with(by_region, data.frame(region, indicator = "mean", target = y, mse = se^2)),
+    boot, by_region,
+    with(by_region, data.frame(region, indicator = "mean", target = y, mse = se^2)),
     ~region
   )
   total <- survey::svytotal(~y, design)

@@ -34,7 +34,9 @@ test_that("in every model, each level has the figures of a call of its own", {
     table <- run(nested_levels)
     expect_type(table$area, "character")
     for (level in names(nested_levels)) {
-      own <- run(if (level != "district") nested_levels[[level]], method = attr(table, "details")$method)
+      own <- run(
+        if (level != "district") nested_levels[[level]], method = attr(table, "details")$method
+      )
       shown <- c("n", "N", "N_weighted", "estimate", "mse", "lower")
       expect_equal(
         at_level(table, level)[shown], as.data.frame(own)[shown], tolerance = 1e-8,
@@ -46,7 +48,8 @@ test_that("in every model, each level has the figures of a call of its own", {
 
 test_that("levels that cut areas have the analytic errors of their own calls", {
   world <- level_world()
-  for (name in c("ner", "weighted", "unequal", "nested", "lmm", "poisson", "exposure", "multinom")) {
+  models <- c("ner", "weighted", "unequal", "nested", "lmm", "poisson", "exposure", "multinom")
+  for (name in models) {
     fit <- quietly(variants[[name]]$fit(world$survey))
     for (population in variant_populations(variants[[name]], world$census)[-1]) {
       run <- function(by) quietly(mse(fit, population, by = by, method = "analytic", seed = 1))
@@ -99,14 +102,17 @@ test_that("a benchmark moves the finest level as it would alone, in every model"
     variant <- variants[[name]]
     fit <- quietly(variant$fit(world$survey))
     people <- census(variant_rows(variant, world), weights = ~members)
-    run <- function(by) quietly(bootstrap(fit, people, c("mean", "total"), by = by, B = 20, seed = 1))
+    run <- function(by) {
+      quietly(bootstrap(fit, people, c("mean", "total"), by = by, B = 20, seed = 1))
+    }
     alone <- run(NULL)
     target <- own_target(alone$estimates, "mean")
     if (is.null(target$category)) target$target <- target$target * 1.02
-    table <- quietly(mse(benchmark(run(rev(nested_levels)), target, method = "difference")))
+    errors <- function(boot) quietly(mse(benchmark(boot, target, method = "difference")))
+    table <- errors(run(rev(nested_levels)))
     expect_equal(
       at_level(table, "district")[c("estimate", "mse")],
-      as.data.frame(quietly(mse(benchmark(alone, target, method = "difference"))))[c("estimate", "mse")],
+      as.data.frame(errors(alone))[c("estimate", "mse")],
       tolerance = 1e-8, ignore_attr = TRUE, label = name
     )
     nation <- subset(table, level == "nation" & indicator == "mean")

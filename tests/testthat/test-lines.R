@@ -21,7 +21,9 @@ test_that("each of several lines has the figures of a call of its own", {
   world <- line_world()
   for (fit in line_fits(world$survey)[c("box_cox", "flex", "poisson")]) {
     run <- function(line) {
-      quietly(mse(fit, world$census, c("poor", "gini", "mean", "poverty_gap"), line, B = 20, seed = 1))
+      quietly(
+        mse(fit, world$census, c("poor", "gini", "mean", "poverty_gap"), line, B = 20, seed = 1)
+      )
     }
     table <- run(c(2.5, 1.5))
     expect_equal(table$line[1:6], c(2.5, 1.5, NA, NA, 2.5, 1.5))
@@ -76,14 +78,18 @@ test_that("under the logarithm, a line for each unit is an offset", {
   world <- line_world()
   formula <- y ~ x + log(own)
   fit <- quietly(sae_ner(formula, world$survey, ~area, transform = "log"))
-  relative <- quietly(sae_ner(update(formula, I(y / own) ~ .), world$survey, ~area, transform = "log"))
+  relative <- quietly(
+    sae_ner(update(formula, I(y / own) ~ .), world$survey, ~area, transform = "log")
+  )
   people <- census(world$census, sample = "included")
   run <- function(fit, line) quietly(bootstrap(fit, people, measures, line, B = 1000, seed = 1))
   ours <- run(fit, ~own)
   theirs <- run(relative, 1)
   expect_equal(ours$estimates$estimate, theirs$estimates$estimate, tolerance = 1e-6)
   expect_equal(mean(mse(ours)$mse / mse(theirs)$mse), 1, tolerance = 0.03)
-  expect_equal(mean(rowMeans((ours$predictions - ours$truths)^2) / mse(ours)$mse), 1, tolerance = 0.04)
+  expect_equal(
+    mean(rowMeans((ours$predictions - ours$truths)^2) / mse(ours)$mse), 1, tolerance = 0.04
+  )
   expect_equal(mean(ours$truths), mean(theirs$truths), tolerance = 0.01)
   expect_equal(
     quietly(benchmark(ours$estimates, "direct"))$estimate,
@@ -161,7 +167,9 @@ test_that("the entropy indices of a large log-normal area are the closed forms",
 
 test_that("a rate is the risk for each unit of exposure, without Poisson noise", {
   skip_if_not_installed("spData")
-  counties <- transform(spData::nc.sids, county = rownames(spData::nc.sids), black = NWBIR74 / BIR74)
+  counties <- transform(
+    spData::nc.sids, county = rownames(spData::nc.sids), black = NWBIR74 / BIR74
+  )
   fit <- sae_glmm(SID74 ~ black + offset(log(BIR74)), counties, ~county, poisson)
   table <- mse(fit, counties, c("rate", "mean"), B = 400, seed = 1)
   rate <- subset(table, indicator == "rate")

@@ -30,7 +30,9 @@ test_that("sorting a layer or the data gives the right neighbours, or a refusal"
     }
     # Only the row numbers of one side tell of the sorting.
     expect_refused(spatial_variances(sorted, plain, area), "unclear what the numbers mean")
-    if (!identical(area, ~code)) expect_refused(spatial_variances(renumbered, near, area), "unclear")
+    if (!identical(area, ~code)) {
+      expect_refused(spatial_variances(renumbered, near, area), "unclear")
+    }
     expect_close(spatial_variances(renumbered, spdep::poly2nb(renumbered), area), right, 1e-3)
   }
   expect_refused(spatial_variances(renumbered, near, ~code), "codes in `code`")
@@ -79,7 +81,8 @@ test_that("a matrix survives a file, with its rows and columns in any order", {
 test_that("real boundaries give the links of poly2nb()", {
   counties()
   files <- list.files(
-    system.file("shapes", package = "spData"), "^(auckland|boston|columbus|eire|NY8|sids).*(shp|gpkg)$",
+    system.file("shapes", package = "spData"),
+    "^(auckland|boston|columbus|eire|NY8|sids).*(shp|gpkg)$",
     full.names = TRUE
   )
   expect_gte(length(files), 4)

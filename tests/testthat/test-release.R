@@ -43,13 +43,15 @@ test_that("a report shows exactly the table's figures, under the user's words", 
   expect_equal(cells[, 2], rates$area)
   expect_equal(cells[shown, 3], sprintf("%.2f per 1,000", 1000 * rates$estimate[shown]))
   expect_equal(
-    cells[shown, 4], with(rates[shown, ], sprintf("%.2f to %.2f per 1,000", 1e3 * lower, 1e3 * upper))
+    cells[shown, 4],
+    with(rates[shown, ], sprintf("%.2f to %.2f per 1,000", 1e3 * lower, 1e3 * upper))
   )
   expect_equal(cells[shown, 5], sprintf("%.1f %%", 100 * rates$cv[shown]))
   expect_equal(unique(cells[!shown, 3:5]), cbind("suppressed", "", ""))
   expect_equal(table_cells(page, "Total infant &lt;deaths&gt; for the state")[2], "667")
   expect_true(all(has_text(page, c(
-    "424242", "Benchmarked by ratio", "SID74 ~ I(NWBIR74/BIR74)", "&lt;b&gt;x&lt;/b&gt;", "Doña Ana",
+    "424242", "Benchmarked by ratio", "SID74 ~ I(NWBIR74/BIR74)", "&lt;b&gt;x&lt;/b&gt;",
+    "Doña Ana",
     "&lt;i&gt;&quot;Mine", "up to 20 %", "over 26 %"
   ))))
   expect_false(grepl("<b>x|<script>window|<i>\"|(src|href)=\"http|[0-9]e-0|>NA<| NA |<pre", page))
@@ -83,7 +85,9 @@ test_that("a bootstrap, a fit and plainer tables are reported too", {
   expect_equal(table_cells(own, "Mean corn by county")[, 2], expected)
   expect_match(own, "None of the [0-9]+ checks failed")
   direct <- quietly(smooth_variance(sae_direct(~income, income_survey, ~district)))
-  expect_false(grepl("of estimate", page_of(sae_fh(estimate ~ 1, as.data.frame(direct), ~mse, ~area))))
+  expect_false(
+    grepl("of estimate", page_of(sae_fh(estimate ~ 1, as.data.frame(direct), ~mse, ~area)))
+  )
   wrong <- quietly(mse(
     sae_ner(income ~ age, income_survey, ~district), income_census, "poverty_gap", 6000, B = 10
   ))
