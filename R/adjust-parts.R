@@ -39,7 +39,7 @@ stop_unused <- function(..., .envir = parent.frame()) {
 }
 
 tell_parts_left <- function(bundles) {
-  left <- unlist(lapply(bundles, function(own) {
+  left <- unlist(lapply(bundles, function(own) { # nolint: object_usage_linter.
     line <- own[[1]]$key$line
     paste0(unique(table_of(own[[1]]$x)$indicator), if (isTRUE(!is.na(line))) paste(" at", line))
   }))

@@ -61,7 +61,7 @@ check_no_bars <- function(formula, variables) {
   if (length(bars) == 0) {
     return(invisible())
   }
-  fixed <- deparse1(Reduce(
+  fixed <- deparse1(Reduce( # nolint: object_usage_linter.
     function(rest, bar) stats::update(rest, bquote(. ~ . - (.(bar)))), bars, formula
   ))
   stop_input(

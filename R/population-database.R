@@ -147,9 +147,9 @@ with_exact_codes <- function(found, stream, rows) {
   as_numbers <- function(table) Map(match, table[texts], stream$codes[texts])
   own <- as_numbers(found)
   if (anyNA(own, recursive = TRUE)) {
-    unknown <- unique(unlist(Map(setdiff, found[texts], stream$codes[texts])))
     stop_input(
-      "{.var {texts}} has codes that the database does not tell from others: {list_some(unknown)}.",
+      "{.var {texts}} has codes that the database does not tell from others:
+       {list_some(unique(unlist(Map(setdiff, found[texts], stream$codes[texts]))))}.",
       x = "Its collation ignores such things as case or accents.",
       i = "Read a view that gives the column a binary collation, or spell the codes in one way."
     )

@@ -31,9 +31,24 @@ scope_words <- function(release) {
   substr(titles[is_plain], 1, 1) <- tolower(substr(titles[is_plain], 1, 1))
   c(
     paste0("This report gives estimates of: ", paste(titles, collapse = "; "), "."),
-    paste0("They are given ", listed(rev(areas)), "."), coverage_words(release),
+    paste0("They are given ", listed(rev(areas)), "."), line_words(release),
+    coverage_words(release),
     if (length(release$details$adjusted) > 0) paste0(release$details$adjusted, ".")
   )
+}
+
+line_words <- function(release) {
+  details <- release$details
+  lines <- if (!is.null(details$line_column)) {
+    "the unit's own poverty line"
+  } else if (!is.null(details$poverty_line)) {
+    sub(" and ", " or ", listed(exact_amount(details$poverty_line)))
+  }
+  what <- response_words(details, release$labels)
+  has_line <- vapply(release$figures$style, function(own) own$kind %in% poverty_kinds, NA)
+  if (length(lines) > 0 && !is.null(what) && any(has_line)) {
+    paste0("Poverty means ", what, " below ", lines, ".")
+  }
 }
 
 coverage_words <- function(release) {

@@ -52,7 +52,8 @@
 #' that of the population which the survey stands for: for a function, of 25 further surveys from
 #' the same areas, which overstates the line's own variance by 4 %.
 #'
-#' A column of lines that are nearly all different takes several times as long as one number.
+#' A column of lines takes longer than one number: a few times for the rate, and where nearly all
+#' differ, up to a hundred times for the gap and the severity.
 #'
 #' @param fn A vectorised function of the response that returns a number, or `TRUE` or `FALSE`, for
 #'   each value. It must be finite for every value that the model allows. Jumps are found

@@ -3,24 +3,23 @@
 # table, and the numbers of its `grouping` and of its `bundle` of indicators.
 
 # NULL unless `by` is a list. A level that is the fit's own areas is NULL, as `by` would be.
-read_levels <- function(fit, by, arg = "by") {
+read_levels <- function(fit, by) {
   if (!is.list(by)) {
     return(NULL)
   }
-  names <- names(by)
-  if (is.object(by) || length(names) == 0 || anyNA(names) || !all(nzchar(names)) ||
-      anyDuplicated(names) > 0) {
+  names <- unique(names(by))
+  if (is.object(by) || sum(!is.na(names) & nzchar(names)) < max(length(by), 1)) {
     stop_input(
-      "A list as {.arg {arg}} must give each level a name of its own.",
+      "A list as {.arg by} must give each level a name of its own.",
       i = "Write, say, {.code list(district = ~district, region = ~region, nation = ~1)}."
     )
   }
   lapply(by, function(spec) {
-    code <- if (is_string(spec)) as.name(spec) else if (inherits(spec, "formula")) spec[[2]]
-    if (identical(code, 1) && length(spec) == 2) {
+    code <- if (is_string(spec)) as.name(spec) else if (length(spec) == 2) as.list(spec)[[2]]
+    if (inherits(spec, "formula") && identical(code, 1)) {
       return(stats::as.formula(call("~", "all"), baseenv()))
     }
-    if (is.null(code) || length(spec) > 2 || !identical(code, fit$survey$area$expression)) spec
+    if (is.null(code) || !identical(code, fit$survey$area$expression)) spec
   })
 }
 

@@ -86,8 +86,10 @@ additive_figure <- function(fit, target, weight, predicted) {
   error <- drop(own$spread) * exposure
   kind <- target$indicators$kind
   is_share <- kind %in% c("poverty_rate", "category") || all(survey$y %in% 0:1) && kind == "mean"
-  if (value == 0 && (is_share || kind != "mean")) {
-    error <- sqrt(abs(predicted) / effective_size(weight %||% rep(1, nobs(fit))))
+  # A handful of poor say little of how deep poverty can be.
+  is_rare <- kind %in% poverty_kinds && sum(survey$y < survey_lines(target)) < 10
+  if (is_rare || value == 0 && (is_share || kind != "mean")) {
+    error <- max(sqrt(abs(predicted) / effective_size(weight %||% rep(1, nobs(fit)))), error)
   } else if (isTRUE(predicted > value && value > error)) {
     error <- error * sqrt(predicted / value)
   }
@@ -123,7 +125,7 @@ function_figure <- function(units, indicators) {
 checked_misfit <- function(job) {
   all <- survey_misfit(job$fit, job$target, job$control$threads)
   if (any(all$apart)) {
-    misfit <- take_rows(all, which(all$apart))
+    misfit <- take_rows(all, which(all$apart)) # nolint: object_usage_linter.
     warn(
       "misfit",
       "The model does not reproduce the survey's own {list_some(misfit$indicator)}, so its estimates

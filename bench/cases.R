@@ -280,3 +280,29 @@ bench_spatial <- function() {
     )
   )
 }
+
+# Levels against the three calls that they replace, and a report on ten times the areas against ten
+# reports.
+bench_release <- function() {
+  population <- transform(simulated_census(1e6), region = area %% 10)
+  fit <- fit_to_sample(population)
+  errors <- function(by) mse(fit, population, c("mean", "poverty_rate"), 15000, by = by)
+  levels <- list(area = ~area, region = ~region, nation = ~1)
+  report <- function(areas) {
+    box <- sf::st_bbox(c(xmin = 0, ymin = 0, xmax = areas / 50, ymax = 50))
+    map <- sf::st_sf(area = seq_len(areas), geometry = sf::st_make_grid(box, 1))
+    rows <- data.frame(area = map$area, y = stats::rnorm(areas, 10, 2), d = stats::runif(areas))
+    table <- mse(sae_fh(y ~ 1, rows, ~d, ~area))
+    seconds(sae_report(table, file = tempfile(fileext = ".html"), map = map))
+  }
+  rbind(
+    compare(
+      "Three levels, 1 million rows", seconds(errors(levels)), "saekit::mse for each", 1,
+      seconds(lapply(levels, errors))
+    ),
+    compare(
+      "Report with maps, 10,000 areas", report(10000), "saekit::sae_report, 10 of 1,000", 1,
+      10 * report(1000)
+    )
+  )
+}

@@ -1,6 +1,6 @@
 # Installs what is missing for a task: Debian's package where there is one, else CRAN's.
-# Usage: Rscript tools/install.R run | demo | test | browser | sanitize | check | databases |
-#   peers | platforms
+# Usage: Rscript tools/install.R TASK, which is one of run, demo, test, browser, sanitize, check,
+# databases, peers and platforms.
 
 listed <- function(field) {
   trimws(sub("\\(.*", "", strsplit(read.dcf("DESCRIPTION", field), ",")[[1]]))

@@ -34,11 +34,11 @@ local_postgres <- function(envir = parent.frame()) {
   }
   control("initdb", "-A", "trust", "-U", "tester", "-E", "UTF8", "--no-locale", "--no-sync")
   withr::defer(unlink(folder, recursive = TRUE), envir)
-  port <- parallelly::freePort()
-  settings <- paste("-h 127.0.0.1 -F -k", folder, "-p", port)
+  free <- parallelly::freePort()
+  settings <- paste("-h 127.0.0.1 -F -k", folder, "-p", free)
   control("pg_ctl", "-w", "-l", file.path(folder, "log"), "-o", settings, "start")
   withr::defer(control("pg_ctl", "-m", "immediate", "stop"), envir)
-  connectors(free = port, alist(
+  connectors(free = free, alist(
     RPostgres = DBI::dbConnect(
       RPostgres::Postgres(), dbname = "postgres", host = "127.0.0.1", port = free, user = "tester"
     ),
@@ -57,14 +57,14 @@ local_mariadb <- function(envir = parent.frame()) {
   folder <- withr::local_tempdir(.local_envir = envir)
   options <- c("--no-defaults", paste0("--datadir=", folder), if (is_root) "--user=root")
   run(c(program("mariadb-install-db"), options, "--auth-root-authentication-method=normal"))
-  port <- parallelly::freePort()
+  free <- parallelly::freePort()
   server <- processx::process$new(program("mariadbd"), c(
-    options, "--bind-address=127.0.0.1", paste0("--port=", port),
+    options, "--bind-address=127.0.0.1", paste0("--port=", free),
     paste0("--socket=", file.path(folder, "socket")), "--character-set-server=utf8mb4",
     "--skip-character-set-client-handshake"
   ))
   withr::defer(server$kill(), envir)
-  connect <- connectors(free = port, alist(
+  connect <- connectors(free = free, alist(
     RMariaDB = DBI::dbConnect(
       RMariaDB::MariaDB(), dbname = "test", host = "127.0.0.1", port = free, user = "root"
     ),

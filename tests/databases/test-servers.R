@@ -4,7 +4,8 @@ world <- random_world(1)
 places <- c("Paran\u00e1", "Paran\u00e3", "parana", "O'Higgins\\", "?; -- $1", paste("Area", 6:30))
 with_codes <- function(rows) {
   rows$long <- bit64::as.integer64(rows$area) * 100000000000 + 7
-  transform(rows, name = places[area], state = area %/% 5 * 1e5, county = letters[area %% 5 + 1])
+  area <- rows$area
+  cbind(rows, name = places[area], state = area %/% 5 * 1e5, county = letters[area %% 5 + 1])
 }
 survey <- with_codes(world$survey)
 units <- with_codes(transform(world$census, members = 1 + unit %% 3))

@@ -1,7 +1,7 @@
 # Several levels in one table.
 
 level_world <- function() {
-  lapply(crossed_world(), function(rows) transform(rows, sex = c("f", "m")[1 + unit %% 2]))
+  lapply(crossed_world(), function(rows) cbind(rows, sex = c("f", "m")[1 + rows$unit %% 2]))
 }
 
 nested_levels <- list(district = ~area, region = ~region, nation = ~1)
@@ -205,4 +205,21 @@ test_that("one level of a table is a table like any other", {
   expect_equal(summary(table)$gain[2], summary(mse(fit, world$census, by = ~region))$gain)
   expect_equal(adjusted(alone, transform(table, estimate = estimate)[19, -(1:2)]), alone$estimate)
   expect_equal(adjusted(alone, quietly(benchmark(table, 2)), ~region), adjusted(alone, 2))
+})
+
+test_that("workers give the same levels, from a database with a column of lines", {
+  world <- lapply(level_world(), function(rows) cbind(rows, own = 1 + rows$members / 4))
+  fit <- quietly(sae_ner(y ~ x, world$survey, ~area, transform = "log"))
+  run <- function(population, ...) {
+    numbers_of(bootstrap(
+      fit, population, c("poor", "ge1"), ~own, by = crossing_levels[-1], B = 30, L = 10, seed = 1,
+      ...
+    ) |> mse())
+  }
+  expected <- run(census(world$census, weights = ~members))
+  connection <- local_sqlite()
+  stored <- as_table(connection, world$census, weights = ~members, chunk_size = 100)
+  expect_identical(run(stored), expected)
+  local_workers()
+  expect_identical(run(stored, distribute = TRUE), expected)
 })

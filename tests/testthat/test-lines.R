@@ -2,7 +2,7 @@
 
 line_world <- function() {
   lapply(crossed_world(), function(rows) {
-    transform(rows, regional = c(north = 1.2, south = 2, west = 3.1)[region], own = 1 + sin(unit)^2)
+    cbind(rows, regional = c(1.2, 2, 3.1)[rows$area %% 3 + 1], own = 1 + sin(rows$unit)^2)
   })
 }
 

@@ -77,3 +77,12 @@ test_that("real wages warn on the log and Box-Cox scales, and the flexible model
   }, numeric(4))
   expect_lt(max(abs(rowMeans(ratios) - 1)), 0.05)
 })
+
+test_that("a handful of poor do not raise the alarm under a true model", {
+  alarms <- vapply(1:40, function(seed) {
+    fit <- checked_fits$ner(checked_world(seed)$survey)
+    target <- new_target(fit, c("poverty_gap", "poverty_severity"), 6)
+    any(survey_misfit(fit, target, 1)$apart)
+  }, NA)
+  expect_equal(sum(alarms), 0)
+})
