@@ -12,6 +12,9 @@ survey_target <- function(cells, result) {
   if (!isTRUE(statistic %in% c("mean", "total"))) {
     stop_input("{.arg target} must come from {.fn svymean} or {.fn svytotal}, or be a table.")
   }
+  if (identical(by$vartype, "ci")) {
+    stop_input("{.arg target} lacks its standard errors.", i = "Leave out {.arg vartype}.")
+  }
   names <- by$variables %||% names(stats::coef(result))
   groups <- if (!is.null(by)) unclass(result)[by$margins]
   count <- length(stats::coef(result)) / length(names)
@@ -20,9 +23,31 @@ survey_target <- function(cells, result) {
     if (!isFALSE(by$vars > 0)) list(mse = as.vector(as.matrix(survey::SE(result)))^2)
   )
   meanings <- figure_meanings(cells, names, statistic)
+  tell_survey_target(cells, names[meanings$used], meanings)
   used <- which(rep(meanings$used, each = count))
   columns <- lapply(meanings[names(meanings) != "used"], rep, each = count)
   as_frame(take_rows(c(table, columns), used), length(used))
+}
+
+# Such a result says neither what its variable is, but for the name, nor whom its weights count.
+tell_survey_target <- function(cells, names, meanings) {
+  estimand <- cells$details$estimand
+  response <- estimand$response
+  label <- meanings$indicator[1]
+  is_other <- !is.null(response) && !any(names %in% paste0(response, c("", TRUE)))
+  if (is.null(meanings$category) && is_other) {
+    if (indicator_facts(cells$details, label)$kind %in% "mean") {
+      stop_other_estimand(
+        "{.arg x} is about {.code {response}}, and {.arg target} about {.code {names}}.",
+        "If those are the same, give them one name.", sure = FALSE
+      )
+    } else {
+      inform("{.code {names}} is taken as the {.val {label}}.")
+    }
+  }
+  if (!is.null(estimand$counted)) {
+    inform("The estimates count {.code {estimand$counted}}, as the design's weights must too.")
+  }
 }
 
 # The `indicator`, and any `category`, of the figures with the given names, and whether each is

@@ -185,6 +185,7 @@ given_margin <- function(cells, margin, table, number, theirs) {
     table$indicator <- rep(labels, length(table$estimate))
   }
   facts <- indicator_facts(cells$details, table$indicator)
+  facts <- with_poor_known(facts, cells$details, table$estimate)
   total <- facts$total | cells$declared & is.null(theirs)
   own <- match(facts$label, cells$facts$label)
   table$indicator <- ifelse(

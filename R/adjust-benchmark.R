@@ -114,7 +114,7 @@ describe_targets <- function(margins) {
 tell_assumptions <- function(cells) {
   if (cells$borrows_sizes && anyNA(cells$details$estimand$kind)) {
     inform(
-      "The estimates are taken as means, over the sizes {.var N_hat} of the fit's data.",
+      "The estimates are taken as means, over the {.var N} or {.var N_hat} of the fit's data.",
       i = "If they are totals, say {.code total = TRUE}."
     )
   }

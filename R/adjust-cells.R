@@ -20,7 +20,7 @@ new_adjustment <- function(x, size = NULL, total = FALSE) {
   total <- check_flag(total) && !all(facts$total)
   declared <- total & !facts$total | isTRUE(details$estimand$as_given)
   facts$total <- facts$total | declared
-  counted <- row_masses(table, details$origin$mass[places$domain], context[["N_hat"]])
+  counted <- row_masses(table, details$origin$mass[places$domain], borrowed_sizes(context))
   ranges <- row_ranges(replace(facts, "total", list(facts$total & !declared)), counted)
   mass <- adjusted_masses(context, counted, size, total, all(facts$total))
   scale <- ifelse(facts$total, mass, 1)
@@ -53,6 +53,13 @@ new_adjustment <- function(x, size = NULL, total = FALSE) {
     values = in_cells(cbind(table$estimate, boot$predictions)),
     truths = if (!is.null(boot)) in_cells(boot$truths)
   )
+}
+
+# A table of direct estimates has the areas' sizes, or else their estimates.
+borrowed_sizes <- function(context) {
+  known <- context[names(context) %in% c("N", "N_weighted")]
+  known <- Filter(function(own) is.numeric(own) && !anyNA(own), known)
+  if (!is.null(context[["N_hat"]])) known[["N_weighted"]] %||% known[["N"]] %||% context[["N_hat"]]
 }
 
 # Totals add up without their sizes.

@@ -68,8 +68,50 @@ new_sample <- function(formula, data, area, weights, sampling, subset, also = NU
   )
   list(
     model = "sample", data = data, survey = survey, design = design, sampling = sampling,
-    weighted = weighted, transform = no_transform
+    weighted = weighted, transform = no_transform, subset = new_column(subset, data, "data"),
+    left_out = if (!is.null(subset)) weight_left_out(among, data, weights, design)
   )
+}
+
+# The share of the survey's weight that is not `among` those rows.
+weight_left_out <- function(among, data, weights, design) {
+  weight <- if (!is.null(design)) {
+    stats::weights(design, "sampling")
+  } else if (!is.null(weights)) {
+    read_column(weights, data, "data")
+  }
+  weight <- as.double(weight %||% rep(1, nrow(data)))
+  1 - sum(weight[among], na.rm = TRUE) / sum(weight, na.rm = TRUE)
+}
+
+# The population that a sample's subset stands for, if a census in memory can tell. It is then
+# marked as `matched`.
+subset_population <- function(sample, newdata) {
+  subset <- sample$subset
+  if (is.null(subset) || !inherits(newdata, "sae_census") || !is.null(newdata$stream) ||
+      !has_column(subset, newdata$data) || !is_row_wise(subset, newdata$data)) {
+    return(newdata)
+  }
+  rows <- which(read_column(subset, newdata$data, "newdata") == 1)
+  if (length(rows) == 0) stop_input("{.code {subset$label}} leaves no row of {.arg newdata}.")
+  newdata[c("data", "size", "weight", "matched")] <- list(
+    some_rows(newdata$data, rows), newdata$size[rows], newdata$weight[rows], TRUE
+  )
+  newdata
+}
+
+# Weights tell whether the `size` of the sampled areas is nearer to the subset's or to the whole's.
+warn_if_whole <- function(sample, size) {
+  kept <- 1 - sample$left_out
+  ratio <- if (sample$weighted) sum(sample$survey$weight) / size else kept
+  if (kept < 0.9 && abs(log(ratio / kept)) < abs(log(ratio))) {
+    warn(
+      "counted",
+      "{.arg newdata} may count more than the units with {.code {sample$subset$label}}, which would
+       make totals too large.",
+      i = "Give the population of those units alone."
+    )
+  }
 }
 
 # A factor of two levels gives the share of its second.

@@ -62,6 +62,7 @@
 #' @param estimator `"Hajek"` or `"HT"`.
 #' @param sampling See Variances.
 #' @param subset A condition on the rows, such as `~age >= 16`. Of a design it makes a domain.
+#'   It is applied to a census in memory too; any other `newdata` must be of those units alone.
 #' @param denominator For a ratio: a column.
 #' @param level The level of the intervals.
 #' @return A [table of estimates][sae_estimates], with the variance as `mse`, and the columns
@@ -181,7 +182,7 @@ design_job <- function(sample, newdata, indicators, poverty_line, estimator) {
   check_ratios(sample, indicators)
   target <- plain_target()
   if (is.null(newdata) && has_covariates(sample)) stop_needs_newdata()
-  newdata <- open_population(sample, newdata, target)
+  newdata <- subset_population(sample, open_population(sample, newdata, target))
   population <- resolve_population(sample, newdata, target)
   job <- list(fit = sample, population = population, estimator = estimator)
   if (!population$sizeless) {
@@ -189,6 +190,9 @@ design_job <- function(sample, newdata, indicators, poverty_line, estimator) {
     fraction <- sample$survey$n / population$cells$size[match(
       seq_along(job$size), population$layout$area
     )]
+    if (!is.null(sample$subset) && is.null(newdata[["matched"]])) {
+      warn_if_whole(sample, sum(population$cells$size[!is.na(population$layout$area)]))
+    }
     job$fit$fraction <- replace(fraction, is.na(fraction), 0)
     if (!sample$weighted) {
       job$fit$survey$weight <- replace(1 / fraction, is.na(fraction), 1)[unit_areas(sample$survey)]
@@ -238,6 +242,7 @@ design_table <- function(job, parts, name, level, method, precision = NULL) {
   lacking <- rep(is.na(job$population$layout$area), each = length(parts))
   table <- new_estimates(job$fit, job$population, job$target, walked, NULL, told = lacking)
   attr(table, "details")$estimator <- name
+  attr(table, "details")$rows <- subset_record(job$fit)
   if (any(job$fit$survey$denominator$values < 0) || min(job$fit$survey$y) < 0) {
     is_ratio <- job$target$indicators$kind == "rate"
     attr(table, "details")$estimand$lower[is_ratio] <- -Inf

@@ -111,7 +111,7 @@ sae_fh <- function(formula, data, vardir = NULL, area = NULL, method = "REML", t
   call <- record_call()
   method <- check_choice(method, fh_methods)
   transform <- check_choice(transform, c("none", "log", "arcsine", "logit"))
-  details <- table_details(data)
+  details <- table_details(like_estimates(call$data, attr(data, "details")))
   data <- call$data
   input <- read_survey(call$arguments$formula, data, new_code_column(area, data, "data"))
   source <- source_estimand(data, details, input)

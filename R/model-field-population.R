@@ -147,7 +147,7 @@ census_atoms <- function(fit, newdata, target, control) {
     )
   }
   by <- new_code_column(target$by, data, "newdata", "by")
-  domains <- if (is.null(by)) areas else read_codes(by, data, "newdata")
+  domains <- if (is.null(by)) areas else read_groups(by, data)
   panel <- list(row = seq_len(nrow(data)), timed = TRUE)
   if (!is.null(survey$clock)) {
     panel <- panel_rows(

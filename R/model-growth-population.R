@@ -46,7 +46,7 @@ read_panel_population <- function(fit, newdata, target) {
   data <- newdata$data
   areas <- match_areas(fit, read_population_areas(fit, data), target)
   by <- new_code_column(target$by, data, "newdata", "by")
-  domains <- if (is.null(by)) areas else read_codes(by, data, "newdata")
+  domains <- if (is.null(by)) areas else read_groups(by, data)
   group <- population_groups(survey, data)
   panel <- panel_rows(survey, data, target$periods)
   is_means <- inherits(newdata, "sae_area_means")

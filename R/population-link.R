@@ -6,7 +6,7 @@
 linked_layout <- function(fit, newdata, target) {
   areas <- match_areas(fit, read_population_areas(fit, newdata$data), target)
   by <- by_column(fit, target, newdata$data)
-  groups <- if (!is.null(by)) read_codes(by, newdata$data, "newdata")
+  groups <- if (!is.null(by)) read_groups(by, newdata$data)
   row <- if (!is.null(newdata$id)) find_by_id(fit, newdata, areas$found[areas$index], areas$found)
   unit_groups <- if (!is.null(by)) {
     if (is.null(row)) survey_groups(fit, newdata, by, groups) else groups$keys[groups$index[row]]

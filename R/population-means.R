@@ -69,7 +69,7 @@ means_population <- function(fit, newdata, target) {
   areas <- read_population_areas(fit, newdata$data)
   check_one_row_each(areas, "newdata", "For units or cells, use {.fn census}.")
   by <- by_column(fit, target, newdata$data)
-  groups <- if (!is.null(by)) read_codes(by, newdata$data, "newdata")
+  groups <- if (!is.null(by)) read_groups(by, newdata$data)
   layout <- new_layout(fit, match_areas(fit, areas, target), groups)
   if (!is.null(fit$survey$nest)) layout <- with_absent_subareas(layout, fit$survey, target, NULL)
   with_domain_columns(means_cells(fit, newdata, target, layout), newdata, layout)

@@ -250,6 +250,14 @@ read_population_areas <- function(fit, data) {
   }
 }
 
+read_groups <- function(by, data) {
+  groups <- read_codes(by, data, "newdata")
+  if (!is.numeric(groups$codes) && !identical(by$label, "by")) {
+    warn_if_alike(groups$keys, by$label, "newdata")
+  }
+  groups
+}
+
 # The column that makes the domains, or NULL if those are the fit's areas.
 by_column <- function(fit, target, data) {
   by <- new_code_column(target$by, data, "newdata", "by")

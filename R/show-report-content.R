@@ -18,7 +18,7 @@ new_release <- function(x, map, area, names, labels, suppress) {
   code <- code_keys(x$area, "area", "fit")
   counts <- lengths(lapply(split(code, factor(level, unique(level))), unique))
   release <- list(
-    details = if (length(heading_of(x)) > 0) attr(x, "details"), labels = labels, level = level,
+    details = shown_details(x), labels = labels, level = level,
     code = code, levels = unique(level)[order(counts)], counts = sort(unname(counts)),
     thresholds = flag_thresholds(x), hidden = is_suppressed(x) & suppress,
     cv_class = if (!is.null(x[["cv"]])) cv_classes(x$cv, is_suppressed(x), flag_thresholds(x))
@@ -33,6 +33,15 @@ new_release <- function(x, map, area, names, labels, suppress) {
   release$figures <- table_figures(x, labels)
   release$direct <- if_possible(silently(direct_estimates(x))$estimate, NULL)
   c(release, list(x = if (suppress) without_suppressed(x) else x))
+}
+
+# Those that still describe the table's rows, or NULL.
+shown_details <- function(x) {
+  if (length(heading_of(x)) == 0) {
+    return(NULL)
+  }
+  own <- lapply(split_parts(x), function(part) table_details(part$x))
+  if (is_stacked(x)) c(stack_details(NULL, own), own[[1]]["estimand"]) else own[[1]]
 }
 
 # Each row's name: the user's, one from a column that is called so, or else its code.
@@ -93,8 +102,18 @@ names_one_each <- function(names, codes) {
 
 # What the areas of a level are called, in the singular.
 level_words <- function(release, level) {
-  name <- if (nzchar(level)) level else release$details[["area"]] %||% "area"
+  name <- stats::na.omit(c(level[nzchar(level)], release$details[["area"]], "area"))[1]
   in_words(name, release$labels)
+}
+
+# Such as "by district", or "for the nation" of a level that is one area.
+level_phrase <- function(release, level) {
+  words <- level_words(release, level)
+  if (release$counts[match(level, release$levels)] > 1) {
+    return(paste("by", words))
+  }
+  is_noun <- isTRUE(nchar(words) > 3) && !words %in% c("total", "overall", "national", "whole")
+  paste("for the", if (is_noun) words else "whole population")
 }
 
 # The rows of a figure at a level, and of those the ones of the latest time and the first group.
@@ -117,7 +136,10 @@ level_style <- function(release, figure, level) {
 # Such as ", 2020, girls", for a row.
 row_setting <- function(release, row) {
   own <- lapply(unclass(release$x)[intersect(c("time", "group"), names(release$x))], `[`, row)
-  paste(c("", vapply(own, as.character, "")), collapse = ", ")
+  own <- vapply(own, as.character, "")
+  from <- release$x[["from"]][row]
+  if (!is.null(from)) own[["time"]] <- paste(from, "to", own[["time"]])
+  paste(c("", own), collapse = ", ")
 }
 
 interval_name <- function(release) {

@@ -117,9 +117,7 @@ figure_table <- function(release, figure, level) {
   what <- level_words(release, level)
   names(columns)[c(1, 7)] <- capitalised(c(what, interval_name(release)))
   if (identical(style$kind, "rate")) names(columns)[11] <- "Exposure"
-  caption <- paste(
-    release$figures$title[figure], if (length(unique(x$area)) > 1) "by" else "for the", what
-  )
+  caption <- paste(release$figures$title[figure], level_phrase(release, level))
   html_table(Filter(length, columns), caption, if (length(flag) > 0) flag)
 }
 

@@ -21,10 +21,9 @@ summary_section <- function(release) {
 }
 
 scope_words <- function(release) {
-  levels <- vapply(release$levels, level_words, "", release = release)
-  areas <- ifelse(
-    release$counts == 1, paste("for the", levels),
-    paste0("by ", levels, " (", with_commas(release$counts), " areas)")
+  areas <- paste0(
+    vapply(release$levels, level_phrase, "", release = release),
+    ifelse(release$counts == 1, "", paste0(" (", with_commas(release$counts), " areas)"))
   )
   titles <- release$figures$title
   is_plain <- grepl("^.[a-z ]", titles) & !grepl("^(Gini|Theil)", titles)
@@ -32,6 +31,7 @@ scope_words <- function(release) {
   c(
     paste0("This report gives estimates of: ", paste(titles, collapse = "; "), "."),
     paste0("They are given ", listed(rev(areas)), "."), line_words(release),
+    sub("^Subset: (.*)", "They are about the units with \\1.", release$details[["rows"]]$lines),
     coverage_words(release),
     if (length(release$details$adjusted) > 0) paste0(release$details$adjusted, ".")
   )
@@ -127,7 +127,9 @@ release_checks <- function(release) {
 }
 
 misfit_words <- function(misfit) {
-  names <- gsub("_", " ", misfit$indicator)
+  names <- vapply(sub("^category$", "shares", misfit$indicator), function(label) {
+    indicator_words(label, named_estimand(label), NULL)
+  }, "")
   if (!any(misfit$apart)) {
     return(paste0("The model reproduces the survey's own ", listed(unique(names)), "."))
   }

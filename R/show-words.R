@@ -36,6 +36,7 @@ capitalised <- function(text) {
 
 response_words <- function(details, labels) {
   response <- sub("^I[(](.*)[)]$", "\\1", setdiff(details$response, c("estimate", "a variable")))
+  response <- sub("^cbind[(]([^,]*),.*", "\\1", response)
   if (length(response) == 1) {
     in_words(response, labels, details$model$label %||% gsub("_", " ", response))
   }
@@ -50,6 +51,9 @@ figure_title <- function(facts, details, marks, labels) {
     kind <- c(mean = "share", total = "number")[label]
     title <- paste0(in_words(category, labels), ": ", in_words(label, labels, kind[!is.na(kind)]))
     if (is.na(kind) && !label %in% names(labels)) title <- paste0(title, gsub("_", " ", label))
+  }
+  if (label == "ratio" && !is.null(details$denominator) && !label %in% names(labels)) {
+    title <- paste(title, "to", in_words(details$denominator, labels))
   }
   if (facts$change) title <- paste("change in", title)
   if (!is.null(marks$variable) && !grepl(what, title, fixed = TRUE)) {

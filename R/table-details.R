@@ -53,7 +53,7 @@ merged_details <- function(details, numbers) {
 # indicator_facts() of a table's rows. Estimates that a user has put into another unit have no
 # range.
 table_facts <- function(table, details) {
-  facts <- indicator_facts(details, table_labels(table))
+  facts <- with_poor_known(indicator_facts(details, table_labels(table)), details, table$estimate)
   unknown <- is_rescaled(table, details)
   if (!all(facts$label %in% details$estimand$label)) {
     outside <- !facts$total & !facts$change & table$estimate > 1.5 * facts$upper

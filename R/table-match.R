@@ -141,6 +141,13 @@ same_response <- function(ours, theirs) {
 # of the other table. `grouping` names our areas.
 check_same_units <- function(details, theirs, own, other, where, grouping = details[["area"]]) {
   ours <- details$estimand
+  subset <- setdiff(theirs[["rows"]]$lines, c(details[["rows"]]$lines, details$model$lines))
+  if (length(subset) > 0 && !is.null(ours) && !isTRUE(all(own$n == other[["n"]]))) {
+    stop_other_estimand(
+      "Only {.arg {where}} is about the units with {.code {sub('Subset: ', '', subset)}}.",
+      "Make both for the same units.", sure = FALSE
+    )
+  }
   if (is.null(theirs$estimand) || anyNA(c(ours$kind, theirs$estimand$kind)) ||
       identical(ours$kind, "rate")) {
     return(invisible())

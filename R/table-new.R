@@ -110,7 +110,8 @@ describe_details <- function(details) {
       if (!is.null(details$L)) paste0(", L = ", details$L),
       if (!is.null(details$seed)) paste0(", seed ", number_keys(details$seed))
     ),
-    sprintf("Ratios are to %s", details$denominator), describe_line(details),
+    details[["rows"]]$lines, sprintf("Ratios are to %s", details$denominator),
+    describe_line(details),
     sprintf("Weighted by %s", details$estimand$counted %||% details[["counted"]]),
     if (isTRUE(details$zero_variance)) {
       "An area variance is estimated at zero, so the estimates ignore how areas differ"

@@ -32,6 +32,12 @@ model_record <- function(fit, target) {
   ))
 }
 
+subset_record <- function(sample) {
+  if (!is.null(sample$subset)) {
+    structure(list(lines = paste("Subset:", sample$subset$label)), class = "sae_record")
+  }
+}
+
 #' @export
 all.equal.sae_record <- function(target, current, ...) TRUE
 

@@ -8,12 +8,12 @@ source_estimand <- function(data, details, input) {
   if (length(label) != 1) {
     return(NULL)
   }
-  facts <- indicator_facts(details, label)
+  facts <- with_poor_known(indicator_facts(details, label), details, max(input$y, 0, na.rm = TRUE))
   if (!label %in% details$estimand$label) {
     is_direct <- has_direct_columns(data) && identical(
       input$response$expression, quote(estimate)
     ) &&
-      all(input$y >= facts$lower & input$y <= facts$upper, na.rm = TRUE)
+      all(input$y >= facts$lower & (facts$total | input$y <= facts$upper), na.rm = TRUE)
     return(if (is_direct) replace(facts, "additive", facts$additive | is.na(facts$kind)))
   }
   ratio <- response_ratios(input, label, details)

@@ -115,6 +115,17 @@ indicator_facts <- function(details, labels) {
   take_rows(facts, match(labels, distinct))
 }
 
+# Without details, "poor" is the package's number of poor, unless its values are those of a share.
+with_poor_known <- function(facts, details, estimate) {
+  own <- facts$label %in% "poor" & !"poor" %in% details$estimand$label
+  if (any(own) && any(estimate[own] > 1.5, na.rm = TRUE)) {
+    known <- named_estimand("poverty_rate")
+    known[c("label", "total")] <- list("poor", TRUE)
+    for (name in label_fields) facts[[name]][own] <- known[[name]]
+  }
+  facts
+}
+
 table_labels <- function(table) {
   as.character(table[["indicator"]] %||% rep("mean", length(table[["estimate"]])))
 }

@@ -36,7 +36,7 @@
 #' summed over the area. The exposure is `exp(offset)` under the Poisson log link, and else 1 for
 #' each unit. Its error is that of the risk, without the noise of one period's counts, which the
 #' error of `"mean"` and `"total"` includes. Areas count by their exposure, which is the column
-#' `N_weighted`.
+#' `N_weighted`. [benchmark()] moves it apart from the mean and the total.
 #'
 #' @section The poverty line:
 #' | `poverty_line` | the line is |

@@ -56,7 +56,7 @@ For a Poisson or binomial \code{\link[=sae_glmm]{sae_glmm()}}, \code{"rate"} is 
 summed over the area. The exposure is \code{exp(offset)} under the Poisson log link, and else 1 for
 each unit. Its error is that of the risk, without the noise of one period's counts, which the
 error of \code{"mean"} and \code{"total"} includes. Areas count by their exposure, which is the column
-\code{N_weighted}.
+\code{N_weighted}. \code{\link[=benchmark]{benchmark()}} moves it apart from the mean and the total.
 }
 
 \section{The poverty line}{
@@ -75,7 +75,8 @@ is an estimate, so each replicate takes its own from its survey. The replicate's
 that of the population which the survey stands for: for a function, of 25 further surveys from
 the same areas, which overstates the line's own variance by 4 \%.
 
-A column of lines that are nearly all different takes several times as long as one number.
+A column of lines takes longer than one number: a few times for the rate, and where nearly all
+differ, up to a hundred times for the gap and the severity.
 }
 
 \examples{

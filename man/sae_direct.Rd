@@ -46,7 +46,8 @@ the survey: see \link{indicators}. By default, 60 \% of the survey's median.}
 
 \item{level}{The level of the intervals.}
 
-\item{subset}{A condition on the rows, such as \code{~age >= 16}. Of a design it makes a domain.}
+\item{subset}{A condition on the rows, such as \code{~age >= 16}. Of a design it makes a domain.
+It is applied to a census in memory too; any other \code{newdata} must be of those units alone.}
 
 \item{denominator}{For a ratio: a column.}
 }

@@ -55,7 +55,8 @@ the survey: see \link{indicators}. By default, 60 \% of the survey's median.}
 
 \item{sampling}{See Variances.}
 
-\item{subset}{A condition on the rows, such as \code{~age >= 16}. Of a design it makes a domain.}
+\item{subset}{A condition on the rows, such as \code{~age >= 16}. Of a design it makes a domain.
+It is applied to a census in memory too; any other \code{newdata} must be of those units alone.}
 }
 \value{
 A \link[=sae_estimates]{table of estimates}. That of \code{sae_composite()} has the rows of

@@ -101,3 +101,66 @@ test_that("synthetic and composite estimates take several lines", {
   expect_equal(as.data.frame(subset(both, !line %in% 1.5, -line)), as.data.frame(run(2.5)),
                ignore_attr = TRUE)
 })
+
+test_that("a subset is a subset of the population too", {
+  run <- function(data, ...) {
+    sae_direct(~income, data, ~region, ~weight, indicators = "poor", poverty_line = 9000, ...)
+  }
+  old <- function(rows) rows[rows$age >= 65, ]
+  ours <- run(income_survey, subset = ~ age >= 65, newdata = income_census)
+  expect_equal(ours$estimate, run(old(income_survey), newdata = old(income_census))$estimate)
+  expect_output(print(ours), "Subset: age >= 65")
+  sizes <- function(rows) area_means(as.data.frame(table(region = rows$region)), ~Freq)
+  expect_warning(
+    run(income_survey, subset = ~ age >= 65, newdata = sizes(income_census)),
+    class = "saekit_warning_counted"
+  )
+  expect_equal(
+    run(income_survey, subset = ~ age >= 65, newdata = sizes(old(income_census)))$estimate,
+    ours$estimate
+  )
+  fit <- sae_ner(income ~ age, income_survey, ~district, transform = "log")
+  everyone <- quietly(predict(fit, income_census, "poor", 9000))
+  target <- run(income_survey, subset = ~ age >= 65)
+  expect_warning(benchmark(everyone, target, ~region), class = "saekit_warning_estimand")
+})
+
+test_that("an area-level model of the number of poor adds them up, however its data were made", {
+  direct <- sae_direct(
+    ~income, income_survey, ~district, ~weight, indicators = "poor", poverty_line = c(9000, 12000),
+    newdata = income_census
+  )
+  direct$mse <- replace(pmax(direct$mse, 100), is.na(direct$estimate), NA)
+  own <- subset(direct, line == 12000)
+  fits <- quietly(list(
+    sae_fh(estimate ~ N, direct, ~mse, ~area, subset = ~ line == 12000),
+    sae_fh(estimate ~ N, as.data.frame(own), ~mse, ~area)
+  ))
+  for (fit in fits) {
+    areas <- predict(fit)
+    nation <- predict(fit, area_means(as.data.frame(own), ~1), by = ~1)
+    expect_equal(nation$estimate, sum(areas$estimate))
+    for (table in list(areas, as.data.frame(areas))) {
+      expect_equal(sum(benchmark(table, 17000)$estimate), 17000)
+    }
+  }
+  expect_output(print(predict(fits[[1]])), "Poverty line: 12000")
+})
+
+test_that("an area-level model is benchmarked by the true sizes where its data have them", {
+  direct <- sae_direct(~income, income_survey, ~district, ~weight, newdata = income_census)
+  table <- quietly(predict(sae_fh(estimate ~ 1, smooth_variance(direct), ~mse, ~area)))
+  expect_equal(weighted.mean(benchmark(table, 17000)$estimate, direct$N), 17000)
+})
+
+test_that("a survey mean of another variable, and a group spelt in two ways, warn", {
+  skip_if_not_installed("survey")
+  design <- survey::svydesign(~1, weights = ~weight, data = income_survey)
+  fit <- quietly(sae_ner(income ~ age, income_survey, ~district))
+  table <- predict(fit, income_census)
+  expect_warning(benchmark(table, survey::svymean(~age, design)), class = "saekit_warning_estimand")
+  limits <- survey::svyby(~income, ~region, design, survey::svymean, vartype = "ci")
+  expect_refused(benchmark(table, limits, ~region), "standard errors")
+  spelt <- transform(income_census, region = replace(as.character(region), 1, "SOUTHWEST"))
+  expect_warning(predict(fit, spelt, by = ~region), class = "saekit_warning_codes")
+})
