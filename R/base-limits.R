@@ -28,8 +28,8 @@
 #' | --- | --- | --- |
 #' | the jackknives | the square of the areas | `"analytic"` or `"bootstrap"` |
 #' | [cross_validate()] of each area | the same | `folds = 10` |
-#' | [sae_fh()] with `neighbours`: the fit and `summary()` | about the square of the areas | |
-#' | its analytic MSE and its checks | up to the power 2.6 | |
+#' | [sae_fh()] with `neighbours`: the fit and `summary()` | up to the square of the areas | |
+#' | its analytic MSE and its checks | the areas to a power of up to 2.6 | |
 #' | `vcov()` of fixed growth curves, in memory too | the square of the areas | `summary()` |
 #' | [sae_lmm()] with compound or AR(1) residuals | the groups of `by` in each area | |
 #' @name saekit-limits

@@ -48,7 +48,7 @@ other_calls <- alist(
   direct = sae_direct(~y, survey, ~area, ~w), smooth = smooth_variance(direct),
   synthetic = sae_synthetic(y ~ x, survey, ~area, rows, ~w),
   composite = sae_composite(direct, synthetic),
-  benchmark = mse(benchmark(boot, "direct")),
+  benchmark = mse(benchmark(boot, "direct", method = "difference")),
   limit = limit_translation(table), flag = flag_reliability(table),
   test = test_area_effect(fit, 99), covariance = getVarCov(slopes),
   matrices = growth_matrices(curves),
