@@ -30,6 +30,7 @@
 #' | [cross_validate()] of each area | the same | `folds = 10` |
 #' | [sae_fh()] with `neighbours`: the fit and `summary()` | up to the square of the areas | |
 #' | its analytic MSE and its checks | the areas to a power of up to 2.6 | |
+#' | the same with `time`, for a `by` that crosses areas | groups times areas | |
 #' | `vcov()` of fixed growth curves, in memory too | the square of the areas | `summary()` |
 #' | [sae_lmm()] with compound or AR(1) residuals | the groups of `by` in each area | |
 #' @name saekit-limits

@@ -37,6 +37,7 @@ Time and memory grow in step with the rows, the areas and \code{B}, except here:
    \code{\link[=cross_validate]{cross_validate()}} of each area \tab the same \tab \code{folds = 10} \cr
    \code{\link[=sae_fh]{sae_fh()}} with \code{neighbours}: the fit and \code{summary()} \tab up to the square of the areas \tab  \cr
    its analytic MSE and its checks \tab the areas to a power of up to 2.6 \tab  \cr
+   the same with \code{time}, for a \code{by} that crosses areas \tab groups times areas \tab  \cr
    \code{vcov()} of fixed growth curves, in memory too \tab the square of the areas \tab \code{summary()} \cr
    \code{\link[=sae_lmm]{sae_lmm()}} with compound or AR(1) residuals \tab the groups of \code{by} in each area \tab  \cr
 }
