@@ -9,6 +9,12 @@
 #include <stddef.h>
 #include <stdint.h>
 
+/* Lists of where each variable lies in optimised code would be a quarter of the library. Leaving
+ * them out changes no instruction. Before GCC 12 the pragma would also reset other options. */
+#if defined(__GNUC__) && __GNUC__ >= 12 && !defined(__clang__)
+#pragma GCC optimize("no-var-tracking")
+#endif
+
 #if defined(__x86_64__)
 #define SAE_X86_KERNELS 1
 #endif
