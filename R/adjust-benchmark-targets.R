@@ -336,7 +336,8 @@ reconcile <- function(cells, margins, figures) {
 }
 
 check_shares_add_up <- function(margins) {
-  for (margin in Filter(function(margin) is.factor(margin$keys$category), margins)) {
+  has_shares <- function(margin) is.factor(margin$keys$category) && is.null(margin$keys[["from"]])
+  for (margin in Filter(has_shares, margins)) {
     others <- take_rows(margin$keys[names(margin$keys) != "category"], margin$kept)
     place <- distinct_rows(lapply(others, unclass))
     whole <- tabulate(place$group) == nlevels(margin$keys$category)

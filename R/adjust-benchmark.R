@@ -85,7 +85,8 @@ benchmark_part <- function(x, target, by, method, size, total, weights) {
   margins <- benchmark_margins(cells, target, by, weights)
   tell_assumptions(cells)
   whole <- category_margin(cells)
-  moved <- !is.null(whole) | Reduce(`|`, lapply(margins, function(margin) !is.na(margin$group)))
+  moved <- Reduce(`|`, lapply(margins, function(margin) !is.na(margin$group)))
+  if (!is.null(whole)) moved <- whole$group %in% whole$group[moved]
   twin <- twin_cells(cells)
   if (is.null(whole)) tell_left(cells, moved | moved[twin], "a target or of adding up")
   met <- meet_margins(
@@ -134,7 +135,8 @@ twin_cells <- function(cells) {
   own <- seq_along(cells$first)
   place <- cells$place[cells$first]
   total <- cells$facts$total[cells$first]
-  twin <- if (cells$drifts) match_rows(list(place, !total), list(place, total))
+  category <- match(cells$category[cells$first], cells$category)
+  twin <- if (cells$drifts) match_rows(list(place, category, !total), list(place, category, total))
   ifelse(is.na(twin %||% NA) | logical(length(own)), own, twin)
 }
 

@@ -100,24 +100,30 @@ own_quantities <- function(facts, drifts) {
   replace(facts$quantity, drifts & facts$change & facts$total, "total_change")
 }
 
-# The constraint that each domain's categories add up to 1, if there are any.
+# The constraint that each domain's categories add up to 1, or their changes to what they did, if
+# there are any.
 category_margin <- function(cells) {
   category <- cells$category[cells$first]
   if (all(is.na(category))) {
     return(NULL)
   }
-  place <- distinct_rows(list(cells$place[cells$first]))
+  place <- distinct_rows(list(cells$place[cells$first], cells$facts$quantity[cells$first]))
   whole <- group_sums(cells$values[, 1], place$group, length(place$first))
-  if (any(abs(whole - 1) > 1e-8)) {
+  is_change <- cells$facts$change[cells$first[place$first]]
+  lacks <- ifelse(
+    is_change, tabulate(place$group) < length(levels(as.factor(cells$table$category))),
+    abs(whole - 1) > 1e-8
+  )
+  if (any(lacks)) {
     stop_input(
       "{.arg x} lacks some categories in
-       {list_table_areas(cells$table, cells$first[place$first[abs(whole - 1) > 1e-8]])}.",
+       {list_table_areas(cells$table, cells$first[place$first[lacks]])}.",
       i = "Adjust all of an area's categories together, so that they still add up."
     )
   }
   list(
     group = place$group, weight = rep(1, length(category)),
-    target = matrix(1, length(whole), ncol(cells$values))
+    target = matrix(ifelse(is_change, whole, 1), length(whole), ncol(cells$values))
   )
 }
 
@@ -233,6 +239,12 @@ with_ratios <- function(cells, values, all) {
   ratios <- which(!cells$facts$additive & !is.null(cells$table[["category"]]))
   if (length(ratios) == 0) {
     return(all)
+  }
+  if (any(cells$facts$change)) {
+    stop_input(
+      "The change of a formula does not follow from those of the categories.",
+      i = "Adjust the estimates at both {.arg times}, and take their difference."
+    )
   }
   rows <- cells$details$origin$rows
   place <- cells$place[cells$first]

@@ -97,7 +97,7 @@ follow_cells <- function(cells, from, holders, move, note) {
     sums[ours, , drop = FALSE] / cells$mass
   }
   # These models draw each level's units apart.
-  if (!is.null(cells$boot) && model_traits(cells$boot$fit)$walks && !from$drifts) {
+  if (!is.null(cells$boot) && walks_each_level(cells$boot$fit) && !from$drifts) {
     truths <- gather(from$truths)[cells$cell, , drop = FALSE]
     cells$boot$truths[cells$rows, ] <- truths * cells$scale[cells$rows]
   }

@@ -6,8 +6,10 @@
 #' | what | limit |
 #' | --- | --- |
 #' | columns of a model's design | 2,000 |
-#' | categories of [sae_multinom()] | 20 |
-#' | random effects of [sae_lmm()] | 10 |
+#' | categories of [sae_multinom()] | 20, or 6 with `time` |
+#' | columns of one random term | 10 |
+#' | random terms, of which BYM2 is two | 24, with 48 columns in all |
+#' | separate groups of neighbours under BYM2, islands aside | 200 |
 #' | `degree` of [sae_growth()] | 5 |
 #' | `nodes` of [sae_glmm()] | 100 |
 #' | `B`, `L`, `nsim` | 1 million each |
@@ -16,7 +18,7 @@
 #' | `threads` | 1,024 |
 #' | units in one area or group, for indicators that are not additive | 200 million |
 #' | units drawn in one call, over all populations and replicates | 10 million million |
-#' | areas by times in [sae_fh()] | 50,000, or 50 for each row if that is more |
+#' | areas by times | 50,000, or 50 for each row if that is more |
 #' | numbers in one array: a design, or all replicates of all rows | 1,000 million, or 8 GB |
 #'
 #' Sizes and counts are exact up to \eqn{2^{53}}.
@@ -28,9 +30,9 @@
 #' | --- | --- | --- |
 #' | the jackknives | the square of the areas | `"analytic"` or `"bootstrap"` |
 #' | [cross_validate()] of each area | the same | `folds = 10` |
-#' | [sae_fh()] with `neighbours`: the fit and `summary()` | up to the square of the areas | |
-#' | its analytic MSE and its checks | the areas to a power of up to 2.6 | |
-#' | the same with `time`, for a `by` that crosses areas | groups times areas | |
+#' | a model with `neighbours` | the areas to the power 1.5 | |
+#' | its checks, such as [diagnose()] | up to the square of the areas | |
+#' | two crossed groupings that are both large | up to the cube of the smaller | |
 #' | `vcov()` of fixed growth curves, in memory too | the square of the areas | `summary()` |
 #' | [sae_lmm()] with compound or AR(1) residuals | the groups of `by` in each area | |
 #' @name saekit-limits
@@ -39,7 +41,7 @@ NULL
 
 limits <- list(
   columns = 2000, B = 1e6, C = 1000, nodes = 100, categories = 20, L = 1e6, threads = 1024,
-  effects = 10, degree = 5, lines = 100, simulated_units = 2e8, drawn_units = 1e13,
+  effects = 10, terms = 24, parts = 200, degree = 5, lines = 100, simulated_units = 2e8, drawn_units = 1e13,
   stored_numbers = 1e9
 )
 

@@ -78,9 +78,11 @@ comparable_fits <- function(fits, tested = FALSE) {
     )
   }
   kind <- function(fit) {
-    family <- fit$family$family
-    list(if (tested || !identical(family, "Gamma")) family, fit$categories)
+    family <- fit$family$family %||% "gaussian"
+    if (!tested && family %in% c("Gamma", "beta")) family <- "gaussian"
+    list(switch(family, negative_binomial = "poisson", beta_binomial = "binomial", family), fit$categories)
   }
+  check_unweighted(fits)
   if (!alike(kind)) {
     stop_input("The models must give the response the same kind of distribution.")
   }
@@ -101,6 +103,15 @@ comparable_fits <- function(fits, tested = FALSE) {
   refits <- lapply(fits, by_full_likelihood)
   if (!identical(refits, fits)) inform("Fitted again by maximum likelihood, to be comparable.")
   refits
+}
+
+check_unweighted <- function(fits) {
+  if (any(vapply(fits, function(fit) !is.null(pseudo_weights(fit)), NA))) {
+    warn(
+      "weights", "With survey weights these are pseudo-likelihoods, which favour larger models.",
+      i = "{.code anova(fit)} has Wald tests that allow for the weights."
+    )
+  }
 }
 
 by_full_likelihood <- function(fit) {

@@ -151,7 +151,7 @@ pattern_table <- function(fit, solved, residuals) {
   table <- rbind(
     test("curve", bend, known$residual), test("spread", eta, rank(abs(known$residual)))
   )
-  if (identical(fit$family$family, "poisson") || !is.null(fit$survey$count)) {
+  if (isTRUE(fit$family$family %in% c("poisson", "negative_binomial")) || !is.null(fit$survey$count)) {
     df <- nrow(solved$x) - sum(leverages(solved))
     squares <- sum(solved$residual^2)
     table[3, ] <- list("dispersion", squares / df, stats::pchisq(squares, df, lower.tail = FALSE))
@@ -183,7 +183,7 @@ area_table <- function(fit, solved, effects) {
 
 moran_table <- function(fit, solved, areas, neighbours) {
   survey <- fit$survey
-  links <- survey$field$links
+  links <- survey$field$links %||% survey[["latent"]]$links
   if (!is.null(neighbours)) {
     own <- as_links(neighbours, survey$area$label, survey$keys)
     keys <- union(survey$keys, fit$unsampled$keys)
@@ -214,7 +214,7 @@ moran_table <- function(fit, solved, areas, neighbours) {
 # One less the share of the first effect's variance that the sample leaves.
 shrinkages <- function(fit) {
   survey <- fit$survey
-  if (has_fixed_curves(fit) || identical(ncol(survey$mixed$z), 0L) || !is.null(survey$field)) {
+  if (has_fixed_curves(fit) || identical(ncol(survey$mixed$z), 0L) || "latent" %in% class(model_kind(fit))) {
     return(NA_real_)
   }
   prior <- getVarCov(fit)[1, 1]

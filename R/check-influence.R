@@ -30,10 +30,7 @@ cook_distances <- function(fit, solved) {
     own <- if (is.null(solved$dependent)) {
       solved$whitened_x[rows, , drop = FALSE]
     } else {
-      solve(
-        diag(length(rows)) - as.matrix(Matrix::crossprod(solved$half[, rows, drop = FALSE])),
-        weighted
-      )
+      divide_by_block(solved$half, rows, weighted)
     }
     pull <- crossprod(own, solved$residual[rows])
     change <- tryCatch(

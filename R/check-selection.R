@@ -29,7 +29,7 @@
 #' @export
 conditional_aic <- function(fit) {
   solved <- solve_working(as_fit(fit))
-  df <- sum(leverages(solved)) + any(c("residual", "shape") %in% names(varcomp(fit))) +
+  df <- sum(leverages(solved)) + any(c("residual", "shape", "size", "precision") %in% names(varcomp(fit))) +
     length(fit$estimated) + (solved[["df"]] %||% 0)
   if (model_traits(fit)$linear) {
     df <- df + variance_df(fit, solved)
@@ -112,7 +112,7 @@ drop1.sae_fit <- function(object, scope, test = "none", k = 2, ..., scale = 0, t
   labels <- attr(terms(object), "term.labels")
   if (missing(scope)) scope <- stats::drop.scope(object)
   if (!is.character(scope)) {
-    scope <- attr(stats::terms(stats::update.formula(formula(object), scope)), "term.labels")
+    scope <- attr(stats::terms(stats::update.formula(terms(object), scope)), "term.labels")
   }
   if (!all(scope %in% labels)) {
     stop_input("{.arg scope} has terms that the model lacks: {.var {setdiff(scope, labels)}}.")
@@ -126,7 +126,7 @@ add1.sae_fit <- function(object, scope, test = "none", k = 2, ..., scale = 0, tr
   check_dots(...)
   check_present("scope")
   if (!is.character(scope)) {
-    scope <- stats::add.scope(object, stats::update.formula(formula(object), scope))
+    scope <- stats::add.scope(object, stats::update.formula(terms(object), scope))
   }
   single_changes(object, scope, "+", test, k)
 }

@@ -6,6 +6,15 @@
 # replicates of a target with `shortcuts` also have `square` and `level`, as in src/engine/census.h.
 # The progress bar moves on from `start`.
 walk_population <- function(fit, population, target, sets, seed, control, start = 0) {
+  inner <- population[["inner"]]
+  if (!is.null(inner)) {
+    # The shortcuts give squared errors, which do not subtract.
+    if (!is.null(population$earlier)) target$shortcuts <- FALSE
+    ends <- seq(start, 1, length.out = length(inner) + 1)
+    return(joined_walks(population, lapply(seq_along(inner), function(k) {
+      walk_population(fit, inner[[k]], target, sets, seed, control$part(ends[k], ends[k + 1]))
+    })))
+  }
   if (model_traits(fit)$walks) {
     walked <- run_walk(fit, population, list(target = target), sets, seed, control$part(start, 1))
     return(list(

@@ -3,14 +3,16 @@
 #' Every fit answers the generics below, and `update()`, `terms()` and `model.matrix()`. All but
 #' `logLik()` and `simulate()` speak of the scale after any `transform`, but [sae_flex()] has its
 #' fitted values and residuals on that of the response. In a generalised model, fitted values are
-#' means and effects are posterior modes.
+#' means, at the effects' posterior modes.
 #'
 #' @param object,obj,x,formula A fitted model.
 #' @param parm The coefficients' names or numbers. By default, all.
 #' @param level For `confint()`, the level of the Wald intervals. For `fitted()` and `residuals()`,
-#'   1 to include the predicted area effects and 0 to leave them out. For `ranef()`, `"area"` or
-#'   `"subarea"`.
-#' @param type For a generalised model: `"deviance"`, `"pearson"`, `"response"` or `"quantile"`.
+#'   1 to include the predicted area effects and 0 to leave them out. For `ranef()` and
+#'   `getVarCov()`, `"area"`, `"subarea"`, or the name that `varcomp()` gives another grouping.
+#' @param type For a generalised model's residuals: `"deviance"`, `"pearson"`, `"response"` or
+#'   `"quantile"`. For its effects: the posterior `"mode"`, or the posterior `"mean"` with its
+#'   variance.
 #' @param complete Not used: aliased columns are never shown.
 #' @param nsim The number of responses to draw.
 #' @param seed A whole number. By default it is drawn from R's generator, so [set.seed()] works.
@@ -211,15 +213,21 @@ as_response <- function(fit, values, rows) {
     return(as_categories(fit, values))
   }
   if (!is.null(fit$survey$direct)) values <- to_response_scale(fit$transform, values)
-  if (!is.null(fit$survey$count)) values <- round(values * fit$survey$count)
+  if (!is.null(fit$survey$count) && !isTRUE(fit$survey$effective)) {
+    values <- round(values * fit$survey$count)
+  }
   values[rows]
 }
 
 #' @rdname sae_fit
 #' @export
 formula.sae_fit <- function(x, ...) {
-  terms <- x$survey$design$terms
-  stats::as.formula(call("~", x$survey$response$expression, terms[[2]]), environment(terms))
+  with_random_code(fixed_formula(x), x$survey[["latent"]]$code)
+}
+
+fixed_formula <- function(fit) {
+  terms <- fit$survey$design$terms
+  stats::as.formula(call("~", fit$survey$response$expression, terms[[2]]), environment(terms))
 }
 
 #' @rdname sae_fit
@@ -232,7 +240,7 @@ model.frame.sae_fit <- function(formula, ...) {
     drop.unused.levels = TRUE
   )
   response <- (survey$direct %||% survey$y)[rows]
-  if (!is.null(survey$count)) {
+  if (!is.null(survey$count) && !isTRUE(survey$effective)) {
     response <- round(cbind(response, 1 - response, deparse.level = 0) * survey$count[rows])
   }
   if (!is.null(survey$shares)) response <- as_categories(formula, survey$shares)
@@ -240,19 +248,19 @@ model.frame.sae_fit <- function(formula, ...) {
   if (!is.null(survey$area)) columns[[survey$area$label]] <- survey$codes[unit_areas(survey)[rows]]
   others <- c(
     survey$clock$column$columns, survey$units$column$columns, survey$groups$column$columns,
-    survey$nest$column$columns
+    survey$nest$column$columns, survey$groupings
   )
   others <- setdiff(c(all.vars(survey$random$design$terms), others), names(columns))
   others <- take_columns(formula$data, intersect(others, names(formula$data)), "data")
   structure(
     c(columns, take_rows(others, survey$rows[rows])), class = "data.frame", row.names = names(rows),
-    terms = stats::terms(stats::formula(formula))
+    terms = stats::terms(formula)
   )
 }
 
 #' @export
 terms.sae_fit <- function(x, ...) {
-  stats::terms(formula(x))
+  stats::terms(fixed_formula(x))
 }
 
 #' @export

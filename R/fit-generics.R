@@ -9,11 +9,12 @@ model_kind <- function(fit) {
   if (!is_string(kind)) stop_core("invalid", "model")
   if (kind == "fh" && !is.null(fit$survey[["field"]])) kind <- "field"
   if (kind == "ner" && !is.null(fit$survey[["nest"]])) kind <- "nested"
-  `class<-`(list(), c(kind, inherited_kinds[[kind]]))
+  is_latent <- kind %in% c("glmm", "lmm", "multinom") && !is.null(fit$survey[["latent"]])
+  `class<-`(list(), c(if (is_latent) "latent", kind, inherited_kinds[[kind]]))
 }
 
 inherited_kinds <- list(
-  fh = c("area_level", "normal"), field = "area_level", ner = "normal",
+  fh = c("area_level", "normal"), field = c("latent", "area_level"), ner = "normal",
   nested = c("ner", "normal"), lmm = "mixed", growth = "mixed"
 )
 
@@ -37,10 +38,17 @@ new_traits <- function(
   misfit_advice = "For an amount, use `sae_flex()`, which learns its distribution from the survey.",
   chosen = NULL, # the arguments that would fix what the fit chose by itself
   narrows = NULL, # the additive indicators that its `narrow_levels` in the core serves
+  joint = FALSE, # whether its effects are one vector, so that every row counts by itself
   walks = FALSE, # whether predict_rows() takes the place of the census pass
   outline = NULL # what a stream's outline must keep: "covariates" or "rows"
 ) {
   as.list(environment())
+}
+
+# Whether each level of `by` takes a walk of its own.
+walks_each_level <- function(fit) {
+  traits <- model_traits(fit)
+  traits$walks || traits$periods
 }
 
 #' @export
@@ -48,6 +56,12 @@ model_traits.default <- function(fit) stop_core("invalid", "model")
 
 # The `title` of a print, and optionally lines on its `structure` and its `sample`.
 model_heading <- function(fit) UseMethod("model_heading", model_kind(fit))
+
+# * What the core reads besides the survey.
+core_fields <- function(fit) UseMethod("core_fields", model_kind(fit))
+
+#' @export
+core_fields.default <- function(fit) NULL
 
 # * Completes the fit from the `details` that the core gave.
 finish_fit <- function(fit, details) UseMethod("finish_fit", model_kind(fit))
@@ -125,6 +139,9 @@ area_summaries.default <- function(fit) NULL
 
 # The fit as a sparse linear mixed model: see model-working.R.
 working_model <- function(fit) UseMethod("working_model", model_kind(fit))
+
+# For a model whose effects can be joint: the `x`, `whiten`, `response` and any `row` of that.
+linearised_rows <- function(fit) UseMethod("linearised_rows", model_kind(fit))
 
 # * For a model that is not linear: each row's `log_density`, and the chances `below` and `up_to`
 # its value, given the predicted effects.

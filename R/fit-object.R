@@ -2,8 +2,9 @@
 
 # Raise this whenever a released fit or bootstrap changes its fields. Earlier formats lack only
 # fields that may be absent, such as a bootstrap's `errors`, and format 1 the estimand of a
-# bootstrap's table, which table_details() supplies.
-format_version <- 3L
+# bootstrap's table, which table_details() supplies. Before format 4, a model over space and time has
+# no `survey$latent`, which core_fields() supplies.
+format_version <- 4L
 
 # Bits of the core's `flags`.
 flag_zero_variance <- 1L
@@ -19,10 +20,15 @@ new_fit <- function(model, call, data, survey, method, transform, ...) {
     format = format_version, model = model, call = call$call, arguments = call$arguments,
     data = data, survey = survey, method = method, given_transform = transform, ...
   )
-  class(fit) <- c(paste0("sae_", model), "sae_fit")
+  class(fit) <- c(if (is_general(survey)) "sae_latent", paste0("sae_", model), "sae_fit")
   fit <- run_fit(fit)
   warn_at_bounds(fit)
   fit
+}
+
+# Whether the effects are any that only the latent model has.
+is_general <- function(survey) {
+  !is.null(survey[["latent"]]) && (is.null(survey[["field"]]) || !is.null(survey$latent$code))
 }
 
 run_fit <- function(fit) {
@@ -39,7 +45,7 @@ run_fit <- function(fit) {
 # The core takes the first field of each name, so `survey$core` can stand in for the others.
 core_spec <- function(fit) {
   c(
-    fit$survey$core, fit$survey,
+    fit$survey$core, if (!is.null(fit$survey$core$model)) core_fields(fit), fit$survey,
     list(
       model = fit$model, method = fit$refit_method %||% fit$method, transform = fit$given_transform
     )
@@ -81,7 +87,7 @@ covariance_root <- function(fit, q_covariance = fit$q_covariance) {
 
 warn_at_bounds <- function(fit) {
   if (has_flag(fit$flags, flag_zero_variance)) {
-    levels <- sum(!grepl("^(rho|residual|shape)", names(varcomp(fit))))
+    levels <- sum(!grepl("^(rho|residual|shape|phi$|size$|precision$)", names(varcomp(fit))))
     warn(
       "zero_variance",
       paste(if (levels == 1) "The" else "A", "variance of the area effects is estimated at zero."),

@@ -45,6 +45,11 @@ without_dot <- function(formula, data, roles, response = NULL) {
   if (!inherits(formula, "formula") || !"." %in% all.vars(formula[[length(formula)]])) {
     return(formula)
   }
+  parts <- split_formula(formula)
+  if (length(parts$random) > 0) {
+    groups <- lapply(parts$random, function(code) code[[length(code)]])
+    return(with_random_code(without_dot(parts$fixed, data, c(roles, groups)), parts$random))
+  }
   named <- lapply(roles, function(spec) if (is.character(spec)) spec else all.vars(spec))
   taken <- c(response, if (length(formula) == 3) all.vars(formula[[2]]), unlist(named), "")
   columns <- lapply(setdiff(names(data)[!vapply(data, is.list, NA)], taken), as.name)
@@ -76,7 +81,8 @@ check_no_bars <- function(formula, variables) {
       nested = "For a normal response, write {.code sae_ner({fixed}, data,
                 area = ~{deparse1(bars[[1]][[3]][[2]])},
                 subarea = ~{deparse1(bars[[1]][[3]][[3]])})}.",
-      "No argument gives these terms as they stand: see {.code ?sae_lmm} and {.code ?sae_ner}."
+      "No argument gives these terms as they stand. {.fn sae_lmm}, {.fn sae_glmm} and {.fn sae_fh}
+       take them, each in brackets and added to the formula."
     )
   )
 }

@@ -1,34 +1,14 @@
 # What follows from the links between neighbours (input-neighbours.R).
 
-# Cuthill and McKee (1969): each connected part breadth first, from an area at its far end.
-# Reversed, it leaves more zeros within the band.
-band_order <- function(links) {
-  from <- c(links$from, links$to)
-  to <- c(links$to, links$from)
-  degree <- tabulate(from, links$count)
-  adjacent <- split(
-    to[order(degree[to], to)], factor(from[order(degree[to], to)], seq_len(links$count))
-  )
-  spread_from <- function(start) {
-    seen <- replace(logical(links$count), start, TRUE)
-    levels <- list(start)
-    repeat {
-      reached <- unique(unlist(adjacent[levels[[length(levels)]]], use.names = FALSE))
-      reached <- reached[!seen[reached]]
-      if (length(reached) == 0) {
-        return(unlist(levels))
-      }
-      seen[reached] <- TRUE
-      levels[[length(levels) + 1]] <- reached
-    }
+# For each of `count` areas, a number that it shares with those that links lead to.
+connected_parts <- function(from, to, count) {
+  part <- seq_len(count)
+  while (any(part[from] != part[to])) {
+    apart <- part[from] != part[to]
+    part[pmax(part[from], part[to])[apart]] <- pmin(part[from], part[to])[apart]
+    while (any(part[part] != part)) part <- part[part]
   }
-  order <- which(degree == 0)
-  while (length(order) < links$count) {
-    part <- spread_from(setdiff(seq_len(links$count), order)[1])
-    for (turn in 1:2) part <- spread_from(part[length(part)])
-    order <- c(order, rev(part))
-  }
-  order
+  part
 }
 
 # Moran's I of values for some of the areas, and its test against positive correlation for normal

@@ -6,8 +6,8 @@
 # With the areas numbered as in `areas`, and each one's weights adding up to 1. `first` are the
 # areas in the order of the data, and `row_names` the data's if it has one row for each.
 read_neighbours <- function(neighbours, areas, label, first = unique(areas$index),
-                            row_names = NULL) {
-  links <- as_links(neighbours, label, areas$keys)
+                            row_names = NULL, is_read = FALSE) {
+  links <- if (is_read) neighbours else as_links(neighbours, label, areas$keys)
   if (!all(is.finite(links$weight) & links$weight >= 0)) {
     stop_input("{.arg neighbours} has weights that are negative, missing or infinite.")
   }

@@ -140,10 +140,10 @@ check_can_model <- function(input, y, areas) {
 }
 
 # Adds q = x %*% basis, with orthonormal columns, and drops the columns of x that others repeat.
-orthonormalise <- function(built) {
+orthonormalise <- function(built, has_one = attr(built$design$terms, "intercept") == 1) {
   x <- built$x
   check_design_size(nrow(x), ncol(x))
-  core <- .Call(ffi_orthonormalise, x, attr(built$design$terms, "intercept") == 1)
+  core <- .Call(ffi_orthonormalise, x, has_one)
   kept <- which(core$kept == 1)
   if (length(kept) == 0 || length(kept) >= nrow(x)) {
     stop_input(
@@ -153,7 +153,7 @@ orthonormalise <- function(built) {
     )
   }
   if (length(kept) < ncol(x)) {
-    return(orthonormalise(drop_aliased(built, kept)))
+    return(orthonormalise(drop_aliased(built, kept), has_one))
   }
   c(built, core[c("q", "basis")])
 }

@@ -69,6 +69,10 @@
 #' take REML and ML. Their analytic MSE is that of Singh, Shukla and Kundu (2005), and they have the
 #' parametric bootstraps but no jackknife.
 #'
+#' The same holds with `spatial = "bym2"`, with `temporal = "rw1"`, and with lme4's terms in the
+#' formula: see [saekit-effects]. `y ~ x + (1 | region)` is the two-fold Fay-Herriot model. Groups
+#' are those of `data`, so an area without sample needs its row there.
+#'
 #' @param formula The response and the fixed effects, as for [lm()], with any `offset()`. See
 #'   Formulas in [saekit-input].
 #' @param data A data frame with one row for each area, or each area and time.
@@ -85,6 +89,8 @@
 #' @param time The times, as a formula or a column's name: numbers, dates, or text such as
 #'   `"2020Q1"`. There must be 3, and the areas must mostly have the same ones.
 #' @param ... Must be empty.
+#' @param spatial With `neighbours`: `"sar"` or `"bym2"`.
+#' @param temporal With `time`: `"ar1"`, or `"rw1"` for a random walk.
 #' @param sample_size The areas' sample sizes, as a formula or a column's name. They only fill the
 #'   column `n` of the results, which otherwise is that of [sae_direct()] if `data` comes from it,
 #'   or `n_eff`, or else counts direct estimates: 1, or 0 without sample.
@@ -105,7 +111,7 @@
 #' @export
 sae_fh <- function(formula, data, vardir = NULL, area = NULL, method = "REML", transform = "none",
                    n_eff = NULL, neighbours = NULL, time = NULL, ..., sample_size = NULL,
-                   subset = NULL) {
+                   subset = NULL, spatial = "sar", temporal = "ar1") {
   check_dots(...)
   check_present("formula", "data")
   call <- record_call()
@@ -113,18 +119,25 @@ sae_fh <- function(formula, data, vardir = NULL, area = NULL, method = "REML", t
   transform <- check_choice(transform, c("none", "log", "arcsine", "logit"))
   details <- table_details(like_estimates(call$data, attr(data, "details")))
   data <- call$data
-  input <- read_survey(call$arguments$formula, data, new_code_column(area, data, "data"))
+  area <- new_code_column(area, data, "data")
+  has_terms <- length(split_formula(call$arguments$formula)$random) > 0
+  is_field <- has_terms || !is.null(neighbours) || !is.null(time)
+  effects <- if (has_terms) read_effects(call$arguments$formula, data, area)
+  layout <- if (is_field || !missing(spatial) || !missing(temporal)) {
+    read_space_time(neighbours, time, spatial, temporal, data, names(call$arguments))
+  }
+  input <- read_survey(
+    effects$fixed %||% call$arguments$formula, data, area, also = if (has_terms) latent_columns(effects)
+  )
   source <- source_estimand(data, details, input)
   if (!is.null(source)) { # for a refit
     attr(data, "details") <- list(estimand = source, response = input$response$label)
   }
-  time <- new_column(time, data, "data")
-  is_field <- !is.null(neighbours) || !is.null(time)
-  if (is_field) check_usable(method, fh_methods, c("REML", "ML"), "method")
-  if (!is.null(time) && is.null(input$area)) stop_input("{.arg time} needs {.arg area}.")
-  times <- if (!is.null(time)) read_times(time, data)
-  if (!is.null(time)) input$order <- list(times$number)
-  sampled <- check_area_rows(input, data, times)
+  if (is_field) {
+    check_usable(method, fh_methods, c("REML", "ML"), "method")
+    input <- in_time_order(input, layout$times)
+  }
+  sampled <- check_area_rows(input, data, layout$times)
   survey <- new_survey(input, which(sampled))
   vardir <- new_column(vardir, data, "data")
   n_eff <- new_column(n_eff, data, "data")
@@ -139,15 +152,9 @@ sae_fh <- function(formula, data, vardir = NULL, area = NULL, method = "REML", t
   }
   unsampled <- unsampled_areas(input, which(!sampled), survey)
   if (is_field) {
-    links <- if (!is.null(neighbours)) {
-      read_neighbours(neighbours, input$areas, input$area$label, row_names = row.names(data))
-    }
-    if (!is.null(links)) call$arguments$neighbours <- links
-    survey <- with_field(survey, input, links, times)
-    if (!is.null(unsampled)) {
-      period <- match(times$number[unsampled$rows], survey$clock$times)
-      unsampled$cell <- field_cells(survey$field, match(unsampled$keys, survey$field$keys), period)
-    }
+    survey <- with_field(survey, input, data, effects, layout)
+    if (!is.null(neighbours)) call$arguments$neighbours <- survey$field$links
+    if (!is.null(unsampled)) unsampled$cell <- data_cells(survey, input, layout)[unsampled$rows]
   }
   fit <- new_fit(
     "fh", call, data, survey, method, replace(no_transform, "name", transform),

@@ -1,4 +1,4 @@
-# The MSE of linear targets in the model over space and time: see src/models/field/errors.c.
+# The MSE of linear targets in the model over space and time: see src/models/latent/errors.c.
 
 #' @export
 error_methods.field <- function(fit, target) {
@@ -15,9 +15,8 @@ error_methods.field <- function(fit, target) {
 # A correlation at the end of its range is taken as known.
 #' @export
 variance_moments.field <- function(fit, control = NULL) {
-  moments <- NextMethod()
-  errors <- sqrt(diag(moments$covariance))[match(names(varcomp(fit)), model_traits(fit)$params)]
-  c(moments, list(errors = replace(errors, errors == 0, NA)))
+  moments <- variance_moments.default(fit, control)
+  c(moments, list(errors = shown_errors(fit, moments$root)))
 }
 
 #' @export
@@ -27,14 +26,16 @@ linear_terms.field <- function(job) {
   row <- as.vector(outer((cells$row - 1L) * length(totals), seq_along(totals), `+`))
   sorted <- order(row)
   targets <- list(
-    start = group_starts(row, max(row)), cell = rep(cells$cell - 1L, length(totals))[sorted],
+    start = group_starts(row, max(row)), predictor = 0,
+    z = atom_rows(job$fit, cells)[rep(seq_along(cells$cell), length(totals))[sorted], , drop = FALSE],
     weight = unlist(cells[ifelse(totals, "total", "mean")], use.names = FALSE)[sorted],
     x = field_rows(job$population, job$target, cells$x) %*% job$fit$survey$basis,
     synthetic = job$target$type == "synthetic"
   )
+  spec <- core_spec(job$fit)
   function(params, q_covariance, moments = NULL) {
     at <- c(list(params = params, q_covariance = q_covariance), moments)
-    .Call(ffi_field_errors, core_spec(job$fit), targets, at, job$control$stage(0.5, 1))
+    .Call(ffi_latent_errors, spec, targets, at, job$control$stage(0.5, 1))
   }
 }
 
@@ -42,16 +43,16 @@ linear_terms.field <- function(job) {
 area_shortfall.field <- function(job) {
   survey <- job$fit$survey
   cells <- job$population$cells
-  theta <- field_theta(job$fit)
+  variance <- function(kin) kin_variance(latent_of(job$fit), drop(other_values(job$fit)), kin)
   periods <- length(survey$field$step)
   noise <- pmax(survey$known_var, survey$floor)
-  in_time <- theta[3] / (1 - theta[4]^2)
+  in_time <- variance(1)
   area <- (cells$cell - 1L) %/% periods
   sampled <- survey$field$cell %/% periods
   lasting <- !isTRUE(job$target$periods$change)
   list(
     variance = c(
-      shortfall(theta[1], as.vector(rowsum(1 / (noise + in_time), sampled))),
+      shortfall(variance(0), as.vector(rowsum(1 / (noise + in_time), sampled))),
       if (periods > 1) shortfall(in_time, 1 / noise) else 0
     ),
     weight = cbind(

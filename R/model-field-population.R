@@ -72,17 +72,6 @@ model_population.field <- function(fit, newdata, target, control) {
   )
 }
 
-clock_periods <- function(clock, number) {
-  period <- match(number, clock$times)
-  if (anyNA(period)) {
-    stop_input(
-      "The fit has only the times {list_some(clock$codes, FALSE, 12)}.",
-      i = "For another, give {.arg data} rows at that time whose response is NA, and fit again."
-    )
-  }
-  period
-}
-
 # The rows of the data. A cell without a row joins them if its covariates are beyond doubt.
 own_atoms <- function(fit) {
   survey <- fit$survey
@@ -204,24 +193,19 @@ predict_rows.field <- function(fit, population, target, set, control) {
     )
   }
   check_stored(3 * length(cells$cell) * length(set$line), "The replicates", "Lower {.arg B}.")
-  core <- .Call(
-    ffi_predict_field, core_spec(fit), c(set, with_variance = integrates), control$stage(0, 1)
+  core <- latent_effects(
+    core_spec(fit), atom_rows(fit, cells), c(set, with_variance = integrates), control$stage(0, 1)
   )
   predicted <- regression(set$params)
-  if (target$type != "synthetic") predicted <- predicted + core$mean[cells$cell, , drop = FALSE]
+  if (target$type != "synthetic") predicted <- predicted + core$mode
   if (integrates) {
-    variance <- if (target$type == "ebp") core$variance else prior_variances(fit, set$params)
-    predicted <- .Call(
-      ffi_back_moments, fit$transform, predicted, variance[cells$cell, , drop = FALSE]
-    )$mean
+    variance <- if (target$type == "ebp") core$variance else core$prior_variance
+    predicted <- .Call(ffi_back_moments, fit$transform, predicted, variance)$mean
   } else {
     predicted <- to_response_scale(fit$transform, predicted)
   }
   truth <- if (!is.null(set$replicates)) {
-    to_response_scale(
-      fit$transform,
-      core$truth[cells$cell, , drop = FALSE] + as.vector(regression(set$replicates$params))
-    )
+    to_response_scale(fit$transform, core$truth + as.vector(regression(set$replicates$params)))
   }
   list(
     predicted = field_rows(population, target, predicted),
@@ -229,10 +213,7 @@ predict_rows.field <- function(fit, population, target, set, control) {
   )
 }
 
-# The variances given a sample that tells nothing.
-prior_variances <- function(fit, params) {
-  fit$survey$known_var[] <- Inf
-  .Call(
-    ffi_predict_field, core_spec(fit), list(params = params, with_variance = TRUE), NULL
-  )$variance
+atom_rows <- function(fit, cells) {
+  x <- structure(cells$x, dimnames = list(NULL, colnames(fit$survey$x)))
+  cell_rows(fit$survey$field, latent_of(fit)$blocks, cells$cell, x)
 }

@@ -1,69 +1,106 @@
-# The Fay-Herriot model over space and time: see src/models/field/field.h.
+# The Fay-Herriot model over space and time, or with further random terms: the latent model of
+# src/models/latent/latent.h, with known variances.
 #
-# `survey$field` is what the core reads. Its areas, sampled or not, are in the order of the band. It
-# also has their `codes`, and the `links` as read_neighbours() gives them. `survey$clock` has all
-# the data's times.
+# `survey$field` is a grid of all areas, sampled or not, by all periods. It has their `keys`, `codes`
+# and `step`, each row's `cell`, the `links` of read_neighbours(), and for further terms each cell's
+# `covariates`. `survey$clock` has all the data's times. The first four parameters are always the
+# area's variance and correlation, and those of its series.
 
-with_field <- function(survey, input, links, times) {
+in_time_order <- function(input, times) {
+  if (!is.null(times) && is.null(input$area)) stop_input("{.arg time} needs {.arg area}.")
+  input$order <- if (!is.null(times)) list(times$number)
+  input
+}
+
+# `effects` are NULL without further terms, and `layout` is from read_space_time().
+with_field <- function(survey, input, data, effects, layout) {
   areas <- input$areas
-  order <- if (is.null(links)) seq_along(areas$keys) else band_order(links)
-  place <- positions(order)
-  field <- list(keys = areas$keys[order], codes = areas$codes[order], step = 0, alternates = FALSE)
-  if (!is.null(times)) {
-    survey$clock <- new_clock(times, seq_along(times$number))
-    survey$clock$number <- times$number[survey$rows]
+  field <- c(areas[c("keys", "codes")], list(step = 0, alternates = FALSE))
+  if (!is.null(layout$times)) {
+    survey$clock <- grid_clock(layout$times, survey$rows)
     field[c("step", "alternates")] <- time_steps(survey$clock)
   }
-  check_grid_is_used(length(order), length(field$step), length(areas$index))
-  field$cell <- field_cells(
-    field, place[areas$index[survey$rows]], match(survey$clock$number, survey$clock$times)
-  ) - 1L
-  if (!is.null(links)) {
-    sorted <- order(place[links$from], place[links$to])
-    field <- c(field, list(
-      links = links, link_start = group_starts(place[links$from], links$count),
-      neighbour = place[links$to[sorted]] - 1L, link_weight = links$weight[sorted],
-      most_rho = 0.999 / max(group_sums(links$weight, links$from, links$count), 1)
-    ))
-    width <- 2 * max(abs(place[links$from] - place[links$to]))
-    check_stored(10 * links$count * min(width, links$count), "The neighbours", "Use fewer links.")
-  }
+  check_grid_is_used(length(field$keys), length(field$step), nrow(data))
   check_stored(
-    400 * length(order) * length(field$step), "All areas at all times", "Use fewer times."
+    400 * length(field$keys) * length(field$step), "All areas at all times", "Use fewer times."
   )
+  if (!is.null(layout$neighbours)) {
+    field$links <- read_neighbours(
+      layout$neighbours, areas, input$area$label, row_names = row.names(data)
+    )
+  }
   survey$field <- field
+  cell <- data_cells(survey, input, layout)
+  survey$field$cell <- cell[survey$rows] - 1L
+  blocks <- NULL
+  if (!is.null(effects)) {
+    grid <- grid_cells(field)
+    row <- match(seq_along(grid$area), cell)
+    row[is.na(row)] <- match(grid$area, areas$index)[is.na(row)]
+    survey$field$covariates <- take_rows(input$covariates, row)
+    if (!is.null(layout$time)) {
+      survey$field$covariates <- at_period(
+        survey, survey$field$covariates, survey$clock, grid$period, length(row)
+      )
+    }
+    survey$groupings <- pure_groupings(effects, input, layout)
+    space <- if (!is.null(field$links)) list(links = field$links, spatial = layout$spatial)
+    blocks <- term_blocks(effects$terms, survey, data, seq_len(nrow(data)), field$keys, space)
+  }
+  survey$latent <- field_latent(survey, blocks, layout$spatial, layout$temporal)
+  survey$latent$code <- effects$code
   survey$core$model <- "field"
   survey
 }
 
-# The model has an effect for every area at every time that any area has.
-check_grid_is_used <- function(areas, times, rows) {
-  if (as.double(areas) * times > max(50 * rows, 5e4)) {
-    stop_limit(
-      "The areas have different times: {with_commas(times)} in all, for {with_commas(rows)} rows.",
-      x = "The model would need an effect for each area at each of them.",
-      i = "If they stand for common periods, such as quarters, give those as {.arg time}."
-    )
+data_cells <- function(survey, input, layout) {
+  field_cells(survey$field, input$areas$index, match(layout$times$number, survey$clock$times))
+}
+
+# Without `blocks`, the areas have only their own effect. The models that have names of their own are
+# known to be identified, and their errors rest on the expected information.
+field_latent <- function(survey, blocks = NULL, spatial = "sar", temporal = "ar1") {
+  field <- survey$field
+  links <- field$links
+  if (!is.null(links)) { # earlier formats have the areas in another order
+    place <- match(links$keys, field$keys)
+    links[c("from", "to")] <- list(place[links$from], place[links$to])
   }
+  has_terms <- !is.null(blocks)
+  blocks <- blocks %||% if (is.null(links)) {
+    list(new_block("area", field$keys, kin = 0L))
+  } else {
+    spatial_blocks(field$keys, links, spatial)
+  }
+  if (blocks[[1]]$rank == 1) blocks[[1]][c("variance_at", "correlation_at")] <- 1:2
+  if (length(field$step) > 1) {
+    blocks <- c(blocks, list(series_block(
+      "area_time", field$keys, temporal, field, kin = 1L, variance_at = 3, correlation_at = 4
+    )))
+  }
+  all <- cell_rows(field, blocks)
+  z <- all[field$cell + 1, , drop = FALSE]
+  if (has_terms) check_identified(blocks, z, survey)
+  latent <- new_latent(blocks, z, "gaussian identity", also = all[-field$cell - 1, , drop = FALSE], reserved = 4)
+  is_named <- !has_terms && spatial == "sar" && temporal == "ar1"
+  c(latent, list(links = links, skips_information = is_named))
+}
+
+# The matrix `z` of some cells, whose design `x` may differ from the data's.
+cell_rows <- function(field, blocks, cell = seq_len(length(field$keys) * length(field$step)),
+                      x = NULL) {
+  grid <- grid_cells(field, cell)
+  area <- list(keys = field$keys, index = grid$area)
+  effect_rows(blocks, take_rows(as.list(field$covariates), cell), area, grid$period, x)
+}
+
+#' @export
+core_fields.field <- function(fit) {
+  if (is.null(fit$survey[["latent"]])) list(latent = field_latent(fit$survey))
 }
 
 field_cells <- function(field, area, period) {
   (area - 1L) * length(field$step) + if (length(field$step) > 1) period else 1L
-}
-
-# Times count in shortest gaps. Months and years differ a little in length, and are made equal.
-time_steps <- function(clock) {
-  if (length(unique(clock$number)) < 3) {
-    stop_input(
-      "A correlation in time needs a sample at 3 times or more.",
-      x = "{.var {clock$column$label}} has {length(unique(clock$number))}."
-    )
-  }
-  gaps <- diff(clock$times) / min(diff(clock$times))
-  slack <- if (is_date(clock$codes)) 0.12 else 1e-8
-  whole <- all(abs(gaps - round(gaps)) <= slack * round(gaps))
-  if (whole && is_date(clock$codes)) gaps <- gaps / mean(gaps[round(gaps) == 1])
-  list(c(0, cumsum(if (whole) round(gaps) else gaps)), whole)
 }
 
 check_one_row_each_time <- function(areas, times) {
@@ -79,18 +116,11 @@ check_one_row_each_time <- function(areas, times) {
   }
 }
 
-field_theta <- function(fit, params = fit$params) {
-  params[ncol(fit$survey$x) + 1:4]
-}
-
 #' @export
 model_traits.field <- function(fit) {
-  timed <- length(fit$survey$field$step) > 1
-  spatial <- !is.null(fit$survey$field$links)
   new_traits(
-    c("area", "rho", "area_time", "rho_time"),
-    c("area", if (timed) "area_time", if (spatial) "rho", if (timed) "rho_time"),
-    units = FALSE, periods = timed, resamples = FALSE, walks = TRUE, outline = "covariates"
+    units = FALSE, periods = length(fit$survey$field$step) > 1, resamples = FALSE, walks = TRUE,
+    outline = "covariates"
   )
 }
 
@@ -102,7 +132,7 @@ model_heading.field <- function(fit) {
   list(
     title = paste(
       if (!timed) {
-        "Spatial Fay-Herriot"
+        paste0(if (spatial) "Spatial ", "Fay-Herriot")
       } else {
         if (spatial) "Spatio-temporal Fay-Herriot" else "Rao-Yu"
       },
@@ -113,78 +143,24 @@ model_heading.field <- function(fit) {
       if (timed) paste(" at", length(field$step), "times"),
       ", with ", with_commas(nobs(fit)), " direct estimates"
     ),
-    structure = if (spatial) {
-      islands <- sum(diff(field$link_start) == 0)
-      paste0(
-        "Neighbours: ", round(length(field$neighbour) / length(field$keys), 1), " on average",
-        if (islands > 0) paste0("; ", islands, " without any")
-      )
+    structure = if (isFALSE(fit$survey[["latent"]]$skips_information)) {
+      describe_blocks(fit)
+    } else {
+      describe_links(field$links)
     }
   )
 }
 
 #' @export
 finish_fit.field <- function(fit, details) {
-  field <- fit$survey$field
-  core <- .Call(
-    ffi_predict_field, core_spec(fit), list(params = fit$params, with_variance = TRUE), NULL
-  )
-  fit$row_effects <- core$mean[field$cell + 1]
-  fit$area_effects <- cbind(core$area_mean, core$area_variance)
-  for (name in c("rho", "rho_time")[details == 1]) {
-    warn(
-      "correlation",
-      "{.var {name}} is estimated at {round(other_params(fit)[name, ], 3)}, the end of its range.",
-      i = "The errors take it as known. The model may lack a trend or a covariate."
-    )
+  fit$row_effects <- modal_rows(fit, latent_of(fit)$z, 1)
+  if (!is_general(fit$survey)) {
+    areas <- list(unit = seq_along(fit$survey$field$keys) - 1, period = 0)
+    own <- level_effects(fit, level_blocks(fit, "area"), areas, c(`(Intercept)` = 1))
+    fit$area_effects <- cbind(own$mode, own$variance)
   }
+  warn_about_blocks(fit, search_facts(fit, details))
   fit
-}
-
-#' @export
-area_effect.field <- function(fit) {
-  at <- ncol(fit$survey$x) + 1:4
-  list(params = at, size = function(params) {
-    params[at[1], ] + params[at[3], ] / (1 - params[at[4], ]^2)
-  })
-}
-
-# See model-working.R. The effects are standardised, and keep their correlations in the prior.
-#' @export
-working_model.field <- function(fit) {
-  survey <- fit$survey
-  field <- survey$field
-  theta <- field_theta(fit)
-  m <- length(field$keys)
-  periods <- length(field$step)
-  spatial <- diagonal(1, m)
-  if (!is.null(field$links)) {
-    spatial <- spatial - theta[2] * Matrix::sparseMatrix(
-      rep(seq_len(m), diff(field$link_start)), field$neighbour + 1, x = field$link_weight,
-      dims = c(m, m)
-    )
-  }
-  serial <- serial_whitening(
-    list(series = rep(seq_len(m), each = periods), time = TRUE, moment = rep(field$step, m)),
-    theta[4]
-  )
-  marginal <- theta[3] / (1 - theta[4]^2)
-  spread <- sqrt(pmax(survey$known_var, survey$floor))
-  one_in_each_area <- list(
-    start = 0:m, cell = (seq_len(m) - 1L) * periods, weight = rep(1, m), synthetic = TRUE
-  )
-  list(
-    x = survey$q, whiten = diagonal(1 / spread), response = less_offset(survey$y, survey) / spread,
-    z = cbind(
-      indicator_matrix(field$cell %/% periods + 1, m) * sqrt(theta[1]),
-      indicator_matrix(field$cell + 1, m * periods) * sqrt(marginal)
-    ),
-    prior = Matrix::bdiag(Matrix::crossprod(spatial), Matrix::crossprod(serial)),
-    levels = list(area = area_level(survey)), variances = ncol(survey$x) + 1:4, dependent = TRUE,
-    effect_variance = function() {
-      mean(.Call(ffi_field_errors, core_spec(fit), one_in_each_area, fit["params"], NULL)$naive)
-    }
-  )
 }
 
 # At the fit's variances, the residuals of an area's rows without it are P_dd^-1 (P y)_d.
@@ -194,7 +170,7 @@ left_out_means.field <- function(fit, folds, control) {
   solved <- solve_working(fit)
   vapply(unname(split(seq_along(survey$y), unit_areas(survey))), function(rows) {
     weighted <- solved$weighted[rows, , drop = FALSE]
-    block <- diag(length(rows)) - as.matrix(Matrix::crossprod(solved$half[, rows, drop = FALSE])) -
+    block <- diag(length(rows)) - crossprod(column_block(solved$half, rows)) -
       weighted %*% tcrossprod(solved$covariance, weighted)
     error <- tryCatch(solve(block, solved$residual[rows]), error = function(error) NA)
     predicted <- survey$y[rows] - error / Matrix::diag(solved$whiten)[rows]

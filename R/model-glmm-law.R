@@ -7,9 +7,7 @@ response_law.default <- function(fit) {
   survey <- fit$survey
   count <- unit_counts(survey, seq_along(survey$y))
   if (!is.null(survey$shares)) {
-    modes <- area_posteriors(fit, fit$params, fit$beliefs)$mode
-    effects <- modes[unit_areas(survey), , drop = FALSE]
-    chances <- category_chances(fit, effects)
+    chances <- category_chances(fit, logit_effects(fit))
     counts <- round(survey$shares * count)
     later <- lower.tri(diag(ncol(counts)), TRUE)[, -ncol(counts), drop = FALSE]
     own <- -ncol(counts)
@@ -20,20 +18,62 @@ response_law.default <- function(fit) {
   mean <- glmm_means(fit, 1)
   y <- survey$y
   switch(fit$family$family,
-    binomial = binomial_law(round(y * count), count, mean),
+    binomial = if (is.null(survey$effective)) {
+      binomial_law(round(y * count), count, mean)
+    } else {
+      effective_law(y * count, count, mean)
+    },
+    beta_binomial = beta_binomial_law(round(y * count), count, mean, varcomp(fit)[["precision"]]),
+    beta = {
+      precision <- glmm_weights(fit) - 1
+      continuous_law(stats::dbeta, stats::pbeta, y, mean * precision, (1 - mean) * precision)
+    },
+    gaussian = continuous_law(stats::dnorm, stats::pnorm, y, mean, sigma(fit)),
+    negative_binomial = {
+      size <- varcomp(fit)[["size"]]
+      list(
+        log_density = stats::dnbinom(y, size, mu = mean, log = TRUE),
+        below = stats::pnbinom(y - 1, size, mu = mean), up_to = stats::pnbinom(y, size, mu = mean)
+      )
+    },
     poisson = list(
       log_density = stats::dpois(y, mean, TRUE), below = stats::ppois(y - 1, mean),
       up_to = stats::ppois(y, mean)
     ),
     Gamma = {
       shape <- varcomp(fit)[["shape"]] * glmm_weights(fit)
-      chance <- stats::pgamma(y, shape, shape / mean)
-      list(
-        log_density = stats::dgamma(y, shape, shape / mean, log = TRUE), below = chance,
-        up_to = chance
-      )
+      continuous_law(stats::dgamma, stats::pgamma, y, shape, shape / mean)
     }
   )
+}
+
+continuous_law <- function(density, distribution, y, ...) {
+  chance <- distribution(y, ...)
+  list(log_density = density(y, ..., log = TRUE), below = chance, up_to = chance)
+}
+
+log_choose <- function(trials, successes) {
+  -log1p(trials) - lbeta(successes + 1, trials - successes + 1)
+}
+
+# The binomial's own formulas, between the whole numbers.
+effective_law <- function(successes, trials, chance) {
+  failures <- trials - successes
+  list(
+    log_density = log_choose(trials, successes) + successes * log(chance) + failures * log1p(-chance),
+    below = stats::pbeta(chance, successes, failures + 1, lower.tail = FALSE),
+    up_to = stats::pbeta(chance, successes + 1, failures, lower.tail = FALSE)
+  )
+}
+
+beta_binomial_law <- function(successes, trials, chance, precision) {
+  log_mass <- function(k, n, p) {
+    log_choose(n, k) + lbeta(k + p * precision, n - k + (1 - p) * precision) -
+      lbeta(p * precision, (1 - p) * precision)
+  }
+  own <- log_mass(successes, trials, chance)
+  below <- mapply(function(k, n, p) sum(exp(log_mass(seq_len(k) - 1, n, p))), successes, trials, chance)
+  list(log_density = own, below = below, up_to = below + exp(own))
 }
 
 binomial_law <- function(successes, trials, chance) {
@@ -54,17 +94,23 @@ quantile_residuals <- function(fit) {
 }
 
 #' @export
-working_model.glmm <- function(fit) {
+linearised_rows.glmm <- function(fit) {
   survey <- fit$survey
   family <- family(fit)
   mean <- glmm_means(fit, 1)
   eta <- family$linkfun(mean)
   spread <- sqrt(family$variance(mean) / glmm_weights(fit)) * sigma(fit)
   root <- family$mu.eta(eta) / spread
-  areas <- area_level(survey)
   list(
-    x = survey$q, z = areas$z * sqrt(varcomp(fit)[["area"]]), whiten = diagonal(root),
-    response = root * less_offset(eta, survey) + (survey$y - mean) / spread,
-    levels = list(area = areas)
+    x = survey$q, whiten = diagonal(root),
+    response = root * less_offset(eta, survey) + (survey$y - mean) / spread
   )
+}
+
+#' @export
+working_model.glmm <- function(fit) {
+  areas <- area_level(fit$survey)
+  c(linearised_rows(fit), list(
+    z = areas$z * sqrt(varcomp(fit)[["area"]]), levels = list(area = areas)
+  ))
 }

@@ -4,7 +4,7 @@
 error_methods.glmm <- function(fit, target) {
   kinds <- target$indicators$kind
   if (target$type != "ebp" || !is.null(fit$power) || !all(kinds %in% c("mean", "poverty_rate")) ||
-      target$from_survey || !is.null(target$own_lines)) {
+      target$from_survey || !is.null(target$own_lines) || !has_exact_posteriors(fit)) {
     return(simulated_methods())
   }
   at_maximum <- function(method) function(job) method(without_simulation_error(job))

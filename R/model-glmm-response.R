@@ -1,35 +1,27 @@
-# The input gate for families and their responses.
+# The input gate for the families' responses.
 
-family_links <- list(
-  binomial = c("logit", "probit", "cloglog"), poisson = "log",
-  Gamma = c("inverse", "log", "identity")
-)
-
-# Only the two names are kept, since a family object carries environments.
-check_family <- function(family) {
-  if (is_string(family) && family %in% names(family_links)) {
-    family <- getExportedValue("stats", family)
+# `n_eff` is NULL, or the column of effective sample sizes.
+response_reader <- function(family, n_eff = NULL) {
+  if (!is.null(n_eff)) {
+    if (!family$family %in% c("binomial", "beta")) {
+      stop_input("{.arg n_eff} serves only the binomial and the beta family.")
+    }
+    return(function(response, data) read_proportions(response, data, n_eff))
   }
-  if (is.function(family)) family <- tryCatch(family(), error = function(error) family)
-  if (!inherits(family, "family") || !family$family %in% names(family_links)) {
-    stop_input(
-      "{.arg family} must be {.fn binomial}, {.fn poisson} or {.fn Gamma}.",
-      i = "For a normal response, use {.fn sae_ner}."
-    )
-  }
-  if (!family$link %in% family_links[[family$family]]) {
-    stop_input(
-      "The {family$link} link is not available.",
-      i = "The {family$family} family has {list_some(family_links[[family$family]])}."
-    )
-  }
-  list(family = family$family, link = family$link)
+  switch(family$family,
+    binomial = , beta_binomial = read_binomial_response,
+    poisson = , negative_binomial = read_count_response, read_numeric_response
+  )
 }
 
-response_reader <- function(family) {
-  switch(family$family,
-    binomial = read_binomial_response, poisson = read_count_response, read_numeric_response
-  )
+read_proportions <- function(response, data, n_eff) {
+  if (is_call_to(response$expression, "cbind")) {
+    stop_input("With {.arg n_eff}, the response is the proportion itself.")
+  }
+  y <- read_numeric_response(response, data)$y
+  sampled <- which(!is.na(y))
+  refuse_rows(y < 0 | y > 1, "is not a proportion", response$label, "data", "It must be from 0 to 1.")
+  list(y = y, count = replace(y, sampled, read_amounts(n_eff, data, "data", sampled)))
 }
 
 read_count_response <- function(response, data) {
@@ -38,7 +30,7 @@ read_count_response <- function(response, data) {
 
 # A row of several trials has their proportion as `y`, and their number as `count`.
 read_binomial_response <- function(response, data) {
-  counts <- read_count_columns(response, data)
+  counts <- read_count_columns(response, data, whole = FALSE)
   if (!is.null(counts)) {
     if (ncol(counts) != 2) {
       stop_input(
@@ -46,7 +38,9 @@ read_binomial_response <- function(response, data) {
         i = "For more categories, use {.fn sae_multinom}."
       )
     }
-    return(list(y = counts[, 1] / pmax(rowSums(counts), 1), count = rowSums(counts)))
+    trials <- rowSums(counts)
+    if (any(counts != round(counts), na.rm = TRUE)) check_effective_counts(trials, response)
+    return(list(y = counts[, 1] / replace(trials, which(trials == 0), 1), count = trials))
   }
   values <- read_column(response, data, "data")
   if (is.character(values) || is.factor(values)) {
@@ -64,8 +58,18 @@ read_binomial_response <- function(response, data) {
   list(y = as_whole(check_numeric(values, response$label, "data")))
 }
 
+check_effective_counts <- function(trials, response) {
+  if (all(trials <= 1 + 1e-8, na.rm = TRUE)) {
+    stop_input(
+      "{.code {response$label}} holds proportions, and not counts.",
+      i = "Give the proportion as the response, and its effective sample size as {.arg n_eff}."
+    )
+  }
+  inform("{.code {response$label}} is not whole, so it is taken as effective counts.")
+}
+
 # The matrix of a response that is written as cbind() of counts, or else NULL.
-read_count_columns <- function(response, data) {
+read_count_columns <- function(response, data, whole = TRUE) {
   expression <- response$expression
   if (!is.call(expression) || !identical(expression[[1]], quote(cbind))) {
     return(NULL)
@@ -73,7 +77,9 @@ read_count_columns <- function(response, data) {
   columns <- lapply(as.list(expression)[-1], bind_column, data, response$env, "data", "formula")
   counts <- lapply(
     columns,
-    function(column) check_whole_counts(read_count_response(column, data)$y, column$label)
+    function(column) {
+      check_whole_counts(read_count_response(column, data)$y, column$label, whole = whole)
+    }
   )
   given <- names(columns) %||% character(length(columns))
   matrix(
@@ -82,8 +88,8 @@ read_count_columns <- function(response, data) {
   )
 }
 
-check_whole_counts <- function(values, label, rows = seq_along(values)) {
-  bad <- !is.na(values) & (values < 0 | values != round(values) | values == Inf)
+check_whole_counts <- function(values, label, rows = seq_along(values), whole = TRUE) {
+  bad <- !is.na(values) & (values < 0 | whole & values != round(values) | values == Inf)
   refuse_rows(bad, "is not a count", label, "data", "Counts are whole numbers of at least 0.", rows)
   values
 }
@@ -96,19 +102,31 @@ rows_with_trials <- function(input, rows) {
 
 check_family_response <- function(survey, family) {
   label <- survey$response$label
-  if (family$family == "poisson") {
-    check_whole_counts(survey$y, label, survey$rows)
-  } else if (family$family == "Gamma") {
-    remedy <- "Gamma needs positive values. For amounts with zeros, use `sae_flex()`."
-    refuse_rows(survey$y <= 0, "is zero or negative", label, "data", remedy, survey$rows)
-  } else {
-    remedy <- "For counts or proportions, write `cbind(successes, failures)` as the response."
-    if (is.null(survey$count)) {
-      refuse_rows(!survey$y %in% 0:1, "is neither 0 nor 1", label, "data", remedy, survey$rows)
+  refuse <- function(bad, problem, remedy) refuse_rows(bad, problem, label, "data", remedy, survey$rows)
+  switch(family$family,
+    poisson = , negative_binomial = check_whole_counts(survey$y, label, survey$rows),
+    Gamma = refuse(
+      survey$y <= 0, "is zero or negative",
+      "Gamma needs positive values. For amounts with zeros, use `sae_flex()`."
+    ),
+    beta = {
+      remedy <- "For proportions of exactly 0 or 1, use `binomial()` with `n_eff`."
+      refuse(survey$y <= 0 | survey$y >= 1, "is not between 0 and 1", remedy)
+      refuse(survey$count <= 1, "has an `n_eff` of at most 1", "Use `binomial()`.")
+    },
+    binomial = , beta_binomial = if (is.null(survey$count)) {
+      refuse(
+        !survey$y %in% 0:1, "is neither 0 nor 1",
+        "For counts, write `cbind(successes, failures)` as the response. For proportions, give `n_eff`."
+      )
     }
-    check_some_area_varies(survey)
+  )
+  if (family$family == "beta_binomial" && all(survey$count <= 1)) {
+    stop_input(
+      "The data cannot identify the beta-binomial {.var precision} from single trials.",
+      i = "Give {.code cbind(successes, failures)} for each cluster, or use {.fn binomial}."
+    )
   }
-  if (area_level_columns(survey) >= length(survey$keys)) stop_areas_told_apart(survey)
 }
 
 # Otherwise the likelihood rises for ever with the area variance, or does not depend on it.

@@ -20,7 +20,7 @@ check_separation <- function(fit) {
 # Whether each row is fitted a chance of next to nothing for some outcome.
 limit_rows <- function(fit) {
   fitted <- as.matrix(stats::fitted(fit, level = 0))[rank(fit$survey$rows), , drop = FALSE]
-  if (identical(fit$family$family, "binomial")) fitted <- cbind(fitted, 1 - fitted)
+  if (is_share_family(fit$family$family)) fitted <- cbind(fitted, 1 - fitted)
   rowSums(fitted < 1e-7 * exp(pmin(fit$survey$offset %||% 0, 0))) > 0
 }
 
@@ -30,7 +30,7 @@ empty_levels <- function(fit) {
   survey <- fit$survey
   terms <- survey$design$terms
   frame <- evaluate_terms(terms, survey$covariates, nobs(fit), "data")
-  outcomes <- survey$shares %||% cbind(survey$y, if (fit$family$family == "binomial") 1 - survey$y)
+  outcomes <- survey$shares %||% cbind(survey$y, if (is_share_family(fit$family$family)) 1 - survey$y)
   is_discrete <- vapply(frame, function(v) {
     is.null(dim(v)) && (!is.numeric(v) || length(unique(v)) == 2)
   }, NA)

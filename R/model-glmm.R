@@ -7,9 +7,17 @@
 #' @section Families:
 #' | `family` | links | response |
 #' | --- | --- | --- |
-#' | `binomial()` | logit, probit, cloglog | 0 and 1, logical, a factor, or `cbind(yes, no)` |
-#' | `poisson()` | log | counts, with any `offset()` in the formula |
+#' | `binomial()` | logit, probit, cloglog, log | 0 and 1, logical, a factor, `cbind(yes, no)` |
+#' | `"beta_binomial"` | logit | `cbind(yes, no)`, for each cluster |
+#' | `"beta"` | logit | proportions strictly between 0 and 1 |
+#' | `poisson()`, `"negative_binomial"` | log | counts, with any `offset()` in the formula |
 #' | `Gamma()` | inverse, log, identity | positive amounts |
+#' | `gaussian()` | identity | any numbers |
+#'
+#' A negative binomial count has the variance `mean + mean^2 / size`. A beta proportion has
+#' `mean (1 - mean) / (precision + 1)`, and so has the chance behind a row of beta-binomial counts.
+#' `size` and `precision` stop at a million, which means no extra variation. Under the binomial's
+#' log link the chance bends away from 1: it is `exp(eta)` to six digits up to 0.9.
 #'
 #' A factor's second level is the success. With `cbind()`, each trial is one unit, so a census gives
 #' its numbers of units as `size`, and only means and totals are predicted.
@@ -17,6 +25,17 @@
 #' With one row for each area, `newdata` can be left out. The target is then the area's true
 #' proportion, or the expected count of its row, offset included. For a relative risk, fit with
 #' `offset(log(expected))` and divide estimates and limits by `expected`.
+#'
+#' @section Direct proportions:
+#' With `n_eff`, the response is an area's direct proportion, whose sampling variance is
+#' `p (1 - p) / n_eff`. `binomial()` takes `p * n_eff` as the count, which need not be whole, and
+#' so takes proportions of 0 and 1. `"beta"` has `n_eff - 1` as the known precision. `cbind()` of
+#' counts that are not whole is the first of these.
+#'
+#' @section Further effects:
+#' The formula takes lme4's terms, such as `(1 | cluster)` and `(x | region)`. `random`,
+#' `neighbours` and `time` give the areas slopes, spatial effects and series. See [saekit-effects],
+#' which also explains the survey `weights`.
 #'
 #' @section Levels without events:
 #' If a factor's level has no successes, no failures or no counts above zero, its coefficient has no
@@ -44,6 +63,7 @@
 #' area, more than one unit in 100,000 is expected at that bound. The log link has no such edge.
 #'
 #' @section Methods:
+#' With one intercept for each area, and the binomial, Poisson or gamma family:
 #' * `"AGQ"`: maximum likelihood by adaptive Gauss-Hermite quadrature. Without `nodes` it moves from
 #'   9 points to 21, and then to a grid of 128, until more points no longer change the likelihood.
 #' * `"Laplace"`: the same with one point.
@@ -56,10 +76,21 @@
 #' Whatever the method, the best predictor integrates over the exact distribution of each effect
 #' given the sample.
 #'
+#' All other models, the binomial's log link among them, are fitted by `"Laplace"`, which is then
+#' the default. For `gaussian()` that is exact, and the methods are `"ML"` and `"REML"`.
+#'
 #' @inheritParams sae_ner
+#' @inheritParams sae_fh
 #' @param data A data frame with one row for each sampled unit, or each count.
-#' @param family `binomial()`, `poisson()` or `Gamma()`, with a link, or the name of one.
-#' @param method `"AGQ"`, `"Laplace"`, `"PQL"` or `"MCEM"`.
+#' @param formula The response and the fixed effects, with any `offset()` and further random terms.
+#' @param family One of those under Families, or its name.
+#' @param method See Methods.
+#' @param random The terms that vary by area, such as `~1 + x`. `~0` gives the areas no effect.
+#' @param weights Survey weights, as a formula or a column's name.
+#' @param n_eff Effective sample sizes, as a formula or a column's name: see Direct proportions.
+#' @param neighbours An sf layer, or any other form in [saekit-input]. It must have all areas of the
+#'   population, sampled or not.
+#' @param spatial With `neighbours`: `"bym2"` or `"sar"`.
 #' @param nodes For `"AGQ"`: a fixed number of quadrature points, up to 100.
 #' @param shape For `Gamma()`: `NULL`, a column of constants, or `shape_power()`.
 #' @param seed For `"MCEM"`: a whole number. By default it is drawn from R's generator.
@@ -83,37 +114,97 @@
 #'
 #' slow <- update(poor, method = "MCEM", seed = 1)
 #' plot(area ~ iteration, slow$trace, type = "b")
+#'
+#' groups <- sae_glmm(
+#'   income < 9000 ~ employed + (1 | education) + (1 | region), income_survey, ~district,
+#'   binomial(), weights = ~weight
+#' )
+#' ranef(groups, "education")
 #' @export
 sae_glmm <- function(formula, data, area, family, method = "AGQ", nodes = NULL, shape = NULL, ...,
-                     seed = NULL, subset = NULL) {
+                     seed = NULL, subset = NULL, random = ~1, weights = NULL, n_eff = NULL,
+                     neighbours = NULL, spatial = "bym2", time = NULL, temporal = "ar1") {
   check_dots(...)
   check_present("formula", "data", "area", "family")
   call <- record_call()
   family <- check_family(family)
   call$arguments$family <- structure(family, class = "family")
-  method <- check_choice(method, c("AGQ", "Laplace", "PQL", "MCEM"))
+  data <- call$data
+  area <- new_code_column(area, data, "data") %||% stop_input("{.arg area} must be given.")
+  effects <- read_effects(call$arguments$formula, data, area, random)
+  layout <- read_space_time(neighbours, time, spatial, temporal, data, names(call$arguments))
+  is_plain <- has_one_intercept(effects, layout, family)
+  method <- check_glmm_method(if (!missing(method)) method, nodes, family, is_plain)
+  weights <- new_column(call$arguments[["weights"]], data, "data", "weights")
+  n_eff <- new_column(n_eff, data, "data")
+  shape <- check_shape(shape, family, data, is_plain)
+
+  input <- read_survey(
+    effects$fixed, data, area, response_reader(family, n_eff), scale = shape$column,
+    also = latent_columns(effects, layout)
+  )
+  survey <- weighted_survey(with_needed_codes(input, effects, layout, data), weights, data)
+  survey$effective <- if (!is.null(n_eff) || any(survey$count != round(survey$count %||% 0)) ||
+                            any(as_whole(survey$count * survey$y) %% 1 != 0)) TRUE
+  check_family_response(survey, family)
+  survey$floor <- switch(
+    if (family$family == "Gamma") family$link else "log",
+    inverse = 0.1 / max(survey$y), identity = mean(survey$y) / 1000, 0
+  )
+  if (is_plain) {
+    survey <- with_quadrature(survey, family, nodes, shape, resolve_seed(seed, method == "MCEM"))
+    if (method == "MCEM") call$arguments$seed <- survey$options$seed
+  } else {
+    survey <- with_latent(
+      survey, input, data, effects, layout, paste(family$family, family$link),
+      if (is.null(n_eff)) shape_name(family)
+    )
+    if (!is.null(neighbours)) call$arguments$neighbours <- survey$latent$links
+  }
+  new_fit("glmm", call, data, survey, method, no_transform, family = family)
+}
+
+# Whether the quadrature serves, and not the latent model.
+has_one_intercept <- function(effects, layout, family) {
+  is_plain <- is_one_level(effects) && length(effects$terms) == 1 &&
+    !has_slopes(effects$terms[[1]]) && is.null(layout$neighbours) && is.null(layout$time)
+  if (!is_plain && family$family == "Gamma" && family$link != "log") {
+    stop_input(
+      "The {family$link} link takes only one intercept for each area.",
+      i = "Use {.code Gamma(\"log\")}."
+    )
+  }
+  is_plain && !family$family %in% c("gaussian", own_families) &&
+    !identical(family, list(family = "binomial", link = "log"))
+}
+
+check_glmm_method <- function(method, nodes, family, is_plain) {
+  plain <- c("AGQ", "Laplace", "PQL", "MCEM")
+  usable <- if (is_plain) plain else c(if (family$family == "gaussian") c("ML", "REML"), "Laplace")
+  known <- if (is_plain) plain else union(plain, usable)
+  method <- check_usable(method, known, usable, "method")
   if (!is.null(nodes) && method != "AGQ") {
     stop_input("{.arg nodes} serves only {.code method = \"AGQ\"}.")
   }
-  nodes <- if (is.null(nodes)) 0L else check_count(nodes, 1, limits$nodes)
-  data <- call$data
-  area <- new_code_column(area, data, "data") %||% stop_input("{.arg area} must be given.")
-  shape <- check_shape(shape, family, data)
+  method
+}
 
-  input <- read_survey(
-    call$arguments$formula, data, area, response_reader(family), scale = shape$column
-  )
-  survey <- new_survey(input, rows_with_trials(input, complete_rows(input, data)))
-  check_family_response(survey, family)
+with_quadrature <- function(survey, family, nodes, shape, seed) {
+  if (family$family == "binomial") check_some_area_varies(survey)
+  if (area_level_columns(survey) >= length(survey$keys)) stop_areas_told_apart(survey)
   survey$options <- list(
-    family = paste(family$family, family$link), nodes = nodes, power = shape$power,
-    seed = resolve_seed(seed, needed = method == "MCEM") %||% 0
+    family = paste(family$family, family$link), power = shape$power, seed = seed %||% 0,
+    nodes = if (is.null(nodes)) 0L else check_count(nodes, 1, limits$nodes)
   )
-  if (method == "MCEM") call$arguments$seed <- survey$options$seed
-  survey$floor <- switch(
-    family$link, inverse = 0.1 / max(survey$y), identity = mean(survey$y) / 1000, 0
+  if (!is.null(survey$weight)) survey$core <- list(weight = scaled_weights(survey))
+  survey
+}
+
+shape_name <- function(family) {
+  switch(family$family,
+    gaussian = "residual", Gamma = "shape", negative_binomial = "size",
+    beta_binomial = , beta = "precision"
   )
-  new_fit("glmm", call, data, survey, method, no_transform, family = family)
 }
 
 #' @rdname sae_glmm
@@ -124,12 +215,13 @@ shape_power <- function(power = NULL) {
   )
 }
 
-check_shape <- function(shape, family, data) {
+check_shape <- function(shape, family, data, is_plain) {
   if (is.null(force_column(shape, "shape"))) {
     return(list())
   }
   if (family$family != "Gamma") stop_input("{.arg shape} serves only the {.fn Gamma} family.")
   if (inherits(shape, "sae_shape_power")) {
+    if (!is_plain) stop_input("{.fn shape_power} takes only one intercept for each area.")
     unclass(shape)
   } else {
     list(column = new_column(shape, data, "data"))
@@ -141,11 +233,18 @@ model_traits.glmm <- function(fit) {
   family <- fit$family$family
   new_traits(
     c("area", "shape", "power"), c("area", if (family == "Gamma") "shape"), linear = FALSE,
-    range = c(0, if (family == "binomial") 1 else Inf),
+    range = family_range(family),
     full_likelihood = c("AGQ", "Laplace", "MCEM"),
     # A user's function would need a table of every count that any effect allows.
-    narrows = setdiff(additive_kinds, if (family == "poisson") "user_additive")
+    narrows = if (has_exact_posteriors(fit)) {
+      setdiff(additive_kinds, if (family == "poisson") "user_additive")
+    }
   )
+}
+
+# Weighted rows and effective counts only act as if they followed the family.
+has_exact_posteriors <- function(fit) {
+  is.null(fit$survey$weight) && is.null(fit$survey$effective)
 }
 
 #' @export
@@ -162,15 +261,11 @@ finish_fit.glmm <- function(fit, details) {
   count <- ncol(survey$x) + length(varcomp(fit))
   fit$nodes <- details[1]
   fit$theta_covariance <- matrix(details[1 + seq_len(count^2)], count)
-  fit$log_likelihood <- fit$log_likelihood + switch(fit$family$family,
-    binomial = if (is.null(survey$count)) {
-      0
-    } else {
-      sum(lchoose(survey$count, round(survey$count * survey$y)))
-    },
-    poisson = -sum(lfactorial(survey$y)),
-    0
+  arrangements <- switch(fit$family$family,
+    binomial = if (!is.null(survey$count)) log_choose(survey$count, survey$count * survey$y),
+    poisson = -lfactorial(survey$y)
   )
+  fit$log_likelihood <- fit$log_likelihood + sum((pseudo_weights(fit) %||% 1) * arrangements)
   if (!is.null(survey$options$power)) {
     fit$power <- other_params(fit)[["power", 1]]
     fit$estimated <- if (is.na(survey$options$power)) "power"
@@ -180,7 +275,7 @@ finish_fit.glmm <- function(fit, details) {
     fit$trace <- mcem_trace(fit, matrix(details[-seq_len(1 + count^2)], 2 * count + 1))
     fit$refit_method <- "AGQ"
   }
-  fit
+  with_weighted_covariance(fit)
 }
 
 # Least squares judge only the fitted means, and can pick a shape that the data reject.
@@ -249,52 +344,4 @@ check_predictions.glmm <- function(job) {
       i = "{.code Gamma(\"log\")} has no such edge."
     )
   }
-}
-
-#' @importFrom stats family
-#' @export
-family.sae_glmm <- function(object, ...) {
-  getExportedValue("stats", object$family$family)(object$family$link)
-}
-
-glmm_means <- function(fit, level) {
-  eta <- fitted_predictor(fit, level)
-  family(fit)$linkinv(if (fit$survey$floor > 0) pmax(eta, fit$survey$floor) else eta)
-}
-
-#' @export
-fitted.sae_glmm <- function(object, level = 1, ...) {
-  check_dots(...)
-  in_data_order(object, glmm_means(object, level))
-}
-
-#' @rdname sae_fit
-#' @export
-residuals.sae_glmm <- function(object, level = 1, type = "deviance", ...) {
-  check_dots(...)
-  type <- check_choice(type, c("deviance", "pearson", "response", "quantile"))
-  survey <- object$survey
-  family <- family(object)
-  mean <- glmm_means(object, level)
-  weight <- glmm_weights(object)
-  raw <- survey$y - mean
-  in_data_order(object, switch(type,
-    response = raw, quantile = quantile_residuals(object),
-    pearson = raw * sqrt(weight / family$variance(mean)),
-    deviance = sign(raw) * sqrt(pmax(family$dev.resids(survey$y, mean, weight), 0))
-  ))
-}
-
-# Each row's trials, or its factor on the shape.
-glmm_weights <- function(fit) {
-  fit$survey$scale %||% if (is.null(fit$power)) 1 else pilot_means(fit)^fit$power
-}
-
-# The plug-in means of Model 1, whose coefficients and effects end the parameters.
-pilot_means <- function(fit) {
-  p <- ncol(fit$survey$x)
-  pilot <- fit$params[-seq_len(p + 3)]
-  fit$params[seq_len(p)] <- pilot[seq_len(p)]
-  fit$beliefs[1, ] <- pilot[-seq_len(p)]
-  glmm_means(fit, 1)
 }

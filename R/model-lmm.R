@@ -17,6 +17,11 @@
 #'
 #' A negative common correlation is estimated, with a warning, but predictions take it as zero.
 #'
+#' @section Further effects and weights:
+#' The formula takes lme4's terms for other groups, such as `(1 | school)`: see [saekit-effects].
+#' With those or with `weights`, the residuals must be independent, every indicator can be
+#' predicted, and the errors are by bootstrap.
+#'
 #' @section Predictions:
 #' Means and totals are the EBLUPs of the general prediction theorem, from [area_means()] or
 #' [census()]. `area_means()` needs the means of the columns of `random` too.
@@ -37,6 +42,8 @@
 #' @param time For `"ar1"`: the times, as a formula or a column's name. Numbers, dates, or text
 #'   such as `"2020Q1"`.
 #' @param method `"REML"` or `"ML"`.
+#' @param formula The response and the fixed effects, with any `offset()` and further random terms.
+#' @param weights Survey weights, as a formula or a column's name: see [saekit-effects].
 #' @return An object of class `c("sae_lmm", "sae_fit")`, for [predict()][predict.sae_fit()],
 #'   [mse()], [bootstrap()], [anova()][anova.sae_fit()] and the [accessors][sae_fit]. `varcomp()`
 #'   has `area` for the intercept, `area:x` for a slope, `rho:a:b` for their correlations,
@@ -56,7 +63,8 @@
 #' head(mse(fit, area_means(at_16)))
 #' @export
 sae_lmm <- function(formula, data, area, random = ~1, covariance = "unstructured",
-                    residual = "independent", time = NULL, method = "REML", ..., subset = NULL) {
+                    residual = "independent", time = NULL, method = "REML", ..., subset = NULL,
+                    weights = NULL) {
   check_dots(...)
   check_present("formula", "data", "area")
   call <- record_call()
@@ -69,9 +77,19 @@ sae_lmm <- function(formula, data, area, random = ~1, covariance = "unstructured
   if (residual == "ar1" && is.null(time)) {
     stop_input("{.code residual = \"ar1\"} needs {.arg time}.")
   }
-  random <- check_random(random, data)
-
-  input <- read_survey(call$arguments$formula, data, area, also = all.vars(random))
+  weights <- new_column(call$arguments[["weights"]], data, "data", "weights")
+  effects <- read_effects(call$arguments$formula, data, area, random, covariance == "diagonal")
+  input <- read_survey(effects$fixed, data, area, also = latent_columns(effects))
+  if (!is_one_level(effects) || !is.null(weights)) {
+    if (residual != "independent") {
+      stop_input("With {.arg weights} or terms for other groups, the residuals must be independent.")
+    }
+    survey <- weighted_survey(with_needed_codes(input, effects, NULL, data), weights, data)
+    survey <- with_latent(survey, input, data, effects, NULL, "gaussian identity", "residual")
+    return(new_fit("lmm", call, data, survey, method, no_transform, residual = residual))
+  }
+  own <- c(effects$terms, list(list(terms = check_random(random, data))))[[1]]
+  if (isTRUE(own$diagonal)) covariance <- "diagonal"
   times <- if (!is.null(time)) read_times(time, data)
   if (!is.null(time)) input$needed <- stats::setNames(list(times$number), time$label)
   if (residual == "ar1") input$order <- list(times$number)
@@ -81,21 +99,8 @@ sae_lmm <- function(formula, data, area, random = ~1, covariance = "unstructured
     survey$clock <- new_clock(times, survey$rows)
     check_one_series(survey)
   }
-  survey <- with_random_terms(survey, random, covariance, residual)
+  survey <- with_random_terms(survey, own$terms, covariance, residual)
   new_fit("lmm", call, data, survey, method, no_transform, residual = residual)
-}
-
-check_random <- function(random, data) {
-  if (!inherits(force_column(random, "random"), "formula") || length(random) != 2 ||
-      any(c("|", "||", ".") %in% all.names(random))) {
-    stop_input(
-      "{.arg random} must be a one-sided formula of the terms that vary by area.",
-      i = "Write, say, {.code random = ~1 + x}, and name the areas in {.arg area}."
-    )
-  }
-  random[[3]] <- random[[2]]
-  random[[2]] <- 0
-  stats::delete.response(check_formula(random, data, FALSE))
 }
 
 check_one_series <- function(survey) {

@@ -21,10 +21,15 @@ getVarCov.sae_multinom <- function(obj, ...) {
 #' @export
 fitted.sae_multinom <- function(object, level = 1, ...) {
   check_dots(...)
-  effects <- area_posteriors(
-    object, object$params, object$beliefs
-  )$mode[unit_areas(object$survey), , drop = FALSE]
-  in_users_order(object, category_chances(object, check_effect_level(level) * effects))
+  in_users_order(object, category_chances(object, check_effect_level(level) * logit_effects(object)))
+}
+
+# The modes of the effects on each row's logits.
+logit_effects <- function(fit) {
+  if (!is.null(fit$row_effects)) {
+    return(as.matrix(fit$row_effects))
+  }
+  area_posteriors(fit, fit$params, fit$beliefs)$mode[unit_areas(fit$survey), , drop = FALSE]
 }
 
 #' @export

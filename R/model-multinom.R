@@ -41,7 +41,16 @@
 #' `vcov()` of the result gives each area's matrix for the totals.
 #' There are also `"naive"`, `"jackknife"`, `"bootstrap"` and `"double_bootstrap"`.
 #'
+#' @section Time:
+#' With `time`, each area also has a series of effects on the log odds, AR(1) or a random walk, with
+#' one correlation in time for all categories. `effects` says how the categories go together in both.
+#' `times` and `change` of [predict()][predict.sae_fit()] then give the figures for some times, or
+#' their change, formulas included. A trend that all areas share belongs in the formula. The model
+#' takes up to 6 categories, is fitted by `"Laplace"`, and has its errors by bootstrap. It takes the
+#' samples at different times as independent. See [saekit-effects].
+#'
 #' @inheritParams sae_ner
+#' @inheritParams sae_fh
 #' @param formula A formula, or a list of them.
 #' @param data A data frame with one row for each sampled unit, or for each area and group.
 #' @param effects `"correlated"`, `"independent"`, or `"common"` for one effect shared by all
@@ -65,16 +74,21 @@
 #' head(mse(fit, people, list("total", rate = ~ unemployed / (unemployed + employed))), 8)
 #' @export
 sae_multinom <- function(formula, data, area, effects = "correlated", method = "REML",
-                         reference = NULL, ..., subset = NULL) {
+                         reference = NULL, ..., subset = NULL, time = NULL, temporal = "ar1") {
   check_dots(...)
   check_present("formula", "data", "area")
   call <- record_call()
   effects <- check_choice(effects, c("correlated", "independent", "common"))
-  method <- check_choice(method, c("REML", "ML", "Laplace"))
   data <- call$data
+  layout <- read_space_time(NULL, time, "sar", temporal, data, names(call$arguments))
+  methods <- c("REML", "ML", "Laplace")
+  method <- check_usable(
+    if (!missing(method)) method, methods, if (is.null(time)) methods else "Laplace", "method"
+  )
   area <- new_code_column(area, data, "data") %||% stop_input("{.arg area} must be given.")
   formulas <- read_formulas(call$arguments$formula, reference)
-  input <- read_survey(formulas$joint, data, area, read_categories)
+  input <- read_survey(formulas$joint, data, area, read_categories, also = layout$time$columns)
+  input <- with_needed_codes(input, NULL, layout, data)
   rows <- rows_with_trials(input, complete_rows(input, data))
   categories <- observed_categories(input, rows)
   reference <- check_choice(reference %||% categories[length(categories)], categories, "reference")
@@ -84,7 +98,21 @@ sae_multinom <- function(formula, data, area, effects = "correlated", method = "
   survey <- new_survey(input, rows)
   survey$effects <- effects
   check_areas_vary(survey)
+  if (!is.null(time)) survey <- with_logit_series(survey, input, data, layout, logits)
   new_fit("multinom", call, data, survey, method, no_transform, categories = categories)
+}
+
+# The area's effects and its series have the same kind of covariance between the logits.
+with_logit_series <- function(survey, input, data, layout, logits) {
+  if (length(logits) > 5) stop_limit("With {.arg time}, the model takes up to 6 categories.")
+  basis <- if (survey$effects == "common") matrix(1, length(logits)) else diag(length(logits))
+  own <- list(
+    basis = basis, rank = ncol(basis), names = logits, diagonal = survey$effects == "independent"
+  )
+  with_latent(
+    survey, input, data, read_effects(NULL, data, survey$area), layout, NULL,
+    each = function(block) replace(block, names(own), own)
+  )
 }
 
 # The categories that have a logit: all but the reference.
@@ -177,32 +205,41 @@ other_params.multinom <- function(fit, params = fit$params) {
 # With the chances p of a row of n units, category k's whitened row has sqrt(n p_k) ([k = j] - p_j)
 # on logit j.
 #' @export
-working_model.multinom <- function(fit) {
+linearised_rows.multinom <- function(fit) {
   survey <- fit$survey
   n <- nobs(fit)
   logits <- seq_along(logit_names(fit))
-  effects <- area_posteriors(fit, fit$params, fit$beliefs)$mode[unit_areas(survey), , drop = FALSE]
-  chances <- pmax(category_chances(fit, effects), 1e-300)
+  chances <- pmax(category_chances(fit, logit_effects(fit)), 1e-300)
   count <- unit_counts(survey, seq_len(n))
   at <- expand.grid(row = seq_len(n), k = seq_len(ncol(chances)), j = logits)
   whiten <- Matrix::sparseMatrix(
     at$row + n * (at$k - 1), at$row + n * (at$j - 1),
     x = sqrt(count * chances)[cbind(at$row, at$k)] * ((at$k == at$j) - chances[cbind(at$row, at$j)])
   )
-  areas <- area_level(survey)
-  on_logits <- function(loadings) Matrix::kronecker(loadings, areas$z)
-  levels <- lapply(
-    logits, function(j) list(z = on_logits(cbind(logits == j) + 0), area = areas$area)
-  )
   eta <- log(chances[, logits] / chances[, ncol(chances)])
   list(
     x = do.call(rbind, lapply(logits, function(j) {
       survey$q * rep(seq_len(ncol(survey$q)) %in% block_columns(survey, j), each = n)
     })),
-    z = on_logits(matrix(fit$params[-seq_len(ncol(survey$x))], length(logits))), whiten = whiten,
     response = as.vector(whiten %*% as.vector(less_offset(eta, survey))) +
       as.vector((survey$shares - chances) * sqrt(count / chances)),
-    levels = stats::setNames(levels, paste0("area:", logit_names(fit))),
-    row = rep(seq_len(n), ncol(chances))
+    whiten = whiten, row = rep(seq_len(n), ncol(chances))
   )
+}
+
+#' @export
+working_model.multinom <- function(fit) {
+  count <- length(logit_names(fit))
+  loadings <- matrix(fit$params[-seq_len(ncol(fit$survey$x))], count)
+  c(linearised_rows(fit), list(
+    z = Matrix::kronecker(loadings, area_level(fit$survey)$z), levels = logit_levels(fit)
+  ))
+}
+
+logit_levels <- function(fit) {
+  areas <- area_level(fit$survey)
+  levels <- lapply(logit_names(fit), function(own) {
+    list(z = Matrix::kronecker(cbind(logit_names(fit) == own) + 0, areas$z), area = areas$area)
+  })
+  stats::setNames(levels, paste0("area:", logit_names(fit)))
 }

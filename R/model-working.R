@@ -73,3 +73,24 @@ area_effect.default <- function(fit) {
 root_effect <- function(at) {
   list(params = at, size = function(params) colSums(params[at, , drop = FALSE]^2))
 }
+
+# The dense part of some columns of a sparse matrix, without its rows of zeros.
+column_block <- function(sparse, columns) {
+  counts <- sparse@p[columns + 1] - sparse@p[columns]
+  at <- sequence(counts, sparse@p[columns] + 1L)
+  row <- match(sparse@i[at], unique(sparse@i[at]))
+  block <- matrix(0, max(row, 0), length(columns))
+  replace(block, cbind(row, rep.int(seq_along(columns), counts)), sparse@x[at])
+}
+
+# Solves with some rows' block of V^-1 = I - B'B, through the smaller side of B.
+divide_by_block <- function(half, rows, values) {
+  b <- column_block(half, rows)
+  if (nrow(b) == 0) {
+    values
+  } else if (nrow(b) < ncol(b)) {
+    values + crossprod(b, solve(diag(nrow(b)) - tcrossprod(b), b %*% values))
+  } else {
+    solve(diag(ncol(b)) - crossprod(b), values)
+  }
+}

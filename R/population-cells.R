@@ -37,7 +37,7 @@ make_chunk <- function(source, segments, control) {
   }
   observed$observed_line <- survey$covariates[[own_line]][observed$observed_unit + 1L]
   with_totals(c(
-    in_users_rows(sorted_cells(survey, cells, control)), observed,
+    in_users_rows(sorted_cells(survey, cells, source$layout$area_key[segments], control)), observed,
     chunk_segments(source$layout, segments),
     infinite = source$infinite, pooled = source$pooled
   ))
@@ -104,7 +104,7 @@ append_units <- function(cells, survey, link, units, segments) {
 }
 
 # In the order of canonical_order().
-sorted_cells <- function(survey, cells, control) {
+sorted_cells <- function(survey, cells, area_key, control) {
   keys <- c(sort_keys(cells$covariates), if (!is.null(cells$weight)) list(cells$weight))
   sorted <- .Call(
     ffi_sort_cells, keys, cells[intersect(c("rows", "start", "count"), names(cells))], control
@@ -118,16 +118,19 @@ sorted_cells <- function(survey, cells, control) {
   )
   chunk$line <- cells$covariates[[own_line]][rows]
   cells$covariates[[own_line]] <- NULL
+  is_joint <- identical(survey$core$model, "latent")
   if (n == 0) {
+    chunk$z <- if (is_joint) survey$latent$z[0, , drop = FALSE]
     return(c(chunk, list(x = survey$x[0, , drop = FALSE], offset = survey$offset[0])))
   }
   design <- survey$design
   constants <- unlist(lapply(c(design$offsets, list(design$scale)), `[[`, "columns"))
-  in_one_step <- isTRUE(design$plain) && length(constants) == 0
+  in_one_step <- isTRUE(design$plain) && length(constants) == 0 && !is_joint
   covariates <- if (in_one_step) cells$covariates else gather_rows(cells$covariates, rows, control)
   chunk$x <- design_matrix(
     design, covariates, n, "newdata", take = if (in_one_step) rows, control = control
   )
+  if (is_joint) chunk$z <- chunk_effects(survey, covariates, area_key, chunk$cell_start)
   c(chunk, design_constants(design, covariates, n, "newdata"))
 }
 

@@ -3,10 +3,11 @@
 # A chunk is a sorted set of segments. Its rows are `held` in memory, or read through an `outline`.
 
 census_population <- function(fit, newdata, target) {
-  has_units <- model_traits(fit)$units
+  has_units <- model_traits(fit)$units && !isTRUE(newdata[["infinite"]])
   if (!has_units) check_unlinked(newdata)
   streams <- !is.null(newdata$stream)
   survey <- fit$survey
+  survey$covariates <- survey$covariates[covariate_names(survey, population_columns(newdata))]
   survey$line_column <- target$own_lines
   covariates <- if (!streams) census_covariates(survey, newdata$data)
   layout <- target[["layout"]] %||% linked_layout(fit, newdata, target)
@@ -43,6 +44,11 @@ census_population <- function(fit, newdata, target) {
   with_domain_columns(population, newdata, layout)
 }
 
+# An outline has only some of its stream's columns.
+population_columns <- function(newdata) {
+  c(names(newdata$data), newdata$plan$columns)
+}
+
 check_unlinked <- function(newdata) {
   if (!identical(newdata$sample %||% "unlinked", "unlinked")) {
     stop_input(
@@ -55,7 +61,9 @@ check_unlinked <- function(newdata) {
 own_line <- "\001line"
 
 census_covariates <- function(survey, data) {
-  covariates <- take_covariates(survey$design, data, setdiff(names(survey$covariates), own_line))
+  names <- covariate_names(survey, names(data))
+  data[names(survey$constants)] <- lapply(survey$constants, rep, nrow(data))
+  covariates <- take_covariates(survey$design, data, names)
   for (name in names(Filter(anyNA, covariates))) {
     remedy <- "A prediction needs every covariate of every unit. Impute it, or remove those rows."
     refuse_rows(is.na(covariates[[name]]), "is missing", name, "newdata", remedy)
@@ -79,7 +87,7 @@ census_design <- function(survey, covariates, n) {
 check_census_sizes <- function(fit, newdata, target, layout, size, row_counts) {
   if (newdata$sample == "excluded") {
     size <- size + count_units(fit$survey, layout$link$segment, length(size))
-  } else if (model_traits(fit)$units) {
+  } else if (model_traits(fit)$units && !isTRUE(newdata[["infinite"]])) {
     remedy <- if (all(row_counts == 1) && is.null(newdata$size)) {
       "If each row holds an area's means, pass {.code area_means(data, size)}."
     } else {

@@ -72,10 +72,13 @@ stop_no_common_area <- function(survey, keys) {
 
 # `areas` come from match_areas(), and `groups` from index_codes(). `unit_groups` are the
 # keys of the sampled units' groups, if known. With `add_units` they can make segments of their own.
-new_layout <- function(fit, areas, groups = NULL, unit_groups = NULL, add_units = FALSE) {
+# Unless NULL, `outside` marks units that the population lacks though it has their area.
+new_layout <- function(fit, areas, groups = NULL, unit_groups = NULL, add_units = FALSE,
+                       outside = NULL) {
   survey <- fit$survey
   found <- areas$found
   unit_area <- pick(positions(found, length(survey$keys)), unit_areas(survey))
+  unit_area[outside] <- NA
   if (is.null(groups)) {
     area <- display_order(areas)
     place <- positions(area)
@@ -95,7 +98,7 @@ new_layout <- function(fit, areas, groups = NULL, unit_groups = NULL, add_units 
   layout$n <- (survey$sample_size %||% survey$n)[layout$area]
   layout$n[is.na(layout$area)] <- 0L
   layout$unit_domain <- pick(layout$domain, layout$unit_segment)
-  if (length(area) == length(found) && is.null(unit_groups)) {
+  if (length(area) == length(found) && is.null(unit_groups) && is.null(outside)) {
     return(layout)
   }
 
@@ -104,7 +107,8 @@ new_layout <- function(fit, areas, groups = NULL, unit_groups = NULL, add_units 
   layout$units_key[split] <- paste(
     layout$area_key[split], layout$keys[layout$domain[split]], sep = "\n"
   )
-  layout$n[split] <- count_units(survey, layout$unit_segment, length(area))[split]
+  partial <- split | !is.null(outside)
+  layout$n[partial] <- count_units(survey, layout$unit_segment, length(area))[partial]
   layout$lost <- which(!is.na(unit_area) & is.na(layout$unit_segment))
   layout$n[split & area %in% unit_area[layout$lost]] <- NA
   if (length(layout$lost) > 0) layout$unit_domain <- NULL
@@ -185,6 +189,9 @@ chunk_observed <- function(segments, unit = integer(), segment = integer(), weig
 check_population_covers <- function(fit, layout, size, remedy) {
   sampled <- which(!is.na(layout$area))
   n <- if (is.null(fit$survey$count)) fit$survey$n else fit$survey$sample_size
+  if (!is.null(fit$survey$clock) && model_traits(fit)$joint) {
+    n <- count_units(fit$survey, layout$area[layout$unit_segment], length(n))
+  }
   total <- group_sums(as.double(size[sampled]), layout$area[sampled], length(n))
   short <- which(total < n & seq_along(n) %in% layout$area)
   if (length(short) > 0) {

@@ -4,7 +4,7 @@
 # Returns the `shared` population; and for each grouping its `own`, and in `maps` its segment for
 # each of the shared ones. `targets` differ only in their `by`.
 level_populations <- function(fit, newdata, targets, control) {
-  if (!inherits(newdata, "sae_census") || model_traits(fit)$walks) {
+  if (!inherits(newdata, "sae_census") || walks_each_level(fit)) {
     return(list(own = lapply(targets, function(target) laid_out(fit, newdata, target, control))))
   }
   layout_of <- function(target) {
@@ -100,7 +100,7 @@ regrouped_chunk <- function(chunk, layout, pieces) {
     }
     chunk[[start]] <<- c(0L, cumsum(counts))
   }
-  move(c("x", "count", "weight", "offset", "scale", "line"), "cell_start")
+  move(c("x", "z", "count", "weight", "offset", "scale", "line"), "cell_start")
   move(c("observed_unit", "observed_weight", "observed_line"), "observed_start")
   own <- intersect(c("area", "area_key", "units_key", "parent_key", "sibling"), names(chunk))
   replace(chunk, own, take_rows(chunk[own], sorted))

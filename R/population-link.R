@@ -7,11 +7,14 @@ linked_layout <- function(fit, newdata, target) {
   areas <- match_areas(fit, read_population_areas(fit, newdata$data), target)
   by <- by_column(fit, target, newdata$data)
   groups <- if (!is.null(by)) read_groups(by, newdata$data)
-  row <- if (!is.null(newdata$id)) find_by_id(fit, newdata, areas$found[areas$index], areas$found)
+  row <- if (!is.null(newdata$id)) {
+    atoms <- target$atoms %||% list(row = areas$found[areas$index], unit = unit_areas(fit$survey))
+    find_by_id(fit, newdata, atoms$row, atoms$unit)
+  }
   unit_groups <- if (!is.null(by)) {
     if (is.null(row)) survey_groups(fit, newdata, by, groups) else groups$keys[groups$index[row]]
   }
-  layout <- new_layout(fit, areas, groups, unit_groups, newdata$sample == "excluded")
+  layout <- new_layout(fit, areas, groups, unit_groups, newdata$sample == "excluded", target$outside)
   if (!is.null(fit$survey$nest)) {
     layout <- with_absent_subareas(layout, fit$survey, target, newdata$sample)
   }
@@ -80,8 +83,9 @@ warn_dropped_units <- function(fit) {
   }
 }
 
-# The census row of each sampled unit. `row_area` is each census row's area in the survey.
-find_by_id <- function(fit, newdata, row_area, found) {
+# The census row of each sampled unit. `row_area` is each census row's area in the survey, and `area`
+# each unit's; over time, both are areas at a time.
+find_by_id <- function(fit, newdata, row_area, area) {
   label <- newdata$id$label
   survey <- fit$survey
   ours <- read_column(newdata$id, fit$data, "data")[survey$rows]
@@ -90,8 +94,7 @@ find_by_id <- function(fit, newdata, row_area, found) {
     ours <- code_keys(ours, label, "data")
     theirs <- code_keys(theirs, label, "newdata")
   }
-  area <- unit_areas(survey)
-  needed <- area %in% found
+  needed <- area %in% row_area
   refuse <- function(bad, problem, remedy) {
     refuse_rows(needed & bad, problem, label, "data", remedy, survey$rows)
   }

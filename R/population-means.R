@@ -177,7 +177,7 @@ stop_needs_newdata <- function() {
 }
 
 is_area_level <- function(survey) {
-  !is.null(survey$known_var) ||
+  !is.null(survey$known_var) || survey[["latent"]]$area_level %||%
     (is.null(survey$nest) && all(vapply(survey$covariates, is_area_constant, NA, survey)))
 }
 

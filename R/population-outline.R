@@ -26,7 +26,7 @@ open_stream <- function(fit, newdata, target) {
   )
   # The time may be left out, and its absence is judged later.
   covariates <- setdiff(
-    names(survey$covariates), setdiff(survey$clock$column$columns, names(fields))
+    covariate_names(survey, names(fields)), setdiff(survey$clock$column$columns, names(fields))
   )
   check_has_columns(fields, covariates, "newdata")
   needs <- model_traits(fit)$outline

@@ -31,15 +31,17 @@ panel_rows <- function(survey, data, periods) {
   first <- match(sort(unique(number)), number)
   periods <- periods %||% list(number = number[first], codes = values[first], change = FALSE)
   absent <- !periods$number %in% number
-  if (any(absent)) {
-    stop_input(
-      "{.arg newdata} has no rows at {.var {label}} {list_some(periods$codes[absent], FALSE)}.",
-      i = "Add them. Or leave out that column, and the same units stand for every time."
-    )
-  }
+  if (any(absent)) stop_without_times(label, periods$codes[absent])
   period <- match(number, periods$number)
   list(
     periods = periods, row = which(!is.na(period)), period = period[!is.na(period)], timed = TRUE
+  )
+}
+
+stop_without_times <- function(label, times) {
+  stop_input(
+    "{.arg newdata} has no rows at {.var {label}} {list_some(times, FALSE)}.",
+    i = "Add them. Or leave out that column, and the same units stand for every time."
   )
 }
 

@@ -13,7 +13,8 @@ sample_as_population <- function(fit, areas, weight = NULL, pooled = FALSE) {
   cells <- list(
     x = matrix_rows(survey$x, rows), count = unit_counts(survey, rows),
     weight = weight[rows] %||% rep(1, length(rows)), offset = survey$offset[rows],
-    scale = if (is.null(survey$count)) survey$scale[rows], cell_start = c(0L, cumsum(n))
+    scale = if (is.null(survey$count)) survey$scale[rows], cell_start = c(0L, cumsum(n)),
+    z = if (!is.null(survey[["latent"]])) matrix_rows(survey$latent$z, rows)
   )
   list(
     layout = layout, chunks = list(segments), shares = 1,

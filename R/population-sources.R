@@ -153,6 +153,9 @@ open_population <- function(fit, newdata, target) {
       x = "It is {describe(newdata)}."
     )
   }
+  if (isTRUE(fit$survey$effective) && !identical(newdata[["sample"]] %||% "unlinked", "unlinked")) {
+    stop_input("Effective counts are no sampled units, so {.arg sample} must be {.val unlinked}.")
+  }
   if (is.null(newdata$stream) || !is.null(newdata$plan)) {
     newdata
   } else {

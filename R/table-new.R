@@ -185,7 +185,7 @@ new_estimates <- function(fit, population, target, walked, seed, told = FALSE) {
     columns <- append(columns, list(category = category), 1)
   }
   columns$estimate <- defined_or_na(columns, columns$estimate, "estimate", told)
-  sizes <- size_columns(walked$size, walked$mass, layout$before, target)
+  sizes <- size_columns(walked$size, walked$mass, walked$before %||% layout$before, target)
   details <- list(
     area = if (is.null(target$by)) fit$survey$area$label else by_name(target$by, target$key$level),
     response = estimand$response %||% fit$survey$response$label, type = target$type,

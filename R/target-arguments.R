@@ -24,12 +24,16 @@ new_target <- function(fit, indicators = "mean", poverty_line = NULL, type = "eb
   is_mean <- indicators$kind %in% c("mean", "category")
   if (!all(is_mean)) check_has_distribution(fit, indicators$label[!is_mean])
   periods <- period_target(fit, times, change)
-  if (isTRUE(periods$change)) indicators$label <- paste0(indicators$label, "_change")
+  if (isTRUE(periods$change)) {
+    indicators$label <- paste0(indicators$label, "_change")
+    if (!is.null(categories)) categories$rows$label <- paste0(categories$rows$label, "_change")
+  }
   target <- list(
     periods = periods, by_group = check_flag(by_group),
     indicators = indicators, rows = categories$rows, type = check_choice(type, prediction_types),
     by = by, L = check_count(L, 1, limits$L),
-    linear = all(is_mean) && model_traits(fit)$linear && fit$transform$name == "none",
+    linear = all(is_mean) && model_traits(fit)$linear && fit$transform$name == "none" &&
+      !model_traits(fit)$joint,
     with_truth = FALSE
   )
   target$levels <- levels
@@ -50,8 +54,8 @@ new_target <- function(fit, indicators = "mean", poverty_line = NULL, type = "eb
 }
 
 check_has_risks <- function(fit) {
-  if (!isTRUE(fit$family$family %in% c("poisson", "binomial"))) {
-    stop_input("The {.val rate} needs a Poisson or binomial {.fn sae_glmm}.")
+  if (!isTRUE(fit$family$family %in% c("poisson", "binomial", own_families))) {
+    stop_input("The {.val rate} needs a Poisson or binomial {.fn sae_glmm}, or one like those.")
   }
   if (!is.null(fit$survey$offset) && !has_exposure(fit)) {
     stop_input("The {.val rate} needs the log link, for its offset to be an exposure.")
@@ -76,7 +80,7 @@ check_has_distribution <- function(fit, labels) {
     stop_input(
       "This model predicts only the {.val mean} and the {.val total}.",
       x = "It cannot give {list_some(labels)}.",
-      i = "For those, use {.fn sae_ner} or {.fn sae_glmm}."
+      i = if (is.null(fit$family)) "For those, use {.fn sae_ner} or {.fn sae_glmm}."
     )
   }
 }

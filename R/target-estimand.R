@@ -29,12 +29,12 @@ new_estimand <- function(fit, target) {
     return(area_level_estimand(fit, target))
   }
   survey <- fit$survey
-  binary <- isTRUE(survey$binary) || identical(fit$family$family, "binomial")
+  binary <- isTRUE(survey$binary) || is_share_family(fit$family$family)
   range <- if (binary) c(0, 1) else model_traits(fit)$range %||% response_range(fit$transform)
   labels <- if (is.null(target$rows)) {
     describe_indicators(target, range, binary)
   } else {
-    describe_categories(target$rows)
+    describe_categories(target$rows, isTRUE(target$periods$change))
   }
   count <- unit_counts(survey, seq_along(survey$y))
   c(labels, list(
@@ -69,15 +69,16 @@ describe_indicators <- function(target, range, binary = FALSE) {
   )
 }
 
-describe_categories <- function(rows) {
+describe_categories <- function(rows, change = FALSE) {
   rows <- c(take_rows(rows[names(rows) != "columns"], !duplicated(rows$label)), rows["columns"])
   additive <- !is.na(rows$category)
   ranges <- vapply(rows$formula, formula_range, numeric(2), rows$columns)
   each <- function(value) rep(value, length(additive))
   list(
     label = rows$label, kind = ifelse(additive, "mean", "formula"), probability = each(0),
-    additive = additive, total = rows$total, quantity = replace(rows$label, additive, "mean"),
-    change = each(FALSE), lower = ranges[1, ], upper = ranges[2, ], proportion = additive,
+    additive = additive, total = rows$total,
+    quantity = replace(rows$label, additive, if (change) "mean_change" else "mean"),
+    change = each(change), lower = ranges[1, ], upper = ranges[2, ], proportion = additive & !change,
     code = each(NA_character_), alias = each(NA_character_)
   )
 }

@@ -17,7 +17,12 @@ second_order_mse <- function(terms) {
   if (is.null(terms$bias)) {
     return(list(mse = uncorrected))
   }
-  with_fallback(uncorrected - terms$bias, uncorrected, "the same without its bias term", naive)
+  # Beside the end of a correlation's range, the expansion behind that term fails.
+  is_wild <- -terms$bias > 5 * uncorrected
+  with_fallback(
+    replace(uncorrected - terms$bias, is_wild, -1), uncorrected, "the same without its bias term",
+    naive, if (any(is_wild)) "swamped by its bias term, or negative"
+  )
 }
 
 # A function of a set of fits, which gives g1 under each, plus g2 if they have a covariance.

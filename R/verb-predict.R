@@ -22,8 +22,9 @@
 #' the area `"all"`. Levels need not nest.
 #'
 #' All levels come from one set of replicates and one pass over the census, so their means, totals
-#' and poverty measures add up. Models with `neighbours` or `time`, [sae_lmm()] and [sae_growth()]
-#' read the census once for each level, and a `"rate"` beside other indicators takes a pass of its
+#' and poverty measures add up. Models with `time`, [sae_fh()] with `neighbours` or further terms,
+#' [sae_growth()], and [sae_lmm()] without further terms read the census once for each level, and
+#' a `"rate"` beside other indicators takes a pass of its
 #' own. An indicator that is not additive needs a level's largest area in memory at once, which for
 #' `~1` is the whole census.
 #'

@@ -1,6 +1,6 @@
 # The peak memory that one call adds to a process that holds its data. Linux only.
-# bench/run.R starts this in a process of its own, for "census", "ordered", "flexible" or a number
-# of areas.
+# bench/run.R starts this in a process of its own, for "census", "ordered", "flexible", "spatial"
+# or a number of areas.
 
 library(saekit)
 source("bench/data.R")
@@ -27,6 +27,12 @@ if (case %in% c("census", "ordered", "flexible")) {
   own <- as.numeric(utils::object.size(population)) / 2^20
   cat(sprintf("1 million rows: the census takes %.0f MB and the call adds %.0f MB", own, added))
   cat(sprintf(", in all %.2f times the census (target: at most 2)\n", 1 + added / own))
+} else if (case == "spatial") {
+  source("bench/latent.R")
+  spatial_errors(simulated_lattice(100)) # loads what it needs
+  added <- vapply(lapply(c(3000, 3e4), simulated_lattice), function(own) added_by(spatial_errors(own)), 0)
+  cat(sprintf("Spatial fit with MSE: %.0f MB for 3,000 areas and %.0f MB for 30,000", added[1], added[2]))
+  cat(sprintf(", %.1f times as much (target: at most 20)\n", added[2] / added[1]))
 } else {
   m <- as.numeric(case)
   fit <- sae_fh(area_formula, simulated_areas(m), ~variance)

@@ -5,6 +5,7 @@ library(saekit)
 options(saekit.threads = 2, width = 200)
 source("bench/data.R")
 source("bench/cases.R")
+source("bench/latent.R")
 
 # The median time of a call, repeated for at least a second.
 seconds <- function(code) {
@@ -53,7 +54,7 @@ results <- lapply(cases, function(case) {
 if (length(cases) > 0) print(do.call(rbind, results), row.names = FALSE, right = FALSE)
 memory <- c(
   if ("bench_million" %in% cases) c("census", "ordered"),
-  if ("bench_flexible" %in% cases) "flexible",
+  if ("bench_flexible" %in% cases) "flexible", if ("bench_latent" %in% cases) "spatial",
   if ("bench_resampling" %in% cases) 3143 * c(1, 2)
 )
 for (case in if (file.exists("/proc/self/status")) memory) {

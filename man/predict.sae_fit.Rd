@@ -93,8 +93,9 @@ whose column \code{level} has those names and whose \code{area} is text. \code{~
 the area \code{"all"}. Levels need not nest.
 
 All levels come from one set of replicates and one pass over the census, so their means, totals
-and poverty measures add up. Models with \code{neighbours} or \code{time}, \code{\link[=sae_lmm]{sae_lmm()}} and \code{\link[=sae_growth]{sae_growth()}}
-read the census once for each level, and a \code{"rate"} beside other indicators takes a pass of its
+and poverty measures add up. Models with \code{time}, \code{\link[=sae_fh]{sae_fh()}} with \code{neighbours} or further terms,
+\code{\link[=sae_growth]{sae_growth()}}, and \code{\link[=sae_lmm]{sae_lmm()}} without further terms read the census once for each level, and
+a \code{"rate"} beside other indicators takes a pass of its
 own. An indicator that is not additive needs a level's largest area in memory at once, which for
 \code{~1} is the whole census.
 }

@@ -16,7 +16,9 @@ sae_fh(
   time = NULL,
   ...,
   sample_size = NULL,
-  subset = NULL
+  subset = NULL,
+  spatial = "sar",
+  temporal = "ar1"
 )
 }
 \arguments{
@@ -52,6 +54,10 @@ or \code{n_eff}, or else counts direct estimates: 1, or 0 without sample.}
 
 \item{subset}{The rows to fit, as a formula such as \code{~age >= 16} or a logical column's name. It
 does not narrow the population. Row numbers in messages count within the subset.}
+
+\item{spatial}{With \code{neighbours}: \code{"sar"} or \code{"bym2"}.}
+
+\item{temporal}{With \code{time}: \code{"ar1"}, or \code{"rw1"} for a random walk.}
 }
 \value{
 An object of class \code{c("sae_fh", "sae_fit")}, for \link[=predict.sae_fit]{predict()}, \code{\link[=mse]{mse()}},
@@ -135,6 +141,10 @@ response is \code{NA}.
 the correlation over the shortest gap. A correlation at the end of its range warns. These models
 take REML and ML. Their analytic MSE is that of Singh, Shukla and Kundu (2005), and they have the
 parametric bootstraps but no jackknife.
+
+The same holds with \code{spatial = "bym2"}, with \code{temporal = "rw1"}, and with lme4's terms in the
+formula: see \link{saekit-effects}. \code{y ~ x + (1 | region)} is the two-fold Fay-Herriot model. Groups
+are those of \code{data}, so an area without sample needs its row there.
 }
 
 \examples{

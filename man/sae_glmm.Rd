@@ -15,22 +15,28 @@ sae_glmm(
   shape = NULL,
   ...,
   seed = NULL,
-  subset = NULL
+  subset = NULL,
+  random = ~1,
+  weights = NULL,
+  n_eff = NULL,
+  neighbours = NULL,
+  spatial = "bym2",
+  time = NULL,
+  temporal = "ar1"
 )
 
 shape_power(power = NULL)
 }
 \arguments{
-\item{formula}{The response and the fixed effects, as for \code{\link[=lm]{lm()}}, with any \code{offset()}. See
-Formulas in \link{saekit-input}.}
+\item{formula}{The response and the fixed effects, with any \code{offset()} and further random terms.}
 
 \item{data}{A data frame with one row for each sampled unit, or each count.}
 
 \item{area}{The area codes, as a formula such as \code{~district} or a column's name.}
 
-\item{family}{\code{binomial()}, \code{poisson()} or \code{Gamma()}, with a link, or the name of one.}
+\item{family}{One of those under Families, or its name.}
 
-\item{method}{\code{"AGQ"}, \code{"Laplace"}, \code{"PQL"} or \code{"MCEM"}.}
+\item{method}{See Methods.}
 
 \item{nodes}{For \code{"AGQ"}: a fixed number of quadrature points, up to 100.}
 
@@ -42,6 +48,22 @@ Formulas in \link{saekit-input}.}
 
 \item{subset}{The rows to fit, as a formula such as \code{~age >= 16} or a logical column's name. It
 does not narrow the population. Row numbers in messages count within the subset.}
+
+\item{random}{The terms that vary by area, such as \code{~1 + x}. \code{~0} gives the areas no effect.}
+
+\item{weights}{Survey weights, as a formula or a column's name.}
+
+\item{n_eff}{Effective sample sizes, as a formula or a column's name: see Direct proportions.}
+
+\item{neighbours}{An sf layer, or any other form in \link{saekit-input}. It must have all areas of the
+population, sampled or not.}
+
+\item{spatial}{With \code{neighbours}: \code{"bym2"} or \code{"sar"}.}
+
+\item{time}{The times, as a formula or a column's name: numbers, dates, or text such as
+\code{"2020Q1"}. There must be 3, and the areas must mostly have the same ones.}
+
+\item{temporal}{With \code{time}: \code{"ar1"}, or \code{"rw1"} for a random walk.}
 
 \item{power}{The exponent, or \code{NULL} to search for it.}
 }
@@ -59,11 +81,19 @@ For proportions, counts and skewed positive amounts. Given its area's effect
 \section{Families}{
 \tabular{lll}{
    \code{family} \tab links \tab response \cr
-   \code{binomial()} \tab logit, probit, cloglog \tab 0 and 1, logical, a factor, or \code{cbind(yes, no)} \cr
-   \code{poisson()} \tab log \tab counts, with any \code{offset()} in the formula \cr
+   \code{binomial()} \tab logit, probit, cloglog, log \tab 0 and 1, logical, a factor, \code{cbind(yes, no)} \cr
+   \code{"beta_binomial"} \tab logit \tab \code{cbind(yes, no)}, for each cluster \cr
+   \code{"beta"} \tab logit \tab proportions strictly between 0 and 1 \cr
+   \code{poisson()}, \code{"negative_binomial"} \tab log \tab counts, with any \code{offset()} in the formula \cr
    \code{Gamma()} \tab inverse, log, identity \tab positive amounts \cr
+   \code{gaussian()} \tab identity \tab any numbers \cr
 }
 
+
+A negative binomial count has the variance \code{mean + mean^2 / size}. A beta proportion has
+\code{mean (1 - mean) / (precision + 1)}, and so has the chance behind a row of beta-binomial counts.
+\code{size} and \code{precision} stop at a million, which means no extra variation. Under the binomial's
+log link the chance bends away from 1: it is \code{exp(eta)} to six digits up to 0.9.
 
 A factor's second level is the success. With \code{cbind()}, each trial is one unit, so a census gives
 its numbers of units as \code{size}, and only means and totals are predicted.
@@ -71,6 +101,21 @@ its numbers of units as \code{size}, and only means and totals are predicted.
 With one row for each area, \code{newdata} can be left out. The target is then the area's true
 proportion, or the expected count of its row, offset included. For a relative risk, fit with
 \code{offset(log(expected))} and divide estimates and limits by \code{expected}.
+}
+
+\section{Direct proportions}{
+
+With \code{n_eff}, the response is an area's direct proportion, whose sampling variance is
+\code{p (1 - p) / n_eff}. \code{binomial()} takes \code{p * n_eff} as the count, which need not be whole, and
+so takes proportions of 0 and 1. \code{"beta"} has \code{n_eff - 1} as the known precision. \code{cbind()} of
+counts that are not whole is the first of these.
+}
+
+\section{Further effects}{
+
+The formula takes lme4's terms, such as \code{(1 | cluster)} and \code{(x | region)}. \code{random},
+\code{neighbours} and \code{time} give the areas slopes, spatial effects and series. See \link{saekit-effects},
+which also explains the survey \code{weights}.
 }
 
 \section{Levels without events}{
@@ -108,6 +153,7 @@ area, more than one unit in 100,000 is expected at that bound. The log link has 
 
 \section{Methods}{
 
+With one intercept for each area, and the binomial, Poisson or gamma family:
 \itemize{
 \item \code{"AGQ"}: maximum likelihood by adaptive Gauss-Hermite quadrature. Without \code{nodes} it moves from
 9 points to 21, and then to a grid of 128, until more points no longer change the likelihood.
@@ -121,6 +167,9 @@ until each parameter's simulation error is below 2 \% of its standard error. It 
 
 Whatever the method, the best predictor integrates over the exact distribution of each effect
 given the sample.
+
+All other models, the binomial's log link among them, are fitted by \code{"Laplace"}, which is then
+the default. For \code{gaussian()} that is exact, and the methods are \code{"ML"} and \code{"REML"}.
 }
 
 \examples{
@@ -135,6 +184,12 @@ predict(amount, income_census, c("mean", "poverty_rate"), poverty_line = 9000, b
 
 slow <- update(poor, method = "MCEM", seed = 1)
 plot(area ~ iteration, slow$trace, type = "b")
+
+groups <- sae_glmm(
+  income < 9000 ~ employed + (1 | education) + (1 | region), income_survey, ~district,
+  binomial(), weights = ~weight
+)
+ranef(groups, "education")
 }
 \references{
 Hobza, T., Marhuenda, Y. and Morales, D. (2020). Small area estimation of additive parameters

@@ -14,12 +14,12 @@ sae_lmm(
   time = NULL,
   method = "REML",
   ...,
-  subset = NULL
+  subset = NULL,
+  weights = NULL
 )
 }
 \arguments{
-\item{formula}{The response and the fixed effects, as for \code{\link[=lm]{lm()}}, with any \code{offset()}. See
-Formulas in \link{saekit-input}.}
+\item{formula}{The response and the fixed effects, with any \code{offset()} and further random terms.}
 
 \item{data}{A data frame with one row for each sampled unit. A model that takes \code{weights} also
 takes a design of the survey package, and uses its weights.}
@@ -42,6 +42,8 @@ such as \code{"2020Q1"}.}
 
 \item{subset}{The rows to fit, as a formula such as \code{~age >= 16} or a logical column's name. It
 does not narrow the population. Row numbers in messages count within the subset.}
+
+\item{weights}{Survey weights, as a formula or a column's name: see \link{saekit-effects}.}
 }
 \value{
 An object of class \code{c("sae_lmm", "sae_fit")}, for \link[=predict.sae_fit]{predict()},
@@ -69,6 +71,13 @@ followed over time, use \code{\link[=sae_growth]{sae_growth()}}. \eqn{\rho} is f
 between dates. It can be negative only if the times are whole numbers, and some are 1 apart.
 
 A negative common correlation is estimated, with a warning, but predictions take it as zero.
+}
+
+\section{Further effects and weights}{
+
+The formula takes lme4's terms for other groups, such as \code{(1 | school)}: see \link{saekit-effects}.
+With those or with \code{weights}, the residuals must be independent, every indicator can be
+predicted, and the errors are by bootstrap.
 }
 
 \section{Predictions}{

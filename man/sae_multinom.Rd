@@ -12,7 +12,9 @@ sae_multinom(
   method = "REML",
   reference = NULL,
   ...,
-  subset = NULL
+  subset = NULL,
+  time = NULL,
+  temporal = "ar1"
 )
 }
 \arguments{
@@ -33,6 +35,11 @@ categories (Molina, Saei and Lombardia 2007). Only the first is indifferent to t
 
 \item{subset}{The rows to fit, as a formula such as \code{~age >= 16} or a logical column's name. It
 does not narrow the population. Row numbers in messages count within the subset.}
+
+\item{time}{The times, as a formula or a column's name: numbers, dates, or text such as
+\code{"2020Q1"}. There must be 3, and the areas must mostly have the same ones.}
+
+\item{temporal}{With \code{time}: \code{"ar1"}, or \code{"rw1"} for a random walk.}
 }
 \value{
 An object of class \code{c("sae_multinom", "sae_fit")}, for \link[=predict.sae_fit]{predict()},
@@ -89,6 +96,16 @@ by the same integration, and includes the units not observed. Only for the plug-
 area is it their linearised one, which is too small for a rare category in a thin sample.
 \code{vcov()} of the result gives each area's matrix for the totals.
 There are also \code{"naive"}, \code{"jackknife"}, \code{"bootstrap"} and \code{"double_bootstrap"}.
+}
+
+\section{Time}{
+
+With \code{time}, each area also has a series of effects on the log odds, AR(1) or a random walk, with
+one correlation in time for all categories. \code{effects} says how the categories go together in both.
+\code{times} and \code{change} of \link[=predict.sae_fit]{predict()} then give the figures for some times, or
+their change, formulas included. A trend that all areas share belongs in the formula. The model
+takes up to 6 categories, is fitted by \code{"Laplace"}, and has its errors by bootstrap. It takes the
+samples at different times as independent. See \link{saekit-effects}.
 }
 
 \examples{

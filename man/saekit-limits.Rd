@@ -12,8 +12,10 @@ work, with an error of class \code{saekit_error_limit}.
 \tabular{ll}{
    what \tab limit \cr
    columns of a model's design \tab 2,000 \cr
-   categories of \code{\link[=sae_multinom]{sae_multinom()}} \tab 20 \cr
-   random effects of \code{\link[=sae_lmm]{sae_lmm()}} \tab 10 \cr
+   categories of \code{\link[=sae_multinom]{sae_multinom()}} \tab 20, or 6 with \code{time} \cr
+   columns of one random term \tab 10 \cr
+   random terms, of which BYM2 is two \tab 24, with 48 columns in all \cr
+   separate groups of neighbours under BYM2, islands aside \tab 200 \cr
    \code{degree} of \code{\link[=sae_growth]{sae_growth()}} \tab 5 \cr
    \code{nodes} of \code{\link[=sae_glmm]{sae_glmm()}} \tab 100 \cr
    \code{B}, \code{L}, \code{nsim} \tab 1 million each \cr
@@ -22,7 +24,7 @@ work, with an error of class \code{saekit_error_limit}.
    \code{threads} \tab 1,024 \cr
    units in one area or group, for indicators that are not additive \tab 200 million \cr
    units drawn in one call, over all populations and replicates \tab 10 million million \cr
-   areas by times in \code{\link[=sae_fh]{sae_fh()}} \tab 50,000, or 50 for each row if that is more \cr
+   areas by times \tab 50,000, or 50 for each row if that is more \cr
    numbers in one array: a design, or all replicates of all rows \tab 1,000 million, or 8 GB \cr
 }
 
@@ -35,9 +37,9 @@ Time and memory grow in step with the rows, the areas and \code{B}, except here:
    what \tab time grows with \tab instead \cr
    the jackknives \tab the square of the areas \tab \code{"analytic"} or \code{"bootstrap"} \cr
    \code{\link[=cross_validate]{cross_validate()}} of each area \tab the same \tab \code{folds = 10} \cr
-   \code{\link[=sae_fh]{sae_fh()}} with \code{neighbours}: the fit and \code{summary()} \tab up to the square of the areas \tab  \cr
-   its analytic MSE and its checks \tab the areas to a power of up to 2.6 \tab  \cr
-   the same with \code{time}, for a \code{by} that crosses areas \tab groups times areas \tab  \cr
+   a model with \code{neighbours} \tab the areas to the power 1.5 \tab  \cr
+   its checks, such as \code{\link[=diagnose]{diagnose()}} \tab up to the square of the areas \tab  \cr
+   two crossed groupings that are both large \tab up to the cube of the smaller \tab  \cr
    \code{vcov()} of fixed growth curves, in memory too \tab the square of the areas \tab \code{summary()} \cr
    \code{\link[=sae_lmm]{sae_lmm()}} with compound or AR(1) residuals \tab the groups of \code{by} in each area \tab  \cr
 }

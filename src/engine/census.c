@@ -11,7 +11,7 @@ void sae_segment_posterior(const sae_pass *pass, size_t fit, size_t segment, sae
   const double *params = pass->fits.params + fit * model->n_params;
   if (pass->fits.effects) {
     law->point_mass(model, pass->fits.effects + fit * model->effect_size, posterior);
-  } else if (source < 0 || pass->type == SAE_SYNTHETIC) {
+  } else if (source < 0 || pass->type == SAE_SYNTHETIC || model->joint_effects > 0) {
     sae_area_prior(model, params, area, false, posterior);
   } else {
     const double *known =
@@ -114,6 +114,7 @@ sae_covariates sae_cell_rows(const sae_census *census, size_t segment, size_t fi
                           .x = census->x + first,
                           .offset = census->offset ? census->offset + first : NULL,
                           .scale = census->scale ? census->scale + first : NULL,
+                          .z = census->z ? census->z + first : NULL,
                           .area = census->area[segment]};
 }
 

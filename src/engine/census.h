@@ -17,6 +17,7 @@ typedef struct {
   const double *weight; /* cells: the weight of each of those units */
   const double *offset; /* cells, or NULL */
   const double *scale;  /* cells, or NULL: see sae_tile */
+  const double *z;      /* cells x z_columns, or NULL: see sae_view */
   const double *line;   /* cells, or NULL: their own poverty lines, equal ones side by side */
 
   const int *domain_start;     /* domains + 1: each domain's first segment */
@@ -47,14 +48,6 @@ static inline sae_site sae_segment_site(const sae_census *census, size_t segment
                     census->parent_place ? census->parent_place[segment] : 0,
                     census->area[segment]};
 }
-
-/* In the order of `prediction_types` in R/target-arguments.R. */
-typedef enum {
-  SAE_BEST,     /* integrates over the area effect given the sample, and over the units */
-  SAE_MARGINAL, /* sets the effect to its prediction, and integrates over the units */
-  SAE_PLUG_IN,  /* sets the effect and the units to their predictions */
-  SAE_SYNTHETIC /* integrates over both as if the area had no sample */
-} sae_prediction_type;
 
 /* Fitted models to predict with: of the observed survey, or one for each replicate. */
 typedef struct {

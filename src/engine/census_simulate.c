@@ -23,6 +23,7 @@ typedef struct {
   sae_area_scratch area;
   double *eta, *scale, *weight, *y, *sorting;
   double *values, *sums, *spread; /* one for each indicator */
+  double *params;
 } simulation_scratch;
 
 typedef struct {
@@ -44,6 +45,7 @@ static simulation_scratch carve_scratch(const simulation_job *job, sae_workspace
   s.values = sae_carve(space, job->pass->indicators.count);
   s.sums = sae_carve(space, job->pass->indicators.count);
   s.spread = sae_carve(space, job->pass->indicators.count);
+  s.params = sae_carve(space, job->pass->model->n_params);
   return s;
 }
 
@@ -146,16 +148,23 @@ static bool measure(const domain_task *task) {
 }
 
 /* `number` is the replicate whose random numbers it takes, or 0 for those of the observed fit. */
-static bool simulate_population(const domain_task *task, uint32_t number, size_t draw) {
+static bool simulate_population(domain_task *task, uint32_t number, size_t draw) {
   const sae_pass *pass = task->job->pass;
+  const double *params = pass->fits.params + task->fit * pass->model->n_params;
+  if (pass->model->joint_effects > 0) {
+    sae_view view = sae_view_in(pass->model, params);
+    view.number = number;
+    view.draw = (int)draw;
+    sae_write_view(pass->model, params, view, task->s.params);
+    expand_cells(task, task->s.params);
+  }
   for (size_t segment = task->first_segment; segment < task->end_segment; segment++)
-    simulate_segment(task, segment, pass->fits.params + task->fit * pass->model->n_params, number,
-                     (uint32_t)draw);
+    simulate_segment(task, segment, params, number, (uint32_t)draw);
   return measure(task);
 }
 
 /* `anchor` is NULL, or receives the populations' indicators. */
-static bool average_all(const domain_task *task, uint32_t number, size_t draws, double *anchor) {
+static bool average_all(domain_task *task, uint32_t number, size_t draws, double *anchor) {
   const sae_pass *pass = task->job->pass;
   const size_t count = pass->indicators.count;
   for (size_t draw = 0; draw < draws; draw++) {
@@ -172,7 +181,7 @@ static bool average_all(const domain_task *task, uint32_t number, size_t draws, 
 }
 
 /* Populations come in mirrored pairs, which are independent. */
-static bool finish_anchor(const domain_task *task, double *anchor) {
+static bool finish_anchor(domain_task *task, double *anchor) {
   const sae_pass *pass = task->job->pass;
   const size_t count = pass->indicators.count;
   const size_t all = pass->anchor.count;
@@ -198,8 +207,7 @@ static bool finish_anchor(const domain_task *task, double *anchor) {
 
 /* The difference estimator under simple random sampling without replacement. `spread` gets how much
  * more simulation variance it has than the estimate. */
-static bool average_few(const domain_task *task, uint32_t number, size_t few,
-                        const double *anchor) {
+static bool average_few(domain_task *task, uint32_t number, size_t few, const double *anchor) {
   const sae_pass *pass = task->job->pass;
   const size_t count = pass->indicators.count;
   const size_t all = pass->anchor.count;
@@ -240,7 +248,8 @@ static bool predict_domain(domain_task *task, size_t domain) {
   double *anchor = pass->anchor.values && 2 * few <= draws && 2 * few <= pass->anchor.count
                        ? pass->anchor.values + domain * (pass->anchor.count + 2) * count
                        : NULL;
-  expand_cells(task, pass->fits.params + task->fit * pass->model->n_params);
+  if (pass->model->joint_effects == 0)
+    expand_cells(task, pass->fits.params + task->fit * pass->model->n_params);
   memset(task->s.sums, 0, count * sizeof(double));
   memset(task->s.spread, 0, count * sizeof(double));
   bool done = false;

@@ -99,8 +99,8 @@ static double true_median(const refit_job *job, const refit_scratch *s,
   const sae_survey *survey = &model->survey;
   for (size_t area = 0; area < survey->m; area++) {
     double *posterior = s->posteriors + area * model->posterior_size;
-    sae_true_effect(model, replicate, sae_survey_site(survey, area), posterior, s->draw);
-    model->type->law->point_mass(model, s->draw, posterior);
+    sae_true_effect(model, replicate, sae_survey_site(survey, area), posterior, s->effects);
+    model->type->law->point_mass(model, s->effects, posterior);
   }
   median_search search = {job, s, replicate->params};
   const sae_point start = {sample_median, excess_below(sample_median, &search)};
@@ -126,12 +126,13 @@ static void draw_effects(const sae_model *model, const refit_scratch *s,
   }
 }
 
-static sae_status draw_and_fit(const fit_job *fit, const refit_scratch *s,
-                               const sae_replicate *replicate, sae_worker *worker,
-                               sae_level *levels) {
+/* The replicate gains the view of any joint effects. */
+static sae_status draw_and_fit(const fit_job *fit, const refit_scratch *s, sae_replicate *replicate,
+                               sae_worker *worker, sae_level *levels) {
   const sae_model *model = fit->model;
-  sae_draw_survey(model, replicate, s->draw, s->y);
+  *replicate = sae_draw_survey(model, replicate, s->draw, s->y);
   const sae_status status = fit_and_condition(fit, s->y, s->work, worker);
+  memcpy(fit->posteriors, s->draw, model->joint_effects * sizeof(double));
   const sae_drawn_survey drawn = {replicate, s->y, s->effects, s->posteriors};
   if (status == SAE_OK && levels)
     model->type->narrow_levels(model, &drawn, s->work, levels);
@@ -144,7 +145,7 @@ static sae_status refit_replicate(const void *data, size_t index, double *block,
   const sae_model *model = job->model;
   const sae_refits *out = job->out;
   const refit_scratch s = carve_scratch(job, SAE_CARVING(block));
-  const sae_replicate replicate = sae_replicate_at(model, job->replicates, index);
+  sae_replicate replicate = sae_replicate_at(model, job->replicates, index);
   const bool skips =
       model->skips_drawing && !out->median_weight && !replicate.errors && !replicate.own_errors;
   sae_level *levels = out->levels ? out->levels + index * model->survey.m : NULL;
@@ -153,7 +154,7 @@ static sae_status refit_replicate(const void *data, size_t index, double *block,
 
   sae_report report = {0};
   const fit_job fit = {model, out->params + index * model->n_params,
-                       out->posteriors + index * model->posterior_size * model->survey.m, &report};
+                       out->posteriors + index * sae_posteriors_size(model), &report};
   const sae_drawn_survey undrawn = {&replicate, s.y, s.effects, fit.posteriors};
   const sae_status status =
       skips ? model->type->refit(model, &undrawn, s.work, worker, fit.params, &report, levels)
@@ -197,7 +198,7 @@ static sae_status condition_one(const void *data, size_t index, double *work, sa
       return status;
   }
   model->type->condition(model, params, survey->y, work,
-                         job->posteriors + index * model->posterior_size * survey->m);
+                         job->posteriors + index * sae_posteriors_size(model));
   sae_continue(worker, survey->n * (survey->p + model->posterior_size));
   return SAE_OK;
 }

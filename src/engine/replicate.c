@@ -30,20 +30,42 @@ sae_level sae_true_level(const sae_model *model, const sae_replicate *replicate,
   return model->type->law->level(model, posterior, &noise);
 }
 
-size_t sae_draw_scratch(const sae_model *model) {
-  return model->posterior_size + model->effect_size + model->draw_size;
+sae_replicate sae_viewed_replicate(const sae_model *model, sae_replicate replicate,
+                                   const double *effects, double *out) {
+  sae_write_view(
+      model, replicate.params,
+      (sae_view){
+          .effects = effects, .seed = replicate.seed, .number = replicate.number, .is_true = true},
+      out);
+  replicate.params = out;
+  return replicate;
 }
 
-void sae_draw_survey(const sae_model *model, const sae_replicate *replicate, double *scratch,
-                     double *y) {
+static size_t joint_scratch(const sae_model *model) {
+  return model->joint_effects > 0 ? model->joint_effects + model->view_at + SAE_VIEW_SIZE : 0;
+}
+
+size_t sae_draw_scratch(const sae_model *model) {
+  return joint_scratch(model) + model->posterior_size + model->effect_size + model->draw_size;
+}
+
+sae_replicate sae_draw_survey(const sae_model *model, const sae_replicate *replicate,
+                              double *scratch, double *y) {
   const sae_survey *survey = &model->survey;
+  sae_replicate own = *replicate;
   if (model->type->draw_survey) {
     model->type->draw_survey(model, replicate, scratch, y);
-    return;
+    return own;
   }
-  double *effect = scratch + model->posterior_size;
+  double *posterior = scratch + joint_scratch(model);
+  double *effect = posterior + model->posterior_size;
+  if (model->joint_effects > 0) {
+    model->type->draw_joint(model, replicate, posterior, scratch);
+    own = sae_viewed_replicate(model, own, scratch, scratch + model->joint_effects);
+  }
   for (size_t area = 0; area < survey->m; area++) {
-    sae_true_effect(model, replicate, sae_survey_site(survey, area), scratch, effect);
-    model->type->draw_sample(model, replicate, area, effect, y + survey->start[area], survey->n);
+    sae_true_effect(model, &own, sae_survey_site(survey, area), posterior, effect);
+    model->type->draw_sample(model, &own, area, effect, y + survey->start[area], survey->n);
   }
+  return own;
 }

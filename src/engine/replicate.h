@@ -27,11 +27,16 @@ void sae_true_effect(const sae_model *model, const sae_replicate *replicate, sae
 sae_level sae_true_level(const sae_model *model, const sae_replicate *replicate, sae_site site,
                          double *posterior, double *effect);
 
+/* The replicate with its true joint effects, by way of out[view_at + SAE_VIEW_SIZE]. */
+sae_replicate sae_viewed_replicate(const sae_model *model, sae_replicate replicate,
+                                   const double *effects, double *out);
+
 /* Doubles of scratch for sae_draw_survey. */
 size_t sae_draw_scratch(const sae_model *model);
 
-/* The response y[n x width] of the survey's units. */
-void sae_draw_survey(const sae_model *model, const sae_replicate *replicate, double *scratch,
-                     double *y);
+/* The response y[n x width] of the survey's units. Returns the replicate, with a view of any joint
+ * effects, which lie at the start of the scratch. */
+sae_replicate sae_draw_survey(const sae_model *model, const sae_replicate *replicate,
+                              double *scratch, double *y);
 
 #endif

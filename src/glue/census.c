@@ -1,6 +1,8 @@
 /* The entry point of the census pass, for the chunks of R/population-cells.R. */
 #include "ffi.h"
 
+#include "../engine/joint.h"
+
 #include <limits.h>
 #include <math.h>
 
@@ -33,6 +35,7 @@ sae_census ffi_read_census(SEXP chunk, const sae_model *model) {
   c.ignores_observed = ffi_flag(chunk, "ignores_observed");
   c.offset = ffi_doubles_or_null(chunk, "offset", c.cells);
   c.scale = ffi_doubles_or_null(chunk, "scale", c.cells);
+  c.z = survey->z ? ffi_doubles(chunk, "z", c.cells * survey->z_columns) : NULL;
   c.line = ffi_doubles_or_null(chunk, "line", c.cells);
   c.domain_start = ffi_offsets(chunk, "domain_start", c.domains, c.segments, 1);
   c.cell_start = ffi_offsets(chunk, "cell_start", c.segments, c.cells, 0);
@@ -68,8 +71,7 @@ static sae_fits read_fits(SEXP fits, const sae_model *model) {
   out.params = ffi_doubles(fits, "params", model->n_params * out.count);
   out.effects = ffi_doubles_or_null(fits, "effects", model->effect_size * out.count);
   if (!out.effects)
-    out.posteriors =
-        ffi_doubles(fits, "beliefs", model->posterior_size * model->survey.m * out.count);
+    out.posteriors = ffi_doubles(fits, "beliefs", sae_posteriors_size(model) * out.count);
   out.line = ffi_doubles(fits, "line", out.count);
   out.true_line = ffi_doubles(fits, "true_line", out.count);
   out.levels = (const sae_level *)ffi_doubles_or_null(fits, "levels",
@@ -195,7 +197,14 @@ SEXP ffi_census_pass(SEXP spec, SEXP chunk, SEXP fits, SEXP target, SEXP control
   }
   if (!additive || (pass.truth && !pass.census.infinite))
     check_counts(&pass.census, additive ? 0x1p53 : MOST_SIMULATED_UNITS);
-  ffi_close_session(&session, additive ? sae_census_sums(&pass) : sae_census_simulate(&pass));
+  sae_status status = SAE_OK;
+  if (model.joint_effects > 0) {
+    ffi_check_joint_pass(&pass);
+    status = sae_view_pass(&model, &pass, pass.fits.replicates ? &replicates : NULL, !additive);
+  }
+  if (status == SAE_OK)
+    status = additive ? sae_census_sums(&pass) : sae_census_simulate(&pass);
+  ffi_close_session(&session, status);
   UNPROTECT(1);
   return out;
 }

@@ -42,8 +42,10 @@ SEXP ffi_intercept_errors(SEXP list, SEXP at);
 SEXP ffi_two_fold_errors(SEXP list, SEXP at);
 SEXP ffi_predict_targets(SEXP spec, SEXP pieces, SEXP fits, SEXP control);
 SEXP ffi_target_errors(SEXP spec, SEXP pieces, SEXP at, SEXP control);
-SEXP ffi_predict_field(SEXP spec, SEXP fits, SEXP control);
-SEXP ffi_field_errors(SEXP spec, SEXP list, SEXP at, SEXP control);
+SEXP ffi_latent_effects(SEXP spec, SEXP list, SEXP fits, SEXP control);
+SEXP ffi_latent_errors(SEXP spec, SEXP list, SEXP at, SEXP control);
+SEXP ffi_latent_root(SEXP spec, SEXP fit);
+SEXP ffi_unit_keys(SEXP list);
 SEXP ffi_variance_moments(SEXP spec, SEXP fit, SEXP control);
 SEXP ffi_conditional_errors(SEXP spec, SEXP fit);
 SEXP ffi_area_summaries(SEXP spec);
@@ -105,6 +107,9 @@ sae_replicates ffi_read_replicates(SEXP replicates, SEXP spec, sae_model *model)
 /* census.c */
 sae_census ffi_read_census(SEXP chunk, const sae_model *model);
 
+/* latent.c */
+void ffi_check_joint_pass(const sae_pass *pass);
+
 /* normal.c */
 sae_segments ffi_read_segments(SEXP problem, size_t areas);
 
@@ -118,7 +123,7 @@ typedef struct {
 
 const ffi_family *ffi_family_named(const char *name);
 ffi_family_reader ffi_read_fay_herriot, ffi_read_field, ffi_read_flex, ffi_read_glmm,
-    ffi_read_mixed, ffi_read_multinomial, ffi_read_nested_error;
+    ffi_read_latent, ffi_read_mixed, ffi_read_multinomial, ffi_read_nested_error;
 
 /* host.c: R as the core's host. */
 typedef struct {
@@ -128,6 +133,8 @@ typedef struct {
   SEXP unwind;    /* holds the jump of an interrupt or error until the core has returned */
   bool jumped;
 } ffi_session;
+
+void *ffi_allocate(size_t count, size_t size);
 
 /* `control` is NULL or list(threads, progress, evaluator). Protects one object. */
 void ffi_open_session(SEXP control, ffi_session *session);

@@ -16,7 +16,7 @@ void ffi_stop(const char *reason, const char *detail) {
   Rf_error("%s: %s", reason, detail);
 }
 
-static void *allocate(size_t count, size_t size) {
+void *ffi_allocate(size_t count, size_t size) {
   return R_alloc(count + 1, (int)size);
 }
 
@@ -95,7 +95,7 @@ static bool evaluate(void *context, size_t indicator, size_t n, const double *y,
 }
 
 void ffi_open_session(SEXP control, ffi_session *session) {
-  *session = (ffi_session){.host = {allocate, poll_host, evaluate, session, 1},
+  *session = (ffi_session){.host = {ffi_allocate, poll_host, evaluate, session, 1},
                            .progress = R_NilValue,
                            .evaluator = R_NilValue};
   if (!Rf_isNull(control)) {

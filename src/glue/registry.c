@@ -4,14 +4,15 @@
 #include <string.h>
 
 extern const sae_model_type sae_fay_herriot, sae_nested_error, sae_generalised, sae_multinomial,
-    sae_mixed, sae_field_model, sae_flexible;
+    sae_mixed, sae_latent_direct, sae_latent_units, sae_flexible;
 
 const ffi_family *ffi_family_named(const char *name) {
   static const ffi_family families[] = {
       {"fh", &sae_fay_herriot, ffi_read_fay_herriot},
-      {"field", &sae_field_model, ffi_read_field},
+      {"field", &sae_latent_direct, ffi_read_field},
       {"flex", &sae_flexible, ffi_read_flex},
       {"glmm", &sae_generalised, ffi_read_glmm},
+      {"latent", &sae_latent_units, ffi_read_latent},
       {"mixed", &sae_mixed, ffi_read_mixed},
       {"multinom", &sae_multinomial, ffi_read_multinomial},
       {"ner", &sae_nested_error, ffi_read_nested_error},

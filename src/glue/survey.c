@@ -15,7 +15,9 @@ SEXP ffi_fit(SEXP spec) {
                          "details", ""};
   SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
   double *params = ffi_new_doubles(out, 0, model.n_params, 1);
-  double *posteriors = ffi_new_doubles(out, 1, model.posterior_size, model.survey.m);
+  double *posteriors = model.joint_size > 0
+                           ? ffi_new_doubles(out, 1, model.joint_size, 1)
+                           : ffi_new_doubles(out, 1, model.posterior_size, model.survey.m);
   sae_report report = {.covariance = ffi_new_doubles(out, 2, model.survey.p, model.survey.p)};
   report.details = ffi_new_doubles(out, 5, model.details_size, 1);
   ffi_session session;
@@ -38,7 +40,7 @@ SEXP ffi_refit(SEXP spec, SEXP replicates, SEXP wanted, SEXP control) {
   SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
   sae_refits refits = {0};
   refits.params = ffi_new_doubles(out, 0, model.n_params, run.count);
-  refits.posteriors = ffi_new_doubles(out, 1, model.posterior_size * model.survey.m, run.count);
+  refits.posteriors = ffi_new_doubles(out, 1, sae_posteriors_size(&model), run.count);
   refits.status = ffi_new_integers(out, 2, run.count);
   refits.flags = ffi_new_integers(out, 3, run.count);
   refits.median_weight = ffi_doubles_or_null(wanted, "weight", model.survey.n);
@@ -94,7 +96,7 @@ SEXP ffi_condition(SEXP spec, SEXP params, SEXP regress, SEXP control) {
   const char *names[] = {"params", "beliefs", "covariance", ""};
   SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
   double *own = REAL(SET_VECTOR_ELT(out, 0, Rf_duplicate(params)));
-  double *posteriors = ffi_new_doubles(out, 1, model.posterior_size * model.survey.m, count);
+  double *posteriors = ffi_new_doubles(out, 1, sae_posteriors_size(&model), count);
   double *covariance = Rf_asLogical(regress) == TRUE ? ffi_new_doubles(out, 2, p * p, count) : NULL;
   ffi_require(!covariance || model.type->regress, "regress");
   ffi_session session;

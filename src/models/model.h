@@ -17,6 +17,8 @@
 #include "noise.h"
 #include "transform.h"
 
+#include <string.h>
+
 /* Values of a family's own that go with the rows, into a resampled survey too. */
 typedef struct {
   size_t columns;
@@ -42,6 +44,8 @@ typedef struct {
   const double *q;       /* n x p: x %*% basis, orthonormal within each block. Fits work on this. */
   const double *basis;   /* p x p, upper triangular */
   sae_row_values extra[SAE_MOST_EXTRAS];
+  size_t z_columns;
+  const double *z;              /* n x z_columns, or NULL: see sae_view */
   const uint64_t *parent_place; /* m, if the model has parents: keys what an area shares */
 } sae_survey;
 
@@ -110,6 +114,7 @@ typedef struct {
   size_t n, stride;
   const double *x;              /* n x p, with columns `stride` apart */
   const double *offset, *scale; /* n each, or NULL */
+  const double *z;              /* NULL, or laid out as x */
   int area;                     /* the area's index in the survey, or -1 */
 } sae_covariates;
 
@@ -147,6 +152,10 @@ void sae_collapse_survey(const sae_survey *survey, bool by_scale, sae_survey_cel
 
 /* eta = offset + x'beta */
 void sae_linear_predictor(const sae_covariates *rows, size_t p, const double *beta, double *eta);
+
+/* The same for each of the survey's blocks of columns, into columns SAE_TILE apart. */
+void sae_linear_predictors(const sae_survey *survey, const sae_covariates *rows, const double *beta,
+                           double *eta);
 
 /* Up to SAE_TILE cells or units of one area. Several linear predictors, or values, lie in columns
  * SAE_TILE apart. */
@@ -200,6 +209,38 @@ static inline sae_level sae_observe_level(sae_level prior, double level, double 
       prior.mean + variance * (precision * (level - prior.mean) + precision_times_error), variance);
 }
 
+/* In the order of `prediction_types` in R/target-arguments.R. */
+typedef enum {
+  SAE_BEST,     /* integrates over the area effect given the sample, and over the units */
+  SAE_MARGINAL, /* sets the effect to its prediction, and integrates over the units */
+  SAE_PLUG_IN,  /* sets the effect and the units to their predictions */
+  SAE_SYNTHETIC /* integrates over both as if the area had no sample */
+} sae_prediction_type;
+
+/* Where effects cross areas, or areas are correlated, the effects are joint: one vector for the
+ * whole survey. Rows then have a matrix `z` that says which are theirs, and the law's `describe`
+ * adds them to eta. It finds what to take them to be in a view, which follows the parameters. */
+typedef struct {
+  const double *effects;    /* the true ones, or a fit's posteriors: NULL for the observed fit's */
+  const double *deviations; /* from the law's `prepare_pass` */
+  uint64_t seed;
+  uint32_t number; /* the replicate whose random numbers it takes */
+  int draw;        /* the simulated population, or -1 to integrate */
+  sae_prediction_type type;
+  bool is_true;
+} sae_view;
+
+enum { SAE_VIEW_SIZE = (sizeof(sae_view) + sizeof(double) - 1) / sizeof(double) };
+
+typedef struct {
+  size_t cells;
+  const double *z; /* the law may put a wider one in its place */
+  size_t draws;    /* the mirrored pairs of populations that will be simulated */
+  uint64_t seed;
+  sae_prediction_type type;
+  const double *deviations;
+} sae_joint_pass;
+
 typedef struct sae_model sae_model;
 
 /* The distribution of an area's effect, and of a population unit given the effect. A model that
@@ -210,6 +251,8 @@ typedef struct {
   const double *(*describe)(const sae_model *model, const double *params,
                             const sae_covariates *rows, double *eta, double *scale);
   bool is_plain; /* `describe` gives X beta and the rows' own scale */
+  /* Only where effects are joint. Unlike the others it runs on the host's thread. */
+  sae_status (*prepare_pass)(const sae_model *model, const sae_host *host, sae_joint_pass *pass);
 
   /* The posterior of an area without sample. */
   void (*prior)(const sae_model *model, const double *params, double *posterior);
@@ -284,7 +327,11 @@ typedef struct {
   /* Draws the response of one area's rows, given its effect, into columns `stride` apart. */
   void (*draw_sample)(const sae_model *model, const sae_replicate *replicate, size_t area,
                       const double *effect, double *y, size_t stride);
-  /* In its place, where areas are not independent: draws y[n], with scratch[draw_size]. */
+  /* Only where effects are joint: draws the true ones, with scratch[draw_size]. */
+  void (*draw_joint)(const sae_model *model, const sae_replicate *replicate, double *scratch,
+                     double *effects);
+  /* In place of both, for a model that takes no census pass: draws y[n], with scratch[draw_size].
+   */
   void (*draw_survey)(const sae_model *model, const sae_replicate *replicate, double *scratch,
                       double *y);
   /* May be NULL. Takes levels[m] from their priors to their posteriors. Those may be given more
@@ -317,8 +364,29 @@ struct sae_model {
   size_t n_params, effect_size, posterior_size, state_size, work_size, details_size, draw_size;
   size_t predictors;  /* columns that the law's `describe` writes to eta: `blocks`, unless set */
   size_t n_variances; /* that `moments` is about */
+  /* All 0 unless the effects are joint: their number, the length of a fit's posteriors, which in a
+   * replicate start with the true effects, and where a view lies among the parameters. */
+  size_t joint_effects, joint_size, view_at;
   double *state;
 };
+
+/* Of one fit. */
+static inline size_t sae_posteriors_size(const sae_model *model) {
+  return model->joint_size > 0 ? model->joint_size : model->posterior_size * model->survey.m;
+}
+
+static inline sae_view sae_view_in(const sae_model *model, const double *params) {
+  sae_view view;
+  memcpy(&view, params + model->view_at, sizeof view);
+  return view;
+}
+
+/* Writes the parameters and then the view to out[view_at + SAE_VIEW_SIZE]. */
+static inline void sae_write_view(const sae_model *model, const double *params, sae_view view,
+                                  double *out) {
+  memcpy(out, params, model->view_at * sizeof(double));
+  memcpy(out + model->view_at, &view, sizeof view);
+}
 
 static inline void sae_area_prior(const sae_model *model, const double *params, int area,
                                   bool is_true, double *posterior) {

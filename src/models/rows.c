@@ -10,6 +10,7 @@ sae_covariates sae_survey_rows(const sae_survey *survey, size_t area, size_t fir
                           .x = survey->x + first,
                           .offset = survey->offset ? survey->offset + first : NULL,
                           .scale = survey->scale ? survey->scale + first : NULL,
+                          .z = survey->z ? survey->z + first : NULL,
                           .area = (int)area};
 }
 
@@ -52,6 +53,17 @@ void sae_linear_predictor(const sae_covariates *rows, size_t p, const double *be
   sae_vec->linear(rows->n, p, rows->x, rows->stride, beta, eta);
   if (rows->offset)
     sae_vec->combine(rows->n, 1, eta, 1, rows->offset, 0, eta);
+}
+
+void sae_linear_predictors(const sae_survey *survey, const sae_covariates *rows, const double *beta,
+                           double *eta) {
+  const int *block = survey->block;
+  for (size_t j = 0; j < survey->blocks; j++) {
+    sae_covariates own = *rows;
+    own.x += (size_t)block[j] * rows->stride;
+    sae_linear_predictor(&own, (size_t)(block[j + 1] - block[j]), beta + block[j],
+                         eta + j * SAE_TILE);
+  }
 }
 
 double sae_coefficient_distance(const sae_survey *survey, const double *a, const double *b,

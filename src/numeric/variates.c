@@ -43,11 +43,6 @@ double sae_count_variate(double z, double below, double mean, double trials) {
   return count_quantile(z, below, mean, trials);
 }
 
-static sae_stream substream(sae_stream stream, uint64_t number) {
-  stream.key = sae_mix(stream.key + number);
-  return stream;
-}
-
 /* Marsaglia and Tsang (2000), for a shape of at least 1. Zero if the attempt is rejected. */
 static double gamma_attempt(double shape, double z, double uniform) {
   const double d = shape - 1.0 / 3;
@@ -65,17 +60,17 @@ void sae_gamma_variates(sae_stream stream, uint64_t first, size_t n, const doubl
   for (size_t i = 0; i < n; i++) {
     if (i % STEP == 0) {
       const size_t count = n - i < STEP ? n - i : STEP;
-      sae_normals(substream(stream, 1), first + i, count, uniform);
+      sae_normals(sae_substream(stream, 1), first + i, count, uniform);
       sae_vec->normal_cdf(count, uniform, uniform);
     }
     const double raised = shape[i] < 1 ? shape[i] + 1 : shape[i];
     double value = gamma_attempt(raised, z[i], uniform[i % STEP]);
     for (uint64_t number = 3; value == 0 && number < 200; number += 2)
-      value = gamma_attempt(raised,
-                            sae_normal_quantile(sae_uniform(substream(stream, number), first + i)),
-                            sae_uniform(substream(stream, number + 1), first + i));
+      value = gamma_attempt(
+          raised, sae_normal_quantile(sae_uniform(sae_substream(stream, number), first + i)),
+          sae_uniform(sae_substream(stream, number + 1), first + i));
     if (shape[i] < 1)
-      value *= pow(sae_uniform(substream(stream, 2), first + i), 1 / shape[i]);
+      value *= pow(sae_uniform(sae_substream(stream, 2), first + i), 1 / shape[i]);
     z[i] = fmax(value / shape[i], 1e-250);
   }
 }

@@ -5,6 +5,14 @@
 
 #include "random.h"
 
+/* A further stream for the same positions. The gamma variates use the numbers below these. */
+enum { SAE_SUBSTREAM_OPEN = 1000, SAE_SUBSTREAM_FIRST = 2000, SAE_SUBSTREAM_SECOND = 3000 };
+
+static inline sae_stream sae_substream(sae_stream stream, uint64_t number) {
+  stream.key = sae_mix(stream.key + number);
+  return stream;
+}
+
 /* Binomial with `trials`, or Poisson if that is infinite. By inversion; `below` is Phi(z). */
 double sae_count_variate(double z, double below, double mean, double trials);
 

@@ -108,3 +108,5 @@ nested_study <- function(runs, areas, transform, indicators, by = "area", ...) {
     data.frame(table, truth = as.vector(truth[indicators, ]))
   }))
 }
+
+field_theta <- function(fit) unname(tail(fit$params, 4))

@@ -10,7 +10,10 @@ stored_fits <- function(rows) {
     poisson = sae_glmm(round(y) ~ x + offset(log(x)), rows, ~area, poisson),
     trials = sae_glmm(cbind(round(y), w) ~ x, rows, ~area, binomial),
     power = sae_glmm(y ~ x, rows, ~area, Gamma("log"), shape = shape_power(1)),
-    serial = sae_lmm(y ~ x, area_rows(rows, 1:3), ~area, ~0, residual = "ar1", time = ~time)
+    serial = sae_lmm(y ~ x, area_rows(rows, 1:3), ~area, ~0, residual = "ar1", time = ~time),
+    crossed = sae_glmm(round(y) ~ x + (1 | kind) + (1 | part), rows, ~area, "negative_binomial"),
+    series = sae_multinom(status ~ x, rows, ~area, "common", time = ~time),
+    two_fold = sae_fh(y ~ x + (1 | kind), direct, ~w, ~area)
   )
 }
 

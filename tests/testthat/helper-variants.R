@@ -60,9 +60,17 @@ flex_variant <- function(...) {
   )
 }
 
-glmm_variant <- function(formula, family, value, ...) {
-  variant(function(rows) sae_glmm(formula, rows, ~area, family), value, ...)
+# `with` gives further arguments, from the rows.
+glmm_variant <- function(formula, family, value, ..., with = function(rows) NULL) {
+  variant(
+    function(rows) do.call(sae_glmm, c(list(formula, rows, ~area, family), with(rows))), value, ...
+  )
 }
+
+is_first <- function(rows) rows$status == "p"
+
+# With the area that has no sample.
+whole_chain <- function(rows) chain(list(area = seq_len(max(rows$area) + 1)))
 
 variants <- list(
   fh = area_variant(), fh_log = area_variant("log"), fh_arcsine = area_variant("arcsine"),
@@ -90,7 +98,7 @@ variants <- list(
     function(rows) sae_growth(y ~ x, rows, ~area, ~unit, ~time), linear = TRUE, time = TRUE,
     known = TRUE
   ),
-  logistic = glmm_variant(status == "p" ~ x, binomial, function(rows) rows$status == "p"),
+  logistic = glmm_variant(status == "p" ~ x, binomial, is_first),
   poisson = glmm_variant(
     round(y) ~ x, poisson, function(rows) round(rows$y), others = "poverty_rate"
   ),
@@ -99,7 +107,49 @@ variants <- list(
   ),
   gamma = glmm_variant(y ~ x, Gamma("log"), function(rows) rows$y, others = "median"),
   multinom = variant(
-    function(rows) sae_multinom(status ~ x, rows, ~area), function(rows) rows$status == "p"
+    function(rows) sae_multinom(status ~ x, rows, ~area), is_first
+  ),
+  two_fold_fh = variant(
+    function(rows) {
+      direct <- direct_rows(rows)
+      direct$zone <- direct$area %/% 3
+      sae_fh(y ~ x + (1 | zone), direct, ~d, ~area)
+    },
+    units = FALSE, linear = TRUE, known = TRUE
+  ),
+  bym2_walk = variant(
+    function(rows) {
+      sae_fh(
+        y ~ x, direct_rows(rows, 1:3), ~d, ~area, neighbours = chain(rows), time = ~time,
+        spatial = "bym2", temporal = "rw1"
+      )
+    },
+    units = FALSE, linear = TRUE, time = TRUE, known = TRUE
+  ),
+  crossed = variant(
+    function(rows) sae_lmm(y ~ x + (1 | part) + (1 | kind), rows, ~area),
+    others = c("poverty_rate", "median")
+  ),
+  weighted_lmm = variant(
+    function(rows) sae_lmm(y ~ x, rows, ~area, ~x, weights = ~w), weighted = TRUE
+  ),
+  weighted_logistic = glmm_variant(
+    status == "p" ~ x, binomial, is_first, weighted = TRUE, with = function(rows) list(weights = ~w)
+  ),
+  bym2 = glmm_variant(
+    status == "p" ~ x + (1 | area:kind), binomial, is_first, weighted = TRUE,
+    with = function(rows) list(neighbours = whole_chain(rows), weights = ~w)
+  ),
+  overdispersed = glmm_variant(
+    round(y) ~ x + offset(log(exposure)) + (1 | part), "negative_binomial",
+    function(rows) round(rows$y), exposed = TRUE
+  ),
+  gamma_series = glmm_variant(
+    y ~ x, Gamma("log"), function(rows) rows$y, others = "median", time = TRUE,
+    with = function(rows) list(time = ~time)
+  ),
+  multinom_series = variant(
+    function(rows) sae_multinom(status ~ x, rows, ~area, time = ~time), is_first, time = TRUE
   )
 )
 

@@ -115,7 +115,7 @@ for_every_variant("one fit gives one estimate, by whichever path", {
   }
   expected <- run(rows)
   keys <- c("area", "x", if (variant$time) "time")
-  cells <- aggregate(list(size = rep(1, nrow(rows))), rows[c(keys, "part", "exposure")], sum)
+  cells <- aggregate(list(size = rep(1, nrow(rows))), rows[c(keys, "part", "kind", "exposure")], sum)
   expect_close(run(census(cells, ~size)), expected, 1e-9)
   expect_close(run(as_function(rows, chunk_size = 150)), expected, 1e-9)
   people <- rows[rep(seq_len(nrow(rows)), rows$members), names(cells)[names(cells) != "size"]]

@@ -199,3 +199,12 @@ test_that("the errors are nearly right in a short study", {
   expect_lt(abs(scores[["relative_bias"]]), 0.12)
   expect_lt(abs(scores[["coverage"]] - 0.95), 0.02)
 })
+
+test_that("a correlation beside the end of its range does not blow the errors up", {
+  w <- lattice_weights(5)
+  rows <- data.frame(area = 1:25, d = 1, y = 0.6 * (-1)^(1:25) + 0.8 * sin((1:25)^2))
+  fit <- quietly(sae_fh(y ~ 1, rows, ~d, ~area, neighbours = w))
+  fit$params[2:3] <- c(1e-5, -0.995)
+  expect_warning(table <- mse(fit), "swamped")
+  expect_lt(max(table$mse), 1)
+})

@@ -138,7 +138,7 @@ test_that("a survey design gives its weights, its clusters and its domain", {
     sae_direct(~y, subset(design, x > 1), ~area)$estimate
   )
   expect_refused(sae_ner(y ~ x, design, ~area, weights = ~w), "its own `weights`")
-  expect_refused(sae_lmm(y ~ x, design, ~area), "takes no survey weights")
+  expect_refused(sae_multinom(status ~ x, design, ~area), "takes no survey weights")
 })
 
 test_that("the survey package's means and totals are targets, with their errors", {

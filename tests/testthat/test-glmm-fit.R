@@ -246,7 +246,7 @@ test_that("data that cannot be fitted are refused by name", {
   expect_refused(fit(x ~ sex), "neither 0 nor 1")
   expect_refused(fit(factor(kind) ~ x), "successes from failures")
   expect_refused(fit(cbind(y, -x) ~ sex), "`-x`.*not a count")
-  expect_refused(fit(y ~ x, gaussian()), "sae_ner")
+  expect_refused(fit(y ~ x, inverse.gaussian()), "`family` must be")
   expect_refused(fit(y ~ x, poisson("sqrt")), "sqrt link")
   expect_refused(fit(y ~ x, shape = ~a), "Gamma")
   expect_refused(fit(x ~ sex, Gamma(), shape = ~ a - 1), "is zero")

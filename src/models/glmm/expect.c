@@ -163,12 +163,11 @@ static bool interpolate_sum(const integral *job, const sae_tile *tile, const dou
   return low < high && sae_chebyshev_sum(low, high, values, tile->n, tile->eta, tile->weight, sum);
 }
 
-/* A distribution function bends over the spread of y around its mean. */
-static double width_of(const sae_model *model, const sae_predictor *predictor, int kind,
-                       double largest_shape) {
+double sae_glmm_width(const sae_model *model, const sae_predictor *predictor, int kind,
+                      double largest_shape) {
   const sae_family *family = sae_options_of(model)->family;
   const double own = family->positive ? 0.6 : family->width;
-  if (family->distribution == SAE_BINOMIAL)
+  if (sae_is_share(family))
     return own;
   if (kind == SAE_MEAN || kind == SAE_UNIT_VARIANCE || kind == SAE_AT_FLOOR)
     return family->positive ? own : INFINITY;
@@ -196,12 +195,11 @@ void sae_glmm_expect(const sae_model *model, const sae_predictor *predictor,
   job.posterior = posterior;
   for (job.indicator = 0; job.indicator < predictor->indicators->count; job.indicator++) {
     const int kind = predictor->indicators->kind[job.indicator];
-    job.width = width_of(model, predictor, kind, largest);
+    job.width = sae_glmm_width(model, predictor, kind, largest);
     job.shared.n = 0;
     if (!family->positive || !(posterior[SAE_STEP] > 0))
       trapezoid_rule(posterior, job.width, &job.shared);
-    const bool is_mean =
-        kind == SAE_MEAN || kind == SAE_AT_FLOOR || family->distribution == SAE_BINOMIAL;
+    const bool is_mean = kind == SAE_MEAN || kind == SAE_AT_FLOOR || sae_is_share(family);
     const bool is_cheap =
         (is_mean || kind == SAE_UNIT_VARIANCE) && job.shared.n > 0 && job.shared.n < 8;
     double sum = 0;
@@ -222,8 +220,8 @@ double sae_glmm_distance(const sae_model *model, const sae_predictor *predictor,
     return INFINITY;
   double width = 1;
   for (size_t k = 0; k < predictor->indicators->count; k++)
-    width = fmin(width, width_of(model, predictor, predictor->indicators->kind[k],
-                                 params[model->survey.p + SAE_GLMM_SHAPE]));
+    width = fmin(width, sae_glmm_width(model, predictor, predictor->indicators->kind[k],
+                                       params[model->survey.p + SAE_GLMM_SHAPE]));
   return sae_coefficient_distance(&model->survey, predictor->params, params, work) / width;
 }
 

@@ -90,6 +90,47 @@ static double cloglog_terms(sae_cells c, bool derive, sae_derivatives out) {
   return total;
 }
 
+/* Under the log link a chance could pass 1. So log p = eta - log(1 + exp(CAP eta)) / CAP, which is
+ * eta to six digits up to p = 0.9. */
+static const double CAP = 100;
+
+static double capped_log(double eta) {
+  return fmin(eta, 0) - log1p(exp(-CAP * fabs(fmin(eta, 5)))) / CAP;
+}
+
+/* With s the slope of log p, log(1 - p) has the slope -odds s. */
+static double capped_log_terms(sae_cells c, bool derive, sae_derivatives out) {
+  double total = 0;
+  for (size_t i = 0; i < c.n; i++) {
+    const double log_p = capped_log(c.eta[i]);
+    const double q = -expm1(log_p);
+    total += c.first[i] * log_p + c.second[i] * log(q);
+    if (!derive)
+      continue;
+    const double s = 1 / (1 + exp(CAP * fmin(c.eta[i], 5)));
+    const double s1 = -CAP * s * (1 - s);
+    const double s2 = -CAP * s1 * (1 - 2 * s);
+    const double p = exp(log_p);
+    const double r = s / q;
+    const double own = c.first[i] - c.second[i] * p / q;
+    const double curved = c.second[i] * p * r;
+    out.d1[i] = own * s;
+    out.d2[i] = own * s1 - curved * r;
+    out.d3[i] = own * s2 - curved * (3 * s1 / q + r * r * (1 + p));
+  }
+  return total;
+}
+
+static void capped_log_mean(size_t n, double *eta) {
+  for (size_t i = 0; i < n; i++)
+    eta[i] = eta[i] < -0.4 ? eta[i] : capped_log(eta[i]);
+  sae_vec->exp(n, eta, eta);
+}
+
+static double capped_log_link(double p) {
+  return log(p) - log(-expm1(CAP * log(p))) / CAP;
+}
+
 /* sign * linear * eta - curved * exp(sign * eta) */
 static double exponential_terms(sae_cells c, double sign, const double *linear,
                                 const double *curved, bool derive, sae_derivatives out) {
@@ -188,6 +229,12 @@ const sae_family *sae_family_named(const char *name) {
       {"binomial logit", logit_terms, logit_mean, logit_link, 1, SAE_BINOMIAL, false},
       {"binomial probit", probit_terms, probit_mean, sae_normal_quantile, 0.7, SAE_BINOMIAL, false},
       {"binomial cloglog", cloglog_terms, cloglog_mean, cloglog_link, 0.45, SAE_BINOMIAL, false},
+      {"binomial log", capped_log_terms, capped_log_mean, capped_log_link, 0.15, SAE_BINOMIAL,
+       false},
+      {"beta_binomial logit", NULL, logit_mean, logit_link, 1, SAE_BETA_BINOMIAL, false},
+      {"beta logit", NULL, logit_mean, logit_link, 1, SAE_BETA, false},
+      {"negative_binomial log", NULL, log_mean, log, 0.45, SAE_NEGATIVE_BINOMIAL, false},
+      {"gaussian identity", NULL, identity_mean, NULL, 0, SAE_NORMAL, false},
       {"poisson log", poisson_terms, log_mean, log, 0.45, SAE_POISSON, false},
       {"Gamma log", gamma_log_terms, log_mean, log, 0.45, SAE_GAMMA, false},
       {"Gamma inverse", gamma_inverse_terms, inverse_mean, inverse_link, 0, SAE_GAMMA, true},

@@ -10,7 +10,16 @@
 
 #include "../../numeric/kernels.h"
 
-typedef enum { SAE_BINOMIAL, SAE_POISSON, SAE_GAMMA } sae_distribution;
+/* Those after the third have no such sums and no `terms`, and serve only the latent model. */
+typedef enum {
+  SAE_BINOMIAL,
+  SAE_POISSON,
+  SAE_GAMMA,
+  SAE_NEGATIVE_BINOMIAL,
+  SAE_BETA_BINOMIAL,
+  SAE_BETA,
+  SAE_NORMAL
+} sae_distribution;
 
 typedef struct {
   size_t n;
@@ -34,6 +43,11 @@ typedef struct {
   sae_distribution distribution;
   bool positive; /* eta must be positive */
 } sae_family;
+
+static inline bool sae_is_share(const sae_family *family) {
+  return family->distribution == SAE_BINOMIAL || family->distribution == SAE_BETA_BINOMIAL ||
+         family->distribution == SAE_BETA;
+}
 
 /* NULL if there is none of that name, such as "binomial logit". */
 const sae_family *sae_family_named(const char *name);

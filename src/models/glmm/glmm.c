@@ -53,7 +53,8 @@ static sae_status configure(sae_model *model) {
   const sae_survey *survey = &model->survey;
   const sae_glmm_options *options = sae_options_of(model);
   model->method = sae_choice(model->settings.method, methods);
-  if (model->method < 0 || !options->family || options->nodes > SAE_MOST_NODES ||
+  if (model->method < 0 || !options->family || !options->family->terms ||
+      options->nodes > SAE_MOST_NODES ||
       (options->has_power && options->family->distribution != SAE_GAMMA))
     return SAE_UNKNOWN_SETTING;
   sae_workspace state = {0};
@@ -79,7 +80,8 @@ static void prepare(sae_model *model) {
 }
 
 /* Sums the response over each cell's rows. a[cells], unless NULL, replaces the survey's shapes. A
- * binomial response is a proportion, and its scale the trials. */
+ * binomial response is a proportion, and its scale the trials. A weight makes a row count so many
+ * times. */
 static void summarise(const sae_model *model, const double *y, const double *a, glmm_work *w) {
   const sae_survey *survey = &model->survey;
   const glmm_state s = state_of(model);
@@ -96,19 +98,21 @@ static void summarise(const sae_model *model, const double *y, const double *a, 
   if (distribution == SAE_GAMMA)
     sae_vec->log(survey->n, y, log_y);
   for (size_t cell = 0; cell < data->cells; cell++) {
-    double sums[4] = {0};
+    double sums[5] = {0};
     for (int row = s.cells.row[cell]; row < s.cells.row[cell + 1]; row++) {
-      const double size = a ? a[cell] : survey->scale ? survey->scale[row] : 1;
+      const double weight = survey->weight ? survey->weight[row] : 1;
+      const double size = weight * (a ? a[cell] : survey->scale ? survey->scale[row] : 1);
       sums[0] += size * y[row];
       sums[1] += distribution == SAE_BINOMIAL ? size * (1 - y[row]) : size;
-      sums[2] += distribution == SAE_GAMMA ? log_y[row] : 0;
+      sums[2] += distribution == SAE_GAMMA ? weight * log_y[row] : 0;
+      sums[4] += weight;
       sums[3] += size * y[row] * y[row];
     }
     data->first[cell] = sums[0];
     data->second[cell] = sums[1];
     data->log_y[cell] = sums[2];
     data->squares[cell] = sums[3];
-    data->rows[cell] = s.cells.row[cell + 1] - s.cells.row[cell];
+    data->rows[cell] = sums[4];
   }
 }
 

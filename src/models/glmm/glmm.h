@@ -135,6 +135,11 @@ sae_level sae_glmm_level(const double *posterior);
 void sae_glmm_mean(const sae_model *model, size_t n, double *eta);
 
 /* expect.c: the part of the law that integrates. */
+
+/* The change in eta over which a unit's expectation of that kind bends. A distribution function
+ * does so over the spread of y around its mean. */
+double sae_glmm_width(const sae_model *model, const sae_predictor *predictor, int kind,
+                      double largest_shape);
 double sae_glmm_distance(const sae_model *model, const sae_predictor *predictor,
                          const double *params, double *work);
 void sae_glmm_expect(const sae_model *model, const sae_predictor *predictor,

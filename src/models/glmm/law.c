@@ -114,35 +114,90 @@ static void plug_in(const sae_model *model, const double *params, const double *
   sae_glmm_mean(model, tile->n, y);
 }
 
-/* Each family is closed under sums, so the mean of `count` alike units is one draw. So is the
- * proportion of a binomial row of the survey, whose trials are its scale. */
+static double scale_of(const sae_tile *tile, size_t i) {
+  return tile->scale ? tile->scale[i] : 1;
+}
+
+/* Gamma variates with mean 1. */
+static void draw_factors(sae_stream stream, uint64_t first, size_t n, const double *shape,
+                         double *out) {
+  sae_normals(stream, first, n, out);
+  sae_gamma_variates(stream, first, n, shape, out);
+}
+
+/* Replaces the means y[n] by beta variates with the given precisions. */
+static void draw_beta(sae_stream stream, uint64_t first, size_t n, const double *precision,
+                      double *y) {
+  double shape[SAE_TILE];
+  double one[SAE_TILE];
+  double other[SAE_TILE];
+  sae_vec->clamp(n, y, 1e-12, 1 - 1e-12, y);
+  sae_vec->multiply(n, precision, y, shape);
+  draw_factors(sae_substream(stream, SAE_SUBSTREAM_FIRST), first, n, shape, one);
+  sae_vec->combine(n, 1, precision, -1, shape, 0, shape);
+  draw_factors(sae_substream(stream, SAE_SUBSTREAM_SECOND), first, n, shape, other);
+  for (size_t i = 0; i < n; i++)
+    y[i] = fmin(fmax(y[i] * one[i] / (y[i] * one[i] + (1 - y[i]) * other[i]), 1e-200), 1 - 1e-15);
+}
+
+/* An effective number of trials becomes one of the whole numbers beside it, so that a proportion
+ * keeps its variance. */
+static double whole_trials(double trials, sae_stream stream, uint64_t position) {
+  const double below = floor(trials);
+  if (trials == below || below == 0)
+    return fmax(trials, 1);
+  const double chance = (trials - below) * (below + 1) / trials;
+  return below + (sae_uniform(sae_substream(stream, SAE_SUBSTREAM_FIRST), position) < chance);
+}
+
+/* Replaces the means y[n] by those of `count` trials or Poisson counts. */
+static void draw_counts(bool are_trials, const double *count, sae_stream stream, uint64_t first,
+                        size_t n, double *y) {
+  double z[SAE_TILE];
+  double below[SAE_TILE];
+  sae_normals(stream, first, n, z);
+  sae_vec->normal_cdf(n, z, below);
+  for (size_t i = 0; i < n; i++) {
+    const double size = count ? whole_trials(count[i], stream, first + i) : 1;
+    if (are_trials && size == 1)
+      y[i] = below[i] > 1 - y[i];
+    else
+      y[i] = sae_count_variate(z[i], below[i], size * y[i], are_trials ? size : INFINITY) / size;
+  }
+}
+
+/* The mean of `count` alike units is one draw: exactly, but for beta units, whose variance it
+ * keeps. So is the proportion of a row of the survey, whose trials are its scale. Only such a row
+ * has the extra variation of the beta-binomial, and without a shape only such a row is beta. */
 static void draw_units(const sae_model *model, const double *params, const double *effect,
                        const sae_tile *tile, sae_noise noise, uint64_t first, double *y) {
-  const sae_distribution distribution = sae_options_of(model)->family->distribution;
+  const sae_family *family = sae_options_of(model)->family;
+  const sae_distribution distribution = family->distribution;
+  const double shape = params[model->survey.p + SAE_GLMM_SHAPE];
   const size_t n = tile->n;
-  double z[SAE_TILE];
-  double other[SAE_TILE];
+  double own[SAE_TILE];
   plug_in(model, params, effect, tile, y);
-  sae_normals(noise.stream, first, n, z);
-  if (distribution == SAE_GAMMA) {
+  if (distribution == SAE_GAMMA || distribution == SAE_NEGATIVE_BINOMIAL) {
+    double factor[SAE_TILE];
     for (size_t i = 0; i < n; i++)
-      other[i] = params[model->survey.p + SAE_GLMM_SHAPE] * (tile->scale ? tile->scale[i] : 1) *
-                 (tile->count ? tile->count[i] : 1);
-    sae_gamma_variates(noise.stream, first, n, other, z);
-    sae_vec->multiply(n, y, z, y);
+      own[i] = shape * scale_of(tile, i) * (tile->count ? tile->count[i] : 1);
+    draw_factors(distribution == SAE_GAMMA ? noise.stream
+                                           : sae_substream(noise.stream, SAE_SUBSTREAM_FIRST),
+                 first, n, own, factor);
+    sae_vec->multiply(n, y, factor, y);
+    if (distribution == SAE_GAMMA)
+      return;
+  } else if (distribution == SAE_BETA && (shape > 0 || tile->scale)) {
+    for (size_t i = 0; i < n; i++)
+      own[i] = (shape + 1) * scale_of(tile, i) * (tile->count ? tile->count[i] : 1) - 1;
+    draw_beta(noise.stream, first, n, own, y);
     return;
+  } else if (distribution == SAE_BETA_BINOMIAL && tile->scale) {
+    sae_vec->affine(n, 0, y, shape, own);
+    draw_beta(noise.stream, first, n, own, y);
   }
-  const double *count = tile->count ? tile->count : tile->scale;
-  sae_vec->normal_cdf(n, z, other);
-  for (size_t i = 0; i < n; i++) {
-    const double size = count ? count[i] : 1;
-    if (distribution == SAE_BINOMIAL && size == 1)
-      y[i] = other[i] > 1 - y[i];
-    else
-      y[i] = sae_count_variate(z[i], other[i], size * y[i],
-                               distribution == SAE_BINOMIAL ? size : INFINITY) /
-             size;
-  }
+  draw_counts(sae_is_share(family), tile->count ? tile->count : tile->scale, noise.stream, first, n,
+              y);
 }
 
 static bool needs_table(const sae_model *model, const sae_predictor *predictor) {

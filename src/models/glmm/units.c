@@ -15,20 +15,28 @@ static void gamma_range(double shape, double *log_low, double *log_high) {
   *log_high = log(1 + sqrt(72 / shape) + 45 / shape);
 }
 
-static double count_reach(double mean) {
-  return 9 * sqrt(mean) + 25;
+/* Of a negative binomial, which an infinite size makes a Poisson. */
+static double count_reach(double mean, double size) {
+  return 9 * sqrt(mean + mean * mean / size) + 25 * (1 + mean / size);
+}
+
+static double count_size(sae_distribution distribution, double shape) {
+  return distribution == SAE_NEGATIVE_BINOMIAL ? shape : INFINITY;
 }
 
 sae_status sae_glmm_plan_table(const sae_model *model, sae_reach reach, sae_predictor *predictor) {
   const sae_distribution distribution = sae_options_of(model)->family->distribution;
+  const double shape = predictor->params[model->survey.p + SAE_GLMM_SHAPE];
   double means[2] = {reach.low, reach.high};
   sae_glmm_mean(model, 2, means);
   if (distribution != SAE_GAMMA) {
-    const double nodes = distribution == SAE_BINOMIAL ? 2 : means[1] + count_reach(means[1]) + 2;
+    const double nodes =
+        sae_is_share(sae_options_of(model)->family)
+            ? 2
+            : means[1] + count_reach(means[1], count_size(distribution, shape)) + 2;
     predictor->grid.nodes = nodes <= MOST_COUNTS ? (size_t)nodes : 0;
     return nodes <= MOST_COUNTS ? SAE_OK : SAE_RANGE_TOO_WIDE;
   }
-  const double shape = predictor->params[model->survey.p + SAE_GLMM_SHAPE];
   double low = 0;
   double high = 0;
   gamma_range(shape * reach.least_scale, &low, &high);
@@ -101,21 +109,23 @@ static double gamma_from_table(const sae_grid *grid, const double *table, double
   return total;
 }
 
-static double poisson_from_table(size_t nodes, const double *table, double mean) {
+static double count_from_table(size_t nodes, const double *table, double mean, double size) {
   if (!(mean < (double)nodes))
     return NAN;
   const size_t top = (size_t)mean;
-  const size_t reach = (size_t)count_reach(mean);
-  const double at_top = sae_count_mass((double)top, mean, INFINITY);
+  const size_t reach = (size_t)count_reach(mean, size);
+  const double at_top = isinf(size) ? sae_count_mass((double)top, mean, INFINITY)
+                                    : sae_negative_binomial_mass((double)top, mean, size);
+  const double rate = mean / (1 + mean / size);
   double total = at_top * table[top];
   double mass = at_top;
   for (size_t y = top + 1; y < nodes && y <= top + reach; y++) {
-    mass *= mean / (double)y;
+    mass *= rate * (1 + (double)(y - 1) / size) / (double)y;
     total += mass * table[y];
   }
   mass = at_top;
   for (size_t y = top; y > 0 && y + reach > top; y--) {
-    mass *= (double)y / mean;
+    mass *= (double)y / (rate * (1 + (double)(y - 1) / size));
     total += mass * table[y - 1];
   }
   return total;
@@ -135,8 +145,15 @@ static double poverty_of(sae_distribution distribution, int depth, double line, 
       moment *= mean * (shape + k) / shape;
     }
   } else {
-    for (int k = 0; k <= depth && ceil(line) > k; k++)
-      partial[k] = pow(mean, k) * sae_gamma_tail(mean, ceil(line) - k);
+    const double size = count_size(distribution, shape);
+    double moment = 1;
+    for (int k = 0; k <= depth && ceil(line) > k; k++) {
+      const double tilted = mean * (1 + k / size);
+      partial[k] =
+          moment * (isinf(size) ? sae_gamma_tail(mean, ceil(line) - k)
+                                : sae_negative_binomial_cdf(ceil(line) - k - 1, tilted, size + k));
+      moment *= tilted;
+    }
     partial[2] += partial[1];
   }
   if (depth == 0)
@@ -150,7 +167,7 @@ static void expectations(const sae_model *model, const sae_predictor *predictor,
   const sae_distribution distribution = sae_options_of(model)->family->distribution;
   const double *table =
       kind == SAE_USER_ADDITIVE ? predictor->table + k * predictor->grid.nodes : NULL;
-  if (distribution == SAE_BINOMIAL) {
+  if (sae_is_share(sae_options_of(model)->family)) {
     double ends[2] = {0, 1};
     const sae_indicators one = {.count = 1, .kind = &kind};
     if (!table)
@@ -166,7 +183,8 @@ static void expectations(const sae_model *model, const sae_predictor *predictor,
     else if (distribution == SAE_GAMMA)
       mean[i] = gamma_from_table(&predictor->grid, table, mean[i], shape[i]);
     else
-      mean[i] = poisson_from_table(predictor->grid.nodes, table, mean[i]);
+      mean[i] = count_from_table(predictor->grid.nodes, table, mean[i],
+                                 count_size(distribution, shape[i]));
   }
 }
 

@@ -76,13 +76,7 @@ static size_t rank_of(const sae_model *model) {
 static const double *describe(const sae_model *model, const double *params,
                               const sae_covariates *rows, double *eta, double *scale) {
   (void)scale;
-  const int *block = model->survey.block;
-  for (size_t j = 0; j < model->effect_size; j++) {
-    sae_covariates own = *rows;
-    own.x += (size_t)block[j] * rows->stride;
-    sae_linear_predictor(&own, (size_t)(block[j + 1] - block[j]), params + block[j],
-                         eta + j * SAE_TILE);
-  }
+  sae_linear_predictors(&model->survey, rows, params, eta);
   return rows->scale;
 }
 
