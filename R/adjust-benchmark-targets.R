@@ -105,7 +105,7 @@ direct_margin <- function(cells, margin, figures) {
   means <- direct_values(cells, figures)
   known <- !is.na(means[, 1])
   survey <- figures[[1]]
-  area_level <- !is.null(survey$transform)
+  area_level <- !is.null(survey$transform) || isTRUE(survey$are_direct) && !survey$weighted
   if (!area_level && !survey$weighted) {
     inform("The fit has no survey weights, so the targets are the sample's plain means.")
   }

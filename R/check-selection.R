@@ -34,7 +34,7 @@ conditional_aic <- function(fit) {
   if (model_traits(fit)$linear) {
     df <- df + variance_df(fit, solved)
     value <- sum(stats::dnorm(solved$residual, log = TRUE), log(Matrix::diag(solved$whiten))) +
-      if (model_traits(fit)$units) log_jacobian(fit$transform, fit$survey$y) else 0
+      if (model_traits(fit)$units) sum(log_slopes(fit$transform, fit$survey$y)) else 0
   } else {
     value <- sum(response_law(fit)$log_density)
   }
@@ -62,13 +62,13 @@ variance_df <- function(fit, solved) {
   }, 0))
 }
 
-log_jacobian <- function(transform, y) {
+log_slopes <- function(transform, y) {
   if (transform$name == "none") {
     return(0)
   }
   log_v <- log(y + transform$shift)
   power <- transform$lambda * (log_v - log(transform$unit %||% 1))
-  sum((if (transform$name == "dual") log(cosh(power)) else power) - log_v)
+  (if (transform$name == "dual") log(cosh(power)) else power) - log_v
 }
 
 #' @rdname selection
@@ -109,11 +109,12 @@ extractAIC.sae_fit <- function(fit, scale = 0, k = 2, ...) {
 #' @export
 drop1.sae_fit <- function(object, scope, test = "none", k = 2, ..., scale = 0, trace = FALSE) {
   check_dots(...)
-  labels <- attr(terms(object), "term.labels")
-  if (missing(scope)) scope <- stats::drop.scope(object)
+  labels <- bracketed(attr(stats::terms(formula(object)), "term.labels"))
+  if (missing(scope)) scope <- stats::drop.scope(terms(object))
   if (!is.character(scope)) {
     scope <- attr(stats::terms(stats::update.formula(terms(object), scope)), "term.labels")
   }
+  scope <- bracketed(scope)
   if (!all(scope %in% labels)) {
     stop_input("{.arg scope} has terms that the model lacks: {.var {setdiff(scope, labels)}}.")
   }
@@ -126,9 +127,9 @@ add1.sae_fit <- function(object, scope, test = "none", k = 2, ..., scale = 0, tr
   check_dots(...)
   check_present("scope")
   if (!is.character(scope)) {
-    scope <- stats::add.scope(object, stats::update.formula(terms(object), scope))
+    scope <- stats::add.scope(formula(object), stats::update.formula(formula(object), scope))
   }
-  single_changes(object, scope, "+", test, k)
+  single_changes(object, bracketed(scope), "+", test, k)
 }
 
 # Each change is fitted to the rows of the fit itself.

@@ -75,7 +75,9 @@ some_fits <- function(set, chosen) {
   if (length(chosen) == count) {
     return(set)
   }
-  for (name in c("params", "beliefs", "levels", "effects", "line", "true_line")) {
+  if (!is.null(set$point)) set$first <- set$first + chosen[1] - 1L
+  drawn <- c("point", "number", "draws")
+  for (name in c("params", "beliefs", "levels", "effects", "line", "true_line", drawn)) {
     if (is.null(set[[name]])) next
     each <- length(set[[name]]) / count
     set[[name]] <- matrix(

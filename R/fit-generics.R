@@ -9,8 +9,9 @@ model_kind <- function(fit) {
   if (!is_string(kind)) stop_core("invalid", "model")
   if (kind == "fh" && !is.null(fit$survey[["field"]])) kind <- "field"
   if (kind == "ner" && !is.null(fit$survey[["nest"]])) kind <- "nested"
-  is_latent <- kind %in% c("glmm", "lmm", "multinom") && !is.null(fit$survey[["latent"]])
-  `class<-`(list(), c(if (is_latent) "latent", kind, inherited_kinds[[kind]]))
+  is_latent <- kind != "field" && !is.null(fit$survey[["latent"]])
+  own <- if (!is_latent || kind != "ner") c(kind, inherited_kinds[[kind]])
+  `class<-`(list(), c(if (identical(fit$method, "HB")) "bayes", if (is_latent) "latent", own))
 }
 
 inherited_kinds <- list(
@@ -34,11 +35,11 @@ new_traits <- function(
   periods = FALSE, # whether it predicts for given times
   resamples = TRUE, # whether its areas are independent draws, which a bootstrap can resample
   full_likelihood = "ML", # the methods that maximise it
-  zero_advice = NULL, # for the warning that the area variance is zero
   misfit_advice = "For an amount, use `sae_flex()`, which learns its distribution from the survey.",
   chosen = NULL, # the arguments that would fix what the fit chose by itself
   narrows = NULL, # the additive indicators that its `narrow_levels` in the core serves
   joint = FALSE, # whether its effects are one vector, so that every row counts by itself
+  sums = !joint, # whether a linear target needs only each area's sums of the covariates
   walks = FALSE, # whether predict_rows() takes the place of the census pass
   outline = NULL # what a stream's outline must keep: "covariates" or "rows"
 ) {
@@ -126,6 +127,9 @@ area_shortfall.default <- function(job) NULL
 # For a linear model, a function of `params`, their `q_covariance` and `moments`, which gives the
 # rows' terms as src/models/terms.h has them: see verb-mse-analytic.R.
 linear_terms <- function(job) UseMethod("linear_terms", model_kind(job$fit))
+
+# For a hierarchical Bayes fit, the posterior of a linear target's rows: see engine-posterior.R.
+posterior_mixture <- function(job) UseMethod("posterior_mixture", model_kind(job$fit))
 
 # * NULL, unless the model has one random intercept. Then, for each sampled area, the mean design
 # `x_mean`, and the variance of its mean response given the effect, as `known + share * residual

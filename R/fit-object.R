@@ -26,6 +26,10 @@ new_fit <- function(model, call, data, survey, method, transform, ...) {
   fit
 }
 
+is_bayes <- function(fit) {
+  identical(fit$method, "HB")
+}
+
 # Whether the effects are any that only the latent model has.
 is_general <- function(survey) {
   !is.null(survey[["latent"]]) && (is.null(survey[["field"]]) || !is.null(survey$latent$code))
@@ -92,7 +96,7 @@ warn_at_bounds <- function(fit) {
       "zero_variance",
       paste(if (levels == 1) "The" else "A", "variance of the area effects is estimated at zero."),
       x = "Estimates then ignore how areas differ, and their errors are likely to be understated.",
-      i = model_traits(fit)$zero_advice
+      i = zero_advice(fit)
     )
   }
   if (has_flag(fit$flags, flag_transform_at_bound)) {
@@ -103,6 +107,11 @@ warn_at_bounds <- function(fit) {
       i = "This family of models may not suit the response. Check the residuals."
     )
   }
+}
+
+zero_advice <- function(fit) {
+  is_served <- fit$model %in% c("fh", "ner", "glmm") || identical(fit$residual, "independent")
+  if (is_served) "{.code method = \"HB\"} integrates over the variance: see {.code ?bayes}."
 }
 
 has_flag <- function(flags, flag) {

@@ -55,6 +55,9 @@ updated_formula <- function(old, change, fit) {
   if (is.list(old)) {
     return(lapply(old, updated_formula, change, fit))
   }
+  if (is_string(change) && grepl("^~ [.] [+-] ", change)) { # from step()
+    change <- paste(substr(change, 1, 5), bracketed(substring(change, 7)))
+  }
   if ("." %in% all.vars(old)) old[[3]] <- formula(fit)[[3]]
   new <- stats::update.formula(old, change)
   if (inherits(change, "formula")) {

@@ -109,11 +109,20 @@ take_covariates <- function(design, data, names) {
 # Gives another table's covariates the types that they have in the survey.
 conform_covariates <- function(design, columns, where) {
   for (name in names(columns)) {
+    if (name %in% design$numbered) columns[[name]] <- as_numbered(columns[[name]])
     columns[[name]] <- conform_covariate(
       columns[[name]], design$anchors[[name]], name, where, design$known[[name]]
     )
   }
   columns
+}
+
+# Codes of groups, which are numbers in the survey.
+as_numbered <- function(values) {
+  numbers <- if (is.factor(values) || is.character(values)) {
+    suppressWarnings(as.numeric(as.character(values)))
+  }
+  if (identical(is.na(numbers), is.na(values))) numbers else values
 }
 
 conform_covariate <- function(values, like, label, where, known = NULL) {

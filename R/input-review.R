@@ -30,6 +30,11 @@ review_sightings <- function(sightings) {
     twice <- is.na(match_keys(keys, known, label)) & fold_keys(keys) %in% fold_keys(known)
     if (any(twice)) stop_unclear_codes(label, keys, known, fold_keys(keys[twice][1]))
   }
+  groups <- Filter(function(sighting) !is.null(sighting$grouping), sightings)
+  for (own in split(groups, field(groups, "grouping"))) {
+    all <- function(name) unique(field(own, name))
+    review_groups(all("grouping"), all("met"), all("new"), all("expected"), any(all("is_text")))
+  }
   outside <- Filter(function(sighting) !is.null(sighting$column), sightings)
   if (length(outside) > 0) {
     worst <- outside[[which.max(field(outside, "distance"))]] # nolint: object_usage_linter.
@@ -41,6 +46,29 @@ review_sightings <- function(sightings) {
            {signif(worst$range[1], 4)} to {signif(worst$range[2], 4)}.",
       i = "Check its unit, and look for codes that stand for missing values."
     )
+  }
+}
+
+# A population's groups that the survey has `met`, its `new` ones, and those `expected` in it.
+review_groups <- function(label, met, new, expected, is_text) {
+  if (length(new) == 0) {
+    return(invisible())
+  }
+  remedy <- "If they are the same groups, use the same codes in both."
+  lost <- setdiff(expected, met)
+  if (length(met) == 0) {
+    warn(
+      "codes", "{.arg newdata} and the survey have no {.var {label}} in common.",
+      x = "All its groups count as new, and get no predicted effect.", i = remedy
+    )
+  } else if (length(lost) > 0) {
+    warn(
+      "codes", "{.arg newdata} lacks the survey's {.var {label}} {list_some(lost)}, and has others.",
+      x = "These count as new, and get no predicted effect: {list_some(new)}.", i = remedy
+    )
+  } else if (is_text) {
+    keys <- c(met, new)
+    warn_if_alike(keys[fold_letters(keys) %in% fold_letters(new)], label, "newdata")
   }
 }
 

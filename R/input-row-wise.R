@@ -2,10 +2,22 @@
 
 # A term such as I(x - mean(x)) or cut(x, 3) would mean something else in the census. Such a term
 # shows itself by changing when it is evaluated on a few of the survey's rows.
-check_row_wise <- function(design, covariates, x) {
-  for (column in c(design$offsets, if (!is.null(design$scale)) list(design$scale))) {
-    if (!is_row_wise(column, as_frame(covariates, nrow(x)))) stop_not_row_wise(column$label)
+check_row_wise <- function(survey) {
+  covariates <- survey$covariates
+  n <- nrow(survey$x)
+  blocks <- survey[["latent"]]$blocks
+  columns <- c(survey$design$offsets, list(survey$design$scale), lapply(blocks, `[[`, "group"))
+  for (column in Filter(length, columns)) {
+    if (!is_row_wise(column, as_frame(covariates, n))) stop_not_row_wise(column$label)
   }
+  check_design_row_wise(survey$design, covariates, survey$x)
+  for (design in Filter(length, lapply(c(blocks, list(survey[["random"]])), `[[`, "design"))) {
+    own <- covariates[names(design$anchors)]
+    check_design_row_wise(design, own, design_matrix(design, own, n, "data"))
+  }
+}
+
+check_design_row_wise <- function(design, covariates, x) {
   variables <- as.list(attr(design$terms, "variables"))[-1]
   computed <- vapply(Filter(is.call, variables), deparse1, "")
   if (length(computed) == 0) {

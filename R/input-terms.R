@@ -46,7 +46,7 @@ with_random_code <- function(formula, random) {
   formula
 }
 
-# The terms that some code stands for: a / b is a, and a:b.
+# The terms that some code stands for: a / b is a, and a:b. That is the area if b is, and lies in a.
 read_term <- function(code, data, env, area) {
   is_series <- !is_call_to(code, c("|", "||"))
   bar <- if (is_series) code[[2]] else code
@@ -67,8 +67,10 @@ read_term <- function(code, data, env, area) {
   lapply(nested_groupings(bar[[3]], term$label), function(parts) {
     label <- paste(vapply(parts, deparse1, ""), collapse = ":")
     columns <- lapply(parts, bind_column, data, env, "data", "formula")
-    is_area <- length(parts) == 1 && identical(parts[[1]], area$expression)
     group <- if (length(parts) > 1) crossed_column(columns, label, "formula") else columns[[1]]
+    count <- function(column) length(stats::na.omit(unique(read_column(column, data, "data"))))
+    is_area <- any(vapply(parts, identical, NA, area$expression)) &&
+      (length(parts) == 1 || count(group) == count(area))
     c(term, list(group = if (!is_area) group))
   })
 }
@@ -140,4 +142,10 @@ effect_columns <- function(terms, parts = c("terms", "group", "time")) {
   unique(unlist(lapply(terms, function(term) {
     list(terms = all.vars(term$terms), group = term$group$columns, time = term$time$columns)[parts]
   })))
+}
+
+# terms() takes the brackets off a random term.
+bracketed <- function(labels) {
+  is_bar <- vapply(labels, function(label) is_call_to(str2lang(label), c("|", "||")), NA)
+  replace(labels, is_bar, paste0("(", labels[is_bar], ")"))
 }

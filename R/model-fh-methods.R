@@ -21,10 +21,7 @@ conditional_mse <- function(job) {
 
 #' @export
 model_traits.fh <- function(fit) {
-  new_traits(
-    normal_params, "area", units = FALSE,
-    zero_advice = "{.code method = \"ADM\"} always gives a positive variance."
-  )
+  new_traits(normal_params, "area", units = FALSE)
 }
 
 #' @export

@@ -96,6 +96,7 @@
 #'   or `n_eff`, or else counts direct estimates: 1, or 0 without sample.
 #' @param subset The rows to fit, as a formula such as `~age >= 16` or a logical column's name. It
 #'   does not narrow the population. Row numbers in messages count within the subset.
+#' @param prior For `method = "HB"`, which is [hierarchical Bayes][saekit-bayes].
 #' @return An object of class `c("sae_fh", "sae_fit")`, for [predict()][predict.sae_fit()], [mse()],
 #'   [bootstrap()] and the [accessors][sae_fit].
 #' @references
@@ -111,17 +112,18 @@
 #' @export
 sae_fh <- function(formula, data, vardir = NULL, area = NULL, method = "REML", transform = "none",
                    n_eff = NULL, neighbours = NULL, time = NULL, ..., sample_size = NULL,
-                   subset = NULL, spatial = "sar", temporal = "ar1") {
+                   subset = NULL, spatial = "sar", temporal = "ar1", prior = NULL) {
   check_dots(...)
   check_present("formula", "data")
   call <- record_call()
-  method <- check_choice(method, fh_methods)
+  method <- check_choice(method, c(fh_methods, "HB"))
+  prior <- call$arguments$prior <- read_prior(prior, method)
   transform <- check_choice(transform, c("none", "log", "arcsine", "logit"))
   details <- table_details(like_estimates(call$data, attr(data, "details")))
   data <- call$data
   area <- new_code_column(area, data, "data")
   has_terms <- length(split_formula(call$arguments$formula)$random) > 0
-  is_field <- has_terms || !is.null(neighbours) || !is.null(time)
+  is_field <- has_terms || !is.null(neighbours) || !is.null(time) || method == "HB"
   effects <- if (has_terms) read_effects(call$arguments$formula, data, area)
   layout <- if (is_field || !missing(spatial) || !missing(temporal)) {
     read_space_time(neighbours, time, spatial, temporal, data, names(call$arguments))
@@ -134,7 +136,7 @@ sae_fh <- function(formula, data, vardir = NULL, area = NULL, method = "REML", t
     attr(data, "details") <- list(estimand = source, response = input$response$label)
   }
   if (is_field) {
-    check_usable(method, fh_methods, c("REML", "ML"), "method")
+    check_usable(method, c(fh_methods, "HB"), c("REML", "ML", "HB"), "method")
     input <- in_time_order(input, layout$times)
   }
   sampled <- check_area_rows(input, data, layout$times)
@@ -152,7 +154,7 @@ sae_fh <- function(formula, data, vardir = NULL, area = NULL, method = "REML", t
   }
   unsampled <- unsampled_areas(input, which(!sampled), survey)
   if (is_field) {
-    survey <- with_field(survey, input, data, effects, layout)
+    survey <- with_prior(with_field(survey, input, data, effects, layout), method, prior)
     if (!is.null(neighbours)) call$arguments$neighbours <- survey$field$links
     if (!is.null(unsampled)) unsampled$cell <- data_cells(survey, input, layout)[unsampled$rows]
   }
@@ -226,7 +228,7 @@ unsampled_areas <- function(input, rows, survey) {
   if (length(rows) == 0) {
     return(NULL)
   }
-  check_row_wise(survey$design, survey$covariates, survey$x)
+  check_row_wise(survey)
   index <- input$areas$index[rows]
   keys <- input$areas$keys[index]
   covariates <- take_rows(input$covariates, rows)

@@ -21,17 +21,8 @@ variance_moments.field <- function(fit, control = NULL) {
 
 #' @export
 linear_terms.field <- function(job) {
-  cells <- job$population$cells
-  totals <- job$target$indicators$total
-  row <- as.vector(outer((cells$row - 1L) * length(totals), seq_along(totals), `+`))
-  sorted <- order(row)
-  targets <- list(
-    start = group_starts(row, max(row)), predictor = 0,
-    z = atom_rows(job$fit, cells)[rep(seq_along(cells$cell), length(totals))[sorted], , drop = FALSE],
-    weight = unlist(cells[ifelse(totals, "total", "mean")], use.names = FALSE)[sorted],
-    x = field_rows(job$population, job$target, cells$x) %*% job$fit$survey$basis,
-    synthetic = job$target$type == "synthetic"
-  )
+  x <- field_rows(job$population, job$target, job$population$cells$x) %*% job$fit$survey$basis
+  targets <- c(field_targets(job), list(x = x, synthetic = job$target$type == "synthetic"))
   spec <- core_spec(job$fit)
   function(params, q_covariance, moments = NULL) {
     at <- c(list(params = params, q_covariance = q_covariance), moments)

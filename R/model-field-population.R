@@ -126,7 +126,7 @@ census_atoms <- function(fit, newdata, target, control) {
   field <- survey$field
   data <- newdata$data
   check_unlinked(newdata)
-  check_row_wise(survey$design, survey$covariates, survey$x)
+  check_row_wise(survey)
   areas <- read_population_areas(fit, data)
   area <- match_keys(areas$keys, field$keys, survey$area$label)
   if (anyNA(area)) {
@@ -193,6 +193,10 @@ predict_rows.field <- function(fit, population, target, set, control) {
     )
   }
   check_stored(3 * length(cells$cell) * length(set$line), "The replicates", "Lower {.arg B}.")
+  if (!is.null(set$point)) {
+    rows <- field_rows(population, target, drawn_atoms(fit, cells, set, control))
+    return(if (is.null(set$replicates)) list(predicted = rows) else list(truth = rows))
+  }
   core <- latent_effects(
     core_spec(fit), atom_rows(fit, cells), c(set, with_variance = integrates), control$stage(0, 1)
   )
@@ -216,4 +220,29 @@ predict_rows.field <- function(fit, population, target, set, control) {
 atom_rows <- function(fit, cells) {
   x <- structure(cells$x, dimnames = list(NULL, colnames(fit$survey$x)))
   cell_rows(fit$survey$field, latent_of(fit)$blocks, cells$cell, x)
+}
+
+# The table's rows as sums of atoms, for the core.
+field_targets <- function(job) {
+  cells <- job$population$cells
+  totals <- job$target$indicators$total
+  row <- as.vector(outer((cells$row - 1L) * length(totals), seq_along(totals), `+`))
+  sorted <- order(row)
+  atom <- rep(seq_along(cells$cell), length(totals))[sorted]
+  list(
+    start = group_starts(row, max(row)), predictor = 0,
+    z = atom_rows(job$fit, cells)[atom, , drop = FALSE],
+    weight = unlist(cells[ifelse(totals, "total", "mean")], use.names = FALSE)[sorted]
+  )
+}
+
+# The atoms under each of a set of posterior draws.
+drawn_atoms <- function(fit, cells, set, control) {
+  count <- length(cells$cell)
+  targets <- list(
+    z = atom_rows(fit, cells), start = 0:count, weight = rep(1, count), predictor = 0,
+    x = cells$x %*% fit$survey$basis
+  )
+  change <- draw_at_points(fit, set, control$stage(0, 1), targets)$drawn
+  to_response_scale(fit$transform, change + drop(fixed_part(fit, cells, fit$posterior$params[, 1])))
 }

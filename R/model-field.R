@@ -153,12 +153,7 @@ model_heading.field <- function(fit) {
 
 #' @export
 finish_fit.field <- function(fit, details) {
-  fit$row_effects <- modal_rows(fit, latent_of(fit)$z, 1)
-  if (!is_general(fit$survey)) {
-    areas <- list(unit = seq_along(fit$survey$field$keys) - 1, period = 0)
-    own <- level_effects(fit, level_blocks(fit, "area"), areas, c(`(Intercept)` = 1))
-    fit$area_effects <- cbind(own$mode, own$variance)
-  }
+  fit <- with_latent_effects(fit)
   warn_about_blocks(fit, search_facts(fit, details))
   fit
 }

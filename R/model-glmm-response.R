@@ -20,7 +20,8 @@ read_proportions <- function(response, data, n_eff) {
   }
   y <- read_numeric_response(response, data)$y
   sampled <- which(!is.na(y))
-  refuse_rows(y < 0 | y > 1, "is not a proportion", response$label, "data", "It must be from 0 to 1.")
+  outside <- !is.na(y) & (y < 0 | y > 1)
+  refuse_rows(outside, "is not a proportion", response$label, "data", "It must be from 0 to 1.")
   list(y = y, count = replace(y, sampled, read_amounts(n_eff, data, "data", sampled)))
 }
 

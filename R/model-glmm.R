@@ -95,6 +95,7 @@
 #' @param shape For `Gamma()`: `NULL`, a column of constants, or `shape_power()`.
 #' @param seed For `"MCEM"`: a whole number. By default it is drawn from R's generator.
 #' @param power The exponent, or `NULL` to search for it.
+#' @param prior For `method = "HB"`, which is [hierarchical Bayes][saekit-bayes].
 #' @return An object of class `c("sae_glmm", "sae_fit")`, for [predict()][predict.sae_fit()],
 #'   [mse()], [bootstrap()] and the [accessors][sae_fit]. Under `shape_power()` its element `power`
 #'   is the exponent. Under `"MCEM"` its element `trace` is a data frame with each step's
@@ -123,7 +124,8 @@
 #' @export
 sae_glmm <- function(formula, data, area, family, method = "AGQ", nodes = NULL, shape = NULL, ...,
                      seed = NULL, subset = NULL, random = ~1, weights = NULL, n_eff = NULL,
-                     neighbours = NULL, spatial = "bym2", time = NULL, temporal = "ar1") {
+                     neighbours = NULL, spatial = "bym2", time = NULL, temporal = "ar1",
+                     prior = NULL) {
   check_dots(...)
   check_present("formula", "data", "area", "family")
   call <- record_call()
@@ -133,8 +135,9 @@ sae_glmm <- function(formula, data, area, family, method = "AGQ", nodes = NULL, 
   area <- new_code_column(area, data, "data") %||% stop_input("{.arg area} must be given.")
   effects <- read_effects(call$arguments$formula, data, area, random)
   layout <- read_space_time(neighbours, time, spatial, temporal, data, names(call$arguments))
-  is_plain <- has_one_intercept(effects, layout, family)
+  is_plain <- has_one_intercept(effects, layout, family, identical(method, "HB"))
   method <- check_glmm_method(if (!missing(method)) method, nodes, family, is_plain)
+  prior <- call$arguments$prior <- read_prior(prior, method)
   weights <- new_column(call$arguments[["weights"]], data, "data", "weights")
   n_eff <- new_column(n_eff, data, "data")
   shape <- check_shape(shape, family, data, is_plain)
@@ -159,18 +162,19 @@ sae_glmm <- function(formula, data, area, family, method = "AGQ", nodes = NULL, 
       survey, input, data, effects, layout, paste(family$family, family$link),
       if (is.null(n_eff)) shape_name(family)
     )
+    survey <- with_prior(survey, method, prior)
     if (!is.null(neighbours)) call$arguments$neighbours <- survey$latent$links
   }
   new_fit("glmm", call, data, survey, method, no_transform, family = family)
 }
 
 # Whether the quadrature serves, and not the latent model.
-has_one_intercept <- function(effects, layout, family) {
-  is_plain <- is_one_level(effects) && length(effects$terms) == 1 &&
+has_one_intercept <- function(effects, layout, family, is_bayes) {
+  is_plain <- !is_bayes && is_one_level(effects) && length(effects$terms) == 1 &&
     !has_slopes(effects$terms[[1]]) && is.null(layout$neighbours) && is.null(layout$time)
   if (!is_plain && family$family == "Gamma" && family$link != "log") {
     stop_input(
-      "The {family$link} link takes only one intercept for each area.",
+      "The {family$link} link takes only one intercept for each area, and not {.val HB}.",
       i = "Use {.code Gamma(\"log\")}."
     )
   }
@@ -181,7 +185,8 @@ has_one_intercept <- function(effects, layout, family) {
 check_glmm_method <- function(method, nodes, family, is_plain) {
   plain <- c("AGQ", "Laplace", "PQL", "MCEM")
   usable <- if (is_plain) plain else c(if (family$family == "gaussian") c("ML", "REML"), "Laplace")
-  known <- if (is_plain) plain else union(plain, usable)
+  usable <- c(usable, "HB")
+  known <- union(plain, usable)
   method <- check_usable(method, known, usable, "method")
   if (!is.null(nodes) && method != "AGQ") {
     stop_input("{.arg nodes} serves only {.code method = \"AGQ\"}.")
@@ -221,7 +226,7 @@ check_shape <- function(shape, family, data, is_plain) {
   }
   if (family$family != "Gamma") stop_input("{.arg shape} serves only the {.fn Gamma} family.")
   if (inherits(shape, "sae_shape_power")) {
-    if (!is_plain) stop_input("{.fn shape_power} takes only one intercept for each area.")
+    if (!is_plain) stop_input("{.fn shape_power} takes only one intercept for each area, and not {.val HB}.")
     unclass(shape)
   } else {
     list(column = new_column(shape, data, "data"))

@@ -42,7 +42,7 @@ model_population.growth <- function(fit, newdata, target, control) {
 # that is a census, its design `x`. A table without times gives one row for each period.
 read_panel_population <- function(fit, newdata, target) {
   survey <- without_curves(fit$survey)
-  check_row_wise(survey$design, survey$covariates, survey$x)
+  check_row_wise(survey)
   data <- newdata$data
   areas <- match_areas(fit, read_population_areas(fit, data), target)
   by <- new_code_column(target$by, data, "newdata", "by")

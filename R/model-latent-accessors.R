@@ -62,6 +62,9 @@ level_effects <- function(fit, own, rows, weights) {
       matrix(design, length(rows$unit), length(design), byrow = TRUE)
     )
   }))
+  if (is_bayes(fit)) {
+    return(posterior_effects(fit, z))
+  }
   lapply(latent_effects(core_spec(fit), z, list(params = fit$params, with_variance = TRUE)), drop)
 }
 

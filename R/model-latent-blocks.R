@@ -138,14 +138,3 @@ stop_unidentified <- function(block, why, survey) {
 level_label <- function(block, survey) {
   if (block$kin == 0) survey$area$label %||% "area" else block$name
 }
-
-# Each block's first column in `z`.
-block_starts <- function(blocks) {
-  widths <- vapply(blocks, function(block) 2 + block$rank * block_width(block), 0)
-  cumsum(widths) - widths + 1
-}
-
-# The number of linear predictors.
-block_width <- function(block) {
-  if (is.null(block$design)) nrow(block$basis) else 1
-}

@@ -16,10 +16,16 @@ model_population.latent <- function(fit, newdata, target, control) {
 # Area means take the slopes' means from the fixed effects' columns.
 latent_population <- function(fit, newdata, target, control) {
   if (!inherits(newdata, "sae_area_means")) {
-    return(model_population.default(fit, newdata, target, control))
+    population <- model_population.default(fit, newdata, target, control)
+    cells <- population$cells
+    if (!is.null(cells)) {
+      population$cells$z <- chunk_effects(fit$survey, list(), cells$area_key, cells$cell_start)
+    }
+    return(population)
   }
   survey <- fit$survey
-  target$linear <- model_traits(fit)$linear && all(target$indicators$kind == "mean")
+  target$linear <- model_traits(fit)$linear && fit$transform$name == "none" &&
+    all(target$indicators$kind == "mean")
   population <- model_population.default(fit, newdata, target, control)
   cells <- population$cells
   areas <- silently(match_areas(fit, read_population_areas(fit, newdata$data), target))
@@ -31,27 +37,25 @@ latent_population <- function(fit, newdata, target, control) {
   population$cells$z <- effect_rows(
     survey$latent$blocks, take_rows(columns, row),
     list(keys = cells$area_key, index = seq_along(row)),
-    x = structure(cells$x, dimnames = list(NULL, colnames(survey$x)))
+    x = structure(cells$x, dimnames = list(NULL, colnames(survey$x))), survey = survey
   )
   population$cells$ignores_observed <- FALSE
   population
 }
 
-# A grouping that the population lacks is integrated over, unless it holds whole areas, whose
-# estimates would then lose its effect.
+# A grouping that the population lacks is integrated over, unless it holds several whole areas, at
+# least at one time, whose estimates would then lose its effect.
 check_groupings <- function(fit, newdata) {
   survey <- fit$survey
-  blocks <- survey$latent$blocks
-  for (b in seq_along(blocks)) {
-    group <- blocks[[b]]$group
-    if (is.null(group)) next
-    if (all(group$columns %in% population_columns(newdata))) {
-      if (is.null(newdata$stream)) check_shares_groups(blocks[[b]], survey, newdata$data)
-      next
-    }
-    lacked <- setdiff(group$columns, population_columns(newdata)) # nolint: object_usage_linter.
-    unit <- survey$latent$z[, block_starts(blocks)[b]]
-    if (is_area_constant(unit, survey) && length(unique(unit)) < length(survey$keys)) {
+  area <- unit_areas(survey)
+  atom <- distinct_rows(c(list(area), if (!is.null(survey$clock)) list(survey$clock$number)))
+  available <- c(population_columns(newdata), survey$clock$column$columns)
+  for (group in Filter(length, lapply(survey$latent$blocks, `[[`, "group"))) {
+    lacked <- setdiff(group$columns, available)
+    if (length(lacked) == 0) next
+    unit <- distinct_rows(lapply(unname(survey$covariates[lacked]), unclass))$group
+    spans <- length(distinct_rows(list(unit, area))$first) > max(unit)
+    if (spans && all(unit == unit[atom$first][atom$group])) {
       stop_input(
         "{.arg newdata} needs the column {.var {lacked}}, since {.var {group$label}} groups whole
          areas.",
@@ -59,23 +63,9 @@ check_groupings <- function(fit, newdata) {
       )
     }
     inform(
-      "{.arg newdata} has no {.var {lacked}}, so the effect of {.var {group$label}} is integrated over."
+      "{.arg newdata} has no {.var {lacked}}, so the effect of {.var {group$label}} is integrated
+       over."
     )
-  }
-}
-
-check_shares_groups <- function(block, survey, data) {
-  columns <- take_covariates(survey$design, data, block$group$columns)
-  keys <- read_codes(block$group, as_frame(columns, nrow(data)), "newdata")$keys
-  new <- is.na(silently(match_keys(keys, block$keys, block$name)))
-  if (all(new)) {
-    warn(
-      "codes", "{.arg newdata} and the survey have no {.var {block$group$label}} in common.",
-      x = "All its groups count as new, and get no predicted effect.",
-      i = "If they are the same groups, use the same codes in both."
-    )
-  } else if (any(new) && is.null(block$group$parts) && !is.numeric(columns[[1]])) {
-    warn_if_split(keys, replace(seq_along(keys), new, NA), block$group$label)
   }
 }
 

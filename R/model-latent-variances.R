@@ -41,16 +41,31 @@ block_variances <- function(block, others) {
   )
 }
 
+# The same in one matrix, with a column for each of `others`.
+block_values <- function(block, others) {
+  one <- function(own) do.call(c, unname(block_variances(block, own)))
+  if (length(block$basis) > 1) {
+    return(do.call(cbind, lapply(matrix_columns(others), one)))
+  }
+  values <- rbind(
+    others[block$variance_at, ] * drop(block$basis)^2,
+    if (has_correlation(block)) others[block$correlation_at, ]
+  )
+  structure(values, dimnames = list(names(one(others[, 1])), NULL))
+}
+
 # BYM2's two blocks show as their sum, and the spatial share of it.
 shown_latent <- function(latent, others) {
-  parts <- lapply(latent$blocks, block_variances, others)
+  others <- as.matrix(others)
+  parts <- lapply(latent$blocks, block_values, others)
   if (is_bym2(latent)) {
-    spatial <- parts[[2]]$variances[[1]]
-    total <- parts[[1]]$variances <- parts[[1]]$variances + spatial
-    parts[[2]] <- list(correlations = c(phi = if (total > 0) spatial / total[[1]] else 0))
+    parts[[1]] <- parts[[1]] + parts[[2]]
+    parts[[2]] <- rbind(phi = drop(parts[[2]] / pmax(parts[[1]], 1e-300)))
   }
-  all <- function(name) unlist(lapply(parts, `[[`, name))
-  c(all("variances"), all("correlations"), stats::setNames(others[latent$shape_at], latent$shape))
+  counts <- vapply(latent$blocks, function(block) block$rank * (block$structure != structures[["icar"]]), 0)
+  is_variance <- unlist(Map(function(own, count) seq_len(nrow(own)) <= count, parts, counts))
+  shape <- structure(others[latent$shape_at, , drop = FALSE], dimnames = list(latent$shape, NULL))
+  rbind(do.call(rbind, parts)[order(!is_variance), , drop = FALSE], shape)
 }
 
 is_bym2 <- function(latent) {
@@ -63,8 +78,7 @@ other_values <- function(fit, params = fit$params) {
 
 #' @export
 other_params.latent <- function(fit, params = fit$params) {
-  latent <- latent_of(fit)
-  do.call(cbind, lapply(matrix_columns(other_values(fit, params)), shown_latent, latent = latent))
+  shown_latent(latent_of(fit), other_values(fit, params))
 }
 
 # The changes of what varcomp() shows along each column of `moves`, which are of the core's.
@@ -133,7 +147,8 @@ warn_about_block <- function(fit, block, variances, others) {
     if (block$kin < 0 || !is.null(block$design)) {
       warn(
         "zero_variance", "The variance of {.var {names(variances)}} is estimated at zero.",
-        x = "Estimates then ignore how its groups differ, and their errors may be understated."
+        x = "Estimates then ignore how its groups differ, and their errors may be understated.",
+        i = zero_advice(fit)
       )
     }
   } else if (min(spectrum) < 1e-12 * spectrum[1]) {

@@ -28,10 +28,14 @@ linearised_rows.latent <- function(fit) {
     return(NextMethod())
   }
   survey <- fit$survey
-  spread <- sqrt(if (is.null(survey$known_var)) sigma(fit)^2 else pmax(survey$known_var, survey$floor))
+  spread <- if (is.null(survey$known_var)) {
+    sigma(fit) * (survey$scale %||% 1)
+  } else {
+    sqrt(pmax(survey$known_var, survey$floor))
+  }
   list(
     x = survey$q, whiten = diagonal(1 / spread, nobs(fit)),
-    response = less_offset(survey$y, survey) / spread
+    response = less_offset(model_response(fit), survey) / spread
   )
 }
 

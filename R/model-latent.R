@@ -67,6 +67,7 @@ with_latent <- function(survey, input, data, effects, layout, family, shape = NU
   survey$latent <- c(latent, list(links = links, code = effects$code))
   survey$latent$weight <- scaled_weights(survey)
   survey$groupings <- pure_groupings(effects, input, layout)
+  survey$design$numbered <- names(Filter(is.numeric, survey$covariates[survey$groupings]))
   survey$latent$area_level <- !is.null(own_rows_of(survey, data))
   survey$core <- list(model = "latent")
   survey
@@ -119,7 +120,7 @@ model_traits.latent <- function(fit) {
 
 #' @export
 model_heading.latent <- function(fit) {
-  title <- if (fit$model == "lmm") "Linear mixed model" else NextMethod()$title
+  title <- switch(fit$model, lmm = "Linear mixed model", ner = "Nested-error model", NextMethod()$title)
   list(title = title, structure = describe_blocks(fit))
 }
 
@@ -152,9 +153,7 @@ describe_links <- function(links) {
 
 #' @export
 finish_fit.latent <- function(fit, details) {
-  fit$row_effects <- drop(vapply(seq_len(max(length(fit$categories) - 1, 1)), function(j) {
-    modal_rows(fit, fit$survey$latent$z, j)
-  }, numeric(nobs(fit))))
+  fit <- with_latent_effects(fit)
   if (has_flag(fit$flags, flag_separated)) check_separation(fit)
   facts <- search_facts(fit, details)
   fit$variance_root <- facts$root
@@ -162,9 +161,23 @@ finish_fit.latent <- function(fit, details) {
   with_weighted_covariance(fit)
 }
 
-# What the effects' modes add to one linear predictor of the rows `z`.
-modal_rows <- function(fit, z, predictor) {
-  drop(latent_effects(core_spec(fit), z, fit["params"], predictor = predictor)$mode)
+# What the effects add to each linear predictor of the survey's rows.
+with_latent_effects <- function(fit) {
+  fit$row_effects <- drop(vapply(seq_len(max(length(fit$categories) - 1, 1)), function(j) {
+    z <- latent_of(fit)$z
+    if (is_bayes(fit)) {
+      distinct <- distinct_rows(matrix_columns(z))
+      posterior_effects(fit, z[distinct$first, , drop = FALSE])$mean[distinct$group]
+    } else {
+      drop(latent_effects(core_spec(fit), z, fit["params"], predictor = j)$mode)
+    }
+  }, numeric(nobs(fit))))
+  if (!is_general(fit$survey)) {
+    areas <- list(unit = seq_along(fit$survey$field$keys) - 1, period = 0)
+    own <- level_effects(fit, level_blocks(fit, "area"), areas, c(`(Intercept)` = 1))
+    fit$area_effects <- cbind(own$mode, own$variance)
+  }
+  fit
 }
 
 #' @export

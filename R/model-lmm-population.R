@@ -88,7 +88,7 @@ segment_pieces <- function(fit, target, layout, rest, observed, size) {
 series_population <- function(fit, joined, newdata, target) {
   survey <- joined$survey
   clock <- survey$clock
-  check_row_wise(survey$design, survey$covariates, survey$x)
+  check_row_wise(survey)
   remedy <- "With AR(1) residuals, a row is one area at one time."
   refuse_rows(newdata$rows > 1, "repeats within an area", clock$column$label, "newdata", remedy)
   refuse_rows(newdata$size != 1, "is not 1", "size", "newdata", remedy)

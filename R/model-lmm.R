@@ -44,6 +44,7 @@
 #' @param method `"REML"` or `"ML"`.
 #' @param formula The response and the fixed effects, with any `offset()` and further random terms.
 #' @param weights Survey weights, as a formula or a column's name: see [saekit-effects].
+#' @param prior For `method = "HB"`, which is [hierarchical Bayes][saekit-bayes].
 #' @return An object of class `c("sae_lmm", "sae_fit")`, for [predict()][predict.sae_fit()],
 #'   [mse()], [bootstrap()], [anova()][anova.sae_fit()] and the [accessors][sae_fit]. `varcomp()`
 #'   has `area` for the intercept, `area:x` for a slope, `rho:a:b` for their correlations,
@@ -64,28 +65,38 @@
 #' @export
 sae_lmm <- function(formula, data, area, random = ~1, covariance = "unstructured",
                     residual = "independent", time = NULL, method = "REML", ..., subset = NULL,
-                    weights = NULL) {
+                    weights = NULL, prior = NULL) {
   check_dots(...)
   check_present("formula", "data", "area")
   call <- record_call()
   covariance <- check_choice(covariance, c("unstructured", "diagonal"))
   residual <- check_choice(residual, c("independent", "compound", "ar1"))
-  method <- check_choice(method, c("REML", "ML"))
+  method <- check_choice(method, c("REML", "ML", "HB"))
+  prior <- call$arguments$prior <- read_prior(prior, method)
   data <- call$data
   area <- new_code_column(area, data, "data") %||% stop_input("{.arg area} must be given.")
   time <- new_column(time, data, "data")
   if (residual == "ar1" && is.null(time)) {
     stop_input("{.code residual = \"ar1\"} needs {.arg time}.")
   }
+  if (residual != "ar1" && !is.null(time)) {
+    inform(
+      "{.arg time} serves only {.code residual = \"ar1\"}.",
+      i = "For each area's series, use {.code sae_glmm(family = gaussian(), time = )}."
+    )
+  }
   weights <- new_column(call$arguments[["weights"]], data, "data", "weights")
   effects <- read_effects(call$arguments$formula, data, area, random, covariance == "diagonal")
   input <- read_survey(effects$fixed, data, area, also = latent_columns(effects))
-  if (!is_one_level(effects) || !is.null(weights)) {
+  if (!is_one_level(effects) || !is.null(weights) || method == "HB") {
     if (residual != "independent") {
-      stop_input("With {.arg weights} or terms for other groups, the residuals must be independent.")
+      stop_input(
+        "With {.arg weights}, terms for other groups or {.val HB}, the residuals must be independent."
+      )
     }
     survey <- weighted_survey(with_needed_codes(input, effects, NULL, data), weights, data)
     survey <- with_latent(survey, input, data, effects, NULL, "gaussian identity", "residual")
+    survey <- with_prior(survey, method, prior)
     return(new_fit("lmm", call, data, survey, method, no_transform, residual = residual))
   }
   own <- c(effects$terms, list(list(terms = check_random(random, data))))[[1]]

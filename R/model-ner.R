@@ -76,6 +76,7 @@
 #'   \eqn{k \sigma_e^2}. For `"REML"` and `"ML"`. A census needs their columns too, and
 #'   [area_means()] with `size` the mean of \eqn{k}, under the name of its expression.
 #' @param subarea The codes of the subareas, named in the same way.
+#' @param prior For `method = "HB"`, which is [hierarchical Bayes][saekit-bayes].
 #' @return An object of class `c("sae_ner", "sae_fit")`, for [predict()][predict.sae_fit()],
 #'   [mse()], [bootstrap()] and the [accessors][sae_fit]. Its element `transform` holds the `name`,
 #'   `lambda` and `shift` that were used.
@@ -92,23 +93,25 @@
 #' @export
 sae_ner <- function(formula, data, area, method = "REML", transform = "none", shift = NULL,
                     lambda = NULL, weights = NULL, variance = NULL, subarea = NULL, ...,
-                    subset = NULL) {
+                    subset = NULL, prior = NULL) {
   check_dots(...)
   check_present("formula", "data", "area")
   call <- record_call()
   method <- check_choice(method, ner_methods)
+  prior <- call$arguments$prior <- read_prior(prior, method)
   transform <- check_choice(transform, c("none", "log", "box_cox", "dual", "log_shift"))
   data <- call$data
   area <- new_code_column(area, data, "data") %||% stop_input("{.arg area} must be given.")
   weights <- new_column(call$arguments[["weights"]], data, "data", "weights")
   variance <- new_column(variance, data, "data")
   subarea <- new_code_column(subarea, data, "data")
-  if (!is.null(subarea) && !is.null(weights)) {
+  if (!is.null(subarea) && !is.null(weights) && method != "HB") {
     stop_input("The two-fold model takes no survey {.arg weights}.")
   }
   check_usable(method, ner_methods, usable_ner_methods(weights, variance %||% subarea), "method")
   input <- read_survey(
-    call$arguments$formula, data, area, scale = if (!is.null(variance)) c(variance, power = 0.5)
+    call$arguments$formula, data, area, scale = if (!is.null(variance)) c(variance, power = 0.5),
+    also = if (method == "HB" && !is.null(subarea)) c(area$columns, subarea$columns)
   )
   if (!is.null(subarea)) input <- with_subarea_order(input, subarea, data)
   input <- with_weights(input, weights, data, complete_rows(input, data))
@@ -118,15 +121,40 @@ sae_ner <- function(formula, data, area, method = "REML", transform = "none", sh
   check_both_levels(survey)
   if (!is.null(subarea)) survey <- with_subareas(survey, input$nest)
   if (method == "Fuller-Harter" && length(survey$keys) < 6) stop_core("too_few_areas")
-  new_fit(
-    "ner", call, data, survey, method, new_transform(transform, shift, lambda, survey)
-  )
+  transform <- new_transform(transform, shift, lambda, survey)
+  if (method == "HB") {
+    transform <- known_transform(transform, survey)
+    survey <- with_prior(as_latent_ner(survey, input, data), method, prior)
+  }
+  new_fit("ner", call, data, survey, method, transform)
 }
 
-ner_methods <- c("REML", "ML", "Henderson", "Fuller-Harter")
+# The latent model takes the transformation as known.
+known_transform <- function(transform, survey) {
+  open <- c("lambda", "shift")[is.na(c(transform$lambda, transform$shift))]
+  if (length(open) > 0) {
+    fit <- list(survey = survey, model = "ner", method = "REML", given_transform = transform)
+    fit$params <- .Call(ffi_fit, core_spec(fit))$params
+    transform[[open]] <- other_params(fit)[[open, 1]]
+    inform("The posterior takes {.arg {open}} as known, at its estimate of {signif(transform[[open]], 4)}.")
+  }
+  transform
+}
+
+as_latent_ner <- function(survey, input, data) {
+  effects <- read_effects(y ~ 1, data, survey$area)
+  if (!is.null(survey$nest)) {
+    group <- crossed_column(list(survey$area, survey$nest$column), "subarea", "subarea")
+    effects$terms[[2]] <- c(effects$terms[[1]], list(group = group))
+  }
+  survey[c("nest", "core")] <- NULL
+  with_latent(survey, input, data, effects, NULL, "gaussian identity", "residual")
+}
+
+ner_methods <- c("REML", "ML", "Henderson", "Fuller-Harter", "HB")
 
 usable_ner_methods <- function(weights, variance) {
-  ner_methods[seq_len(if (!is.null(variance)) 2 else if (!is.null(weights)) 3 else 4)]
+  c(ner_methods[seq_len(if (!is.null(variance)) 2 else if (!is.null(weights)) 3 else 4)], "HB")
 }
 
 # Each variance needs a degree of freedom at its own level.

@@ -9,11 +9,17 @@ weighted_survey <- function(input, column, data) {
   survey
 }
 
-# In each area they add up to its sample size (Pfeffermann and others 1998). NULL without weights.
-scaled_weights <- function(survey) {
+# In each area, at each time, they add up to the sample size (Pfeffermann and others 1998). NULL
+# without weights. Or they add up to the `effective` size, so that a posterior is as wide as the
+# estimates vary.
+scaled_weights <- function(survey, effective = FALSE) {
   if (!is.null(survey$weight)) {
     count <- unit_counts(survey, seq_along(survey$y))
-    survey$weight / model_averages(survey, survey$weight, count)[unit_areas(survey)]
+    times <- if (!is.null(survey$clock)) list(survey$clock$number)
+    atom <- distinct_rows(c(list(unit_areas(survey)), times))$group
+    sums <- function(values) group_sums(values, atom, max(atom))[atom]
+    weight <- survey$weight
+    weight * sums(weight^effective * count) / sums(weight^(effective + 1) * count)
   }
 }
 

@@ -7,15 +7,20 @@ covariate_names <- function(survey, available) {
 }
 
 # `area` has the rows' `index` among its `keys`. Unless NULL, `period` is theirs in the area's series,
-# and the columns of the design `x` stand for the slopes of the same names.
-effect_rows <- function(blocks, covariates, area, period = NULL, x = NULL) {
+# and the columns of the design `x` stand for the slopes of the same names. The groups of a
+# population are compared with those of the `survey`.
+effect_rows <- function(blocks, covariates, area, period = NULL, x = NULL, survey = NULL) {
   n <- length(area$index)
   table <- as_frame(covariates, n)
-  do.call(cbind, lapply(blocks, function(block) {
+  do.call(cbind, Map(function(block, column) {
     codes <- if (is.null(block$group)) {
       area
     } else if (has_column(block$group, table)) {
       read_codes(block$group, table, "newdata")
+    }
+    if (!is.null(survey) && !is.null(block$group) && !is.null(codes)) {
+      sampled <- survey$latent$z[(survey$keys %in% area$keys)[unit_areas(survey)], column]
+      report_groups(block, codes, unique(sampled) + 1)
     }
     own <- if (is.null(block$clock) || !is.null(period) && block$kin == 1) {
       if (length(block$step) > 1) period else 1
@@ -24,7 +29,18 @@ effect_rows <- function(blocks, covariates, area, period = NULL, x = NULL) {
     }
     unit <- if (is.null(codes)) rep(NaN, n) else block_units(block, codes$keys)[codes$index]
     cbind(unit, own - 1, block_design(block, table, x), deparse.level = 0)
-  }))
+  }, blocks, block_starts(blocks)))
+}
+
+# For review_groups(). `expected` numbers the groups that were sampled in the same areas.
+report_groups <- function(block, codes, expected) {
+  found <- silently(match_keys(codes$keys, block$keys, block$name))
+  is_plain <- is.null(block$group$parts)
+  report_sighting(list(
+    grouping = block$group$label, met = block$keys[found[!is.na(found)]],
+    new = codes$keys[is.na(found)], expected = if (is_plain) block$keys[expected],
+    is_text = is_plain && !is.numeric(codes$codes)
+  ))
 }
 
 # From 0. A unit that the fit lacks has a negative key, unless it needs a place on the map.
@@ -42,6 +58,17 @@ block_units <- function(block, keys) {
 
 # In the order of sae_structure in src/models/latent/latent.h.
 structures <- c(independent = 0, sar = 1, icar = 2, ar1 = 3, rw1 = 4)
+
+# Each block's first column in `z`.
+block_starts <- function(blocks) {
+  widths <- vapply(blocks, function(block) 2 + block$rank * block_width(block), 0)
+  cumsum(widths) - widths + 1
+}
+
+# The number of linear predictors.
+block_width <- function(block) {
+  if (is.null(block$design)) nrow(block$basis) else 1
+}
 
 # Without a `design`, the block is an intercept for each linear predictor.
 block_design <- function(block, table, x) {
@@ -64,5 +91,5 @@ block_design <- function(block, table, x) {
 chunk_effects <- function(survey, covariates, area_key, cell_start) {
   keys <- unique(area_key)
   area <- list(keys = keys, index = rep.int(match(area_key, keys), diff(cell_start)))
-  effect_rows(survey$latent$blocks, covariates, area)
+  effect_rows(survey$latent$blocks, covariates, area, survey = survey)
 }

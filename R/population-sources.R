@@ -197,7 +197,7 @@ model_population.default <- function(fit, newdata, target, control) {
   if (isTRUE(target$only_layout)) {
     return(linked_layout(fit, newdata, target))
   }
-  check_row_wise(fit$survey$design, fit$survey$covariates, fit$survey$x)
+  check_row_wise(fit$survey)
   if (inherits(newdata, "sae_area_means")) {
     return(means_population(fit, newdata, target))
   }

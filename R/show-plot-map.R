@@ -1,6 +1,6 @@
 # The maps of plot(). `data` is from with_panels(), and `places` from place_on_map().
 
-map_plot <- function(data, places, map, type, thresholds) {
+map_plot <- function(data, places, map, type, thresholds, fill = NULL) {
   panels <- attr(data, "panels")
   refuse_rows(
     duplicated(data[c("name", "panel")]), "repeats", "area", "x", "Keep one row for each area."
@@ -26,7 +26,7 @@ map_plot <- function(data, places, map, type, thresholds) {
       columns(fill = if (is.null(class)) "value" else "class"),
       colour = if (nrow(map) > 800) NA else "white", linewidth = 0.15
     ) +
-    map_fill(class, style) +
+    (fill %||% map_fill(class, style)) +
     ggplot2::labs(
       title = if (length(panels$title) == 1) figure_name(panels),
       subtitle = if (!is.null(class)) "Coefficient of variation",

@@ -32,6 +32,7 @@ summary.sae_fit <- function(object, ...) {
     log_likelihood = logLik(object),
     restricted = traits$linear && object$method %in% c("REML", "ADM")
   )
+  if (is_bayes(object)) summary$posterior <- object$posterior[c("summary", "priors")]
   structure(summary, class = "summary.sae_fit")
 }
 
@@ -39,6 +40,10 @@ summary.sae_fit <- function(object, ...) {
 print.summary.sae_fit <- function(x, digits = 4, ...) {
   cat(x$heading, "", "Coefficients:", sep = "\n")
   stats::printCoefmat(x$coefficients, digits = digits, signif.stars = FALSE)
+  if (!is.null(x$posterior)) {
+    print_posterior(x$posterior, digits)
+    return(invisible(x))
+  }
   cat("\nVariances:\n")
   print(x$variances, digits = digits)
   if (NROW(x$tests) > 0) {
@@ -61,4 +66,15 @@ print.summary.sae_fit <- function(x, digits = 4, ...) {
     sep = ""
   )
   invisible(x)
+}
+
+print_posterior <- function(posterior, digits) {
+  cat("\nPosterior of the variances:\n")
+  print(posterior$summary, digits = digits)
+  priors <- posterior$priors
+  moves <- c("halved", "doubled")
+  priors[moves] <- lapply(priors[moves], function(own) ifelse(is.na(own), "", sprintf("%+.2f", own)))
+  cat("\nPriors, and how far halving or doubling one's mean moves its posterior, in SDs:\n")
+  print(priors, row.names = FALSE, right = FALSE)
+  cat("The coefficients' prior is flat.\n")
 }

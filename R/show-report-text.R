@@ -254,6 +254,8 @@ error_words <- function(release) {
             "and repeating the estimation", if (length(details$adjusted) > 0) " and the adjustment",
             " each time."
           )
+        } else if (details$method == "posterior") {
+          "The errors and limits are those of the posterior distribution, over all parameters."
         } else {
           "The errors follow from the fitted model."
         },

@@ -4,6 +4,7 @@
 # domains, with the `spread` of its error, and each domain's `weight`. `domain` is that of each of
 # the survey's rows. Means that are `exposed` are per unit of exposure, of which the sample has
 # `exposure`. An area-level model has its direct estimates on the model's scale, and no weights.
+# Rows of effective counts `are_direct` estimates too.
 direct_figures <- function(fit, target, domain, domains, y = NULL, line = survey_lines(target),
                            weight = target$counting$weight %||% fit$survey$weight) {
   survey <- fit$survey
@@ -35,6 +36,7 @@ direct_figures <- function(fit, target, domain, domains, y = NULL, line = survey
   total <- function(values) group_sums(units$count * units$weight * values, units$domain, domains)
   list(
     mean = mean, spread = spread, weight = total(1), weighted = !is.null(survey$weight),
+    are_direct = if (isTRUE(survey$effective) && is.null(c(survey$weight, target$by))) TRUE,
     exposed = if (any(exposed)) exposed, exposure = if (any(exposed)) total(exposure)
   )
 }
@@ -77,10 +79,13 @@ replicate_figures <- function(boot, weight) {
   target <- boot$target
   # A bootstrap does not keep users' functions.
   target$indicators$additive[target$indicators$kind == "user_additive"] <- FALSE
-  replicates <- c(list(seed = boot$seed, params = fit$params), bootstrap_noise(fit, boot$type))
   figures <- function(y, line) {
     direct_figures(fit, target, boot$unit_domain, length(boot$mass), y, line, weight)
   }
+  if (is_bayes(fit)) { # its draws keep the sample
+    return(rep(list(figures(NULL, survey_lines(target))), 1 + length(boot$replicates)))
+  }
+  replicates <- c(list(seed = boot$seed, params = fit$params), bootstrap_noise(fit, boot$type))
   blocks <- split(seq_along(boot$replicates), (seq_along(boot$replicates) - 1) %/% 20)
   replicates <- lapply(unname(blocks), function(block) {
     draws <- .Call(

@@ -74,7 +74,10 @@ vcov.sae_estimates <- function(object, ...) {
   details <- table_details(object)
   if (length(split_parts(object)) > 1) stop_input("Keep the rows of one {.var level}.")
   covariance <- details$covariance %||%
-    stop_input("Only the analytic errors of a multinomial model have cross-product matrices.")
+    stop_input(
+      "Only the analytic errors of a multinomial model have cross-product matrices.",
+      i = "For the covariances of any estimates, call {.fn vcov} on their {.fn bootstrap}."
+    )
   check_estimates(object, "object", c("area", "estimate"))
   areas <- match(table_keys(object), table_keys(details$origin$keys))
   if (anyNA(areas) || any(is_rescaled(object, details))) {
@@ -144,7 +147,7 @@ describe_line <- function(details) {
 
 describe_errors <- function(details) {
   settings <- c(
-    details$method, setdiff(details$bootstrap, "parametric"),
+    details$method, setdiff(details$bootstrap, c("parametric", "posterior")),
     if (!is.null(details$B)) paste("B =", details$B),
     if (!is.null(details$C)) paste("C =", details$C),
     if (!is.null(details$noise)) sprintf("simulation error up to %.1f %%", 100 * details$noise)
@@ -196,6 +199,7 @@ new_estimates <- function(fit, population, target, walked, seed, told = FALSE) {
     estimand = estimand, origin = new_origin(fit, population, target, columns, walked)
   )
   details$model <- if (fit$model != "sample") model_record(fit, target)
+  if (is_bayes(fit) && target$type == "ebp") details$estimator <- "Hierarchical Bayes"
   details$line_column <- estimand$line_column
   details$rule <- if (!is.null(target$rule)) deparse1(target$rule)
   as_estimates(c(columns, lapply(sizes, each)), details)

@@ -33,7 +33,7 @@ new_target <- function(fit, indicators = "mean", poverty_line = NULL, type = "eb
     indicators = indicators, rows = categories$rows, type = check_choice(type, prediction_types),
     by = by, L = check_count(L, 1, limits$L),
     linear = all(is_mean) && model_traits(fit)$linear && fit$transform$name == "none" &&
-      !model_traits(fit)$joint,
+      model_traits(fit)$sums,
     with_truth = FALSE
   )
   target$levels <- levels

@@ -48,7 +48,10 @@ print.sae_bootstrap <- function(x, ...) {
 describe_bootstrap <- function(boot) {
   count <- function(number, what) if (number > 0) paste("In", number, "of them", what)
   c(
-    paste0("Bootstrap (", boot$type, ") of ", deparse1(stats::formula(boot$fit))),
+    paste(
+      if (is_bayes(boot$fit)) "Posterior draws" else paste0("Bootstrap (", boot$type, ")"), "of",
+      deparse1(stats::formula(boot$fit))
+    ),
     paste0(boot$B, " replicates, seed ", number_keys(boot$seed)),
     count(boot$B - length(boot$replicates), "the fit failed"),
     count(sum(has_flag(boot$flags, flag_zero_variance)), "the area variance is zero"),

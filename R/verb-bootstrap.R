@@ -72,9 +72,9 @@ bootstrap.sae_fit <- function(fit, newdata = NULL, ..., B = 200, type = "paramet
       "Here {.arg type} is the type of bootstrap.", i = "Write {.code predictor = \"{type}\"}."
     )
   }
-  type <- check_usable(
-    type, c("parametric", "residual", "wild", "cases"), bootstrap_types(check_fit(fit)), "type"
-  )
+  known <- c("parametric", "residual", "wild", "cases", "posterior")
+  type <- check_usable(if (!missing(type)) type, known, bootstrap_types(check_fit(fit)), "type")
+  if (missing(B)) B <- default_replicates(fit)
   target <- new_target(check_fit(fit), ..., type = check_choice(predictor, prediction_types))
   target$with_truth <- TRUE
   B <- check_count(B, 2, limits$B)
@@ -97,7 +97,15 @@ bootstrap.sae_fit <- function(fit, newdata = NULL, ..., B = 200, type = "paramet
   }
 }
 
+# Draws cost no refit, and their quantiles need many.
+default_replicates <- function(fit) {
+  if (is_bayes(fit)) 1000 else 200
+}
+
 bootstrap_types <- function(fit) {
+  if (is_bayes(fit)) {
+    return("posterior")
+  }
   c(
     "parametric",
     if (!is.null(area_summaries(fit)) && is.null(fit$survey$scale)) c("residual", "wild"),
@@ -106,6 +114,9 @@ bootstrap_types <- function(fit) {
 }
 
 draw_replicates <- function(job, control) {
+  if (is_bayes(job$fit)) {
+    return(independent_draws(job, control$stage(0, 1)))
+  }
   if (job$type == "cases") {
     check_stored(as.double(job$B) * length(job$fit$params), "The refits", "Lower {.arg B}.")
     core <- refit_resamples(job$fit, control, job$B, job$seed)

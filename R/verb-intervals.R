@@ -12,12 +12,7 @@ cox_interval <- function(job, mse, level) {
 # An indicator without those terms has its errors as they are, scaled to the bootstrap's MSE.
 bootstrap_interval <- function(job, mse, level) {
   errors <- job$boot$truths - job$boot$predictions
-  if ((ncol(errors) + 1) * (1 - level) / 2 < 1 - 1e-9) {
-    stop_input(
-      "{ncol(errors)} replicates are too few for a {100 * level} % bootstrap interval.",
-      i = "Raise {.arg B} to at least {ceiling(2 / (1 - level) - 1 - 1e-9)}."
-    )
-  }
+  check_enough_replicates(ncol(errors), level)
   scale <- 1
   if (has_leading_terms(job$target)) {
     terms <- leading_terms(job)
@@ -42,6 +37,15 @@ bootstrap_interval <- function(job, mse, level) {
   list(lower = limit(quantiles[[1]], -1), upper = limit(quantiles[[2]], 1))
 }
 
+check_enough_replicates <- function(count, level) {
+  if ((count + 1) * (1 - level) / 2 < 1 - 1e-9) {
+    stop_input(
+      "{count} replicates are too few for a {100 * level} % interval from their quantiles.",
+      i = "Raise {.arg B} to at least {ceiling(2 / (1 - level) - 1 - 1e-9)}."
+    )
+  }
+}
+
 # Where the area variance is zero the scale can be tiny, and enough such replicates set the limits.
 warn_if_unscaled <- function(boot, level) {
   share <- mean(has_flag(boot$flags, flag_zero_variance))
@@ -50,7 +54,7 @@ warn_if_unscaled <- function(boot, level) {
       "unstable",
       "The area variance is zero in {round(100 * share)} % of the replicates, which can make the
        bootstrap intervals far too long.",
-      i = model_traits(boot$fit)$zero_advice
+      i = zero_advice(boot$fit)
     )
   }
 }

@@ -130,14 +130,17 @@ mse.sae_fit <- function(fit, newdata = NULL, ..., method = NULL, B = 200, C = 5,
   target <- new_target(check_fit(fit), ...)
   methods <- usable_for_all(fit, target, function(...) names(error_methods(...)))
   method <- check_usable(method, mse_methods, methods, "method")
+  if (missing(interval)) interval <- NULL
+  if (missing(B)) B <- default_replicates(fit)
   interval <- check_usable(
     interval, names(interval_methods), usable_for_all(fit, target, usable_intervals), "interval"
   )
   level <- check_level(level)
   B <- check_count(B, 2, limits$B)
   C <- check_count(C, 1, limits$C)
-  target$with_truth <- interval == "bootstrap" || endsWith(method, "bootstrap")
-  target$errors_only <- interval != "bootstrap"
+  target$with_truth <- interval == "bootstrap" || endsWith(method, "bootstrap") ||
+    method == "posterior" && !all(vapply(target_parts(fit, target), has_mixture, NA, fit = fit))
+  target$errors_only <- interval != "bootstrap" && !is_bayes(fit)
   control <- new_control(threads, progress, distribute, checkpoint)
   draws <- target$with_truth || (!is.null(seed) && !model_traits(fit)$linear)
   job <- new_job(
@@ -146,7 +149,7 @@ mse.sae_fit <- function(fit, newdata = NULL, ..., method = NULL, B = 200, C = 5,
   )
   # The progress bar's share of the first walk.
   job$control <- control$part(
-    0, switch(method, double_bootstrap = 1 / (C + 1), bootstrap = 1, 0.5 * target$with_truth)
+    0, switch(method, double_bootstrap = 1 / (C + 1), bootstrap = , posterior = 1, 0.5 * target$with_truth)
   )
   job <- with_estimates(job, replicates = target$with_truth)
   job$control <- control
@@ -163,6 +166,7 @@ mse.sae_fit <- function(fit, newdata = NULL, ..., method = NULL, B = 200, C = 5,
 mse.sae_bootstrap <- function(fit, ..., level = 0.95, interval = "normal") {
   check_dots(...)
   check_has_predictions(check_fit(fit))
+  if (missing(interval)) interval <- NULL
   if (!is.null(fit$parts)) {
     parts <- once(lapply(split_parts(fit), function(part) {
       replace(part, "x", list(mse(part$x, level = level, interval = interval)))
@@ -178,8 +182,8 @@ mse.sae_bootstrap <- function(fit, ..., level = 0.95, interval = "normal") {
   )
   usable <- usable_intervals(job$fit, job$target)
   add_errors(
-    job, "bootstrap", check_usable(interval, names(interval_methods), usable, "interval"),
-    check_level(level)
+    job, if (is_bayes(job$fit)) "posterior" else "bootstrap",
+    check_usable(interval, names(interval_methods), usable, "interval"), check_level(level)
   )
 }
 
@@ -187,7 +191,7 @@ mse.sae_bootstrap <- function(fit, ..., level = 0.95, interval = "normal") {
 # details.
 mse_methods <- c(
   "naive", "analytic", "area_specific", "jackknife", "weighted_jackknife", "bootstrap",
-  "corrected_bootstrap", "double_bootstrap", "conditional"
+  "corrected_bootstrap", "double_bootstrap", "conditional", "posterior"
 )
 
 # Those that serve every prediction.
@@ -201,10 +205,14 @@ error_methods.default <- function(fit, target) simulated_methods()
 interval_methods <- list(
   normal = function(...) normal_interval(...),
   cox = function(...) cox_interval(...),
-  bootstrap = function(...) bootstrap_interval(...)
+  bootstrap = function(...) bootstrap_interval(...),
+  credible = function(...) credible_interval(...)
 )
 
 usable_intervals <- function(fit, target) {
+  if (is_bayes(fit)) {
+    return(c("credible", "normal"))
+  }
   has_g1 <- has_leading_terms(target) || is_transformed_linear(fit, target)
   c("normal", if (has_g1) "cox", "bootstrap")
 }
@@ -225,7 +233,7 @@ check_usable <- function(value, known, usable, arg) {
 }
 
 add_errors <- function(job, method, interval, level) {
-  transformed <- is_transformed_linear(job$fit, job$target)
+  transformed <- method != "posterior" && is_transformed_linear(job$fit, job$target)
   mse_moves <- transformed && !method %in% c("bootstrap", "double_bootstrap")
   limits_move <- mse_moves || (transformed && interval != "normal")
   linear <- if (limits_move) on_model_scale(job)
@@ -239,7 +247,7 @@ add_errors <- function(job, method, interval, level) {
 
   facts <- list(
     method = method, level = level, interval = interval, bootstrap = job$boot$type,
-    B = if (!is.null(job$boot)) length(job$boot$replicates) else result$B, C = result$C
+    B = if (!is.null(job$boot) && is.null(job$mixture)) length(job$boot$replicates) else result$B, C = result$C
   )
   facts$covariance <- result$covariance
   facts$noise <- result$noise

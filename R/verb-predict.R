@@ -94,7 +94,7 @@ new_job <- function(fit, newdata, target, seed, control, call, predicts = TRUE) 
   if (!is.null(control$checkpoint)) {
     claim_checkpoint(control$checkpoint, fit, newdata, target, seed, c(call, predicts = predicts))
   }
-  target$shortcuts <- takes_shortcuts(control$checkpoint)
+  target$shortcuts <- takes_shortcuts(control$checkpoint) && !is_bayes(fit)
   if (!is.null(control$workers)) {
     prepare_workers(control$workers, fit, newdata, target)
   }
@@ -140,7 +140,7 @@ with_estimates <- function(job, replicates = FALSE, checks = TRUE) {
 # The observed fit and any replicates, once the limits allow them for each of the `parts`.
 job_sets <- function(job, parts, replicates) {
   for (part in parts) check_drawn_units(part, replicates)
-  sets <- list(observed = observed_fits(job$fit, job$target))
+  sets <- list(observed = estimate_fits(job, parts))
   if (replicates) {
     rows <- vapply(parts, function(part) {
       segments <- length((job$walks[[1]]$shared %||% part$population)$layout$domain)
@@ -161,6 +161,8 @@ refit_share <- function(job, replicates) {
 }
 
 with_walked <- function(job, walked, shortfall, refits, checks, checks_fit = checks) {
+  if (has_mixture(job$fit, job$target)) job$mixture <- posterior_mixture(job)
+  if (is_bayes(job$fit)) walked <- posterior_walk(job, walked)
   job$table <- new_estimates(job$fit, job$population, job$target, walked, job$seed)
   job$mass <- walked$mass
   job$allowance <- unsampled_allowance(job, shortfall, walked$sets$shifted$predicted)
@@ -178,7 +180,7 @@ check_drawn_units <- function(job, replicates) {
   target <- job$target
   simulates <- !all(target$indicators$additive)
   truths <- replicates && (simulates || !isTRUE(target$errors_only) || !has_levels(job))
-  drawn <- job$population[["drawn"]] * (simulates * target$L + if (truths) 3 * job$B else 0)
+  drawn <- job$population[["drawn"]] * (simulates * target$L * (1 + 3 * is_bayes(job$fit)) + if (truths) 3 * job$B else 0)
   if (isTRUE(drawn > limits$drawn_units)) {
     stop_limit(
       "This would draw about {signif(drawn, 2)} units; the limit is {limits$drawn_units}.",

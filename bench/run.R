@@ -6,6 +6,7 @@ options(saekit.threads = 2, width = 200)
 source("bench/data.R")
 source("bench/cases.R")
 source("bench/latent.R")
+source("bench/bayes.R")
 
 # The median time of a call, repeated for at least a second.
 seconds <- function(code) {

@@ -18,7 +18,8 @@ sae_fh(
   sample_size = NULL,
   subset = NULL,
   spatial = "sar",
-  temporal = "ar1"
+  temporal = "ar1",
+  prior = NULL
 )
 }
 \arguments{
@@ -58,6 +59,8 @@ does not narrow the population. Row numbers in messages count within the subset.
 \item{spatial}{With \code{neighbours}: \code{"sar"} or \code{"bym2"}.}
 
 \item{temporal}{With \code{time}: \code{"ar1"}, or \code{"rw1"} for a random walk.}
+
+\item{prior}{For \code{method = "HB"}, which is \link[=saekit-bayes]{hierarchical Bayes}.}
 }
 \value{
 An object of class \code{c("sae_fh", "sae_fit")}, for \link[=predict.sae_fit]{predict()}, \code{\link[=mse]{mse()}},

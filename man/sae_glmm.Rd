@@ -22,7 +22,8 @@ sae_glmm(
   neighbours = NULL,
   spatial = "bym2",
   time = NULL,
-  temporal = "ar1"
+  temporal = "ar1",
+  prior = NULL
 )
 
 shape_power(power = NULL)
@@ -64,6 +65,8 @@ population, sampled or not.}
 \code{"2020Q1"}. There must be 3, and the areas must mostly have the same ones.}
 
 \item{temporal}{With \code{time}: \code{"ar1"}, or \code{"rw1"} for a random walk.}
+
+\item{prior}{For \code{method = "HB"}, which is \link[=saekit-bayes]{hierarchical Bayes}.}
 
 \item{power}{The exponent, or \code{NULL} to search for it.}
 }

@@ -15,7 +15,8 @@ sae_lmm(
   method = "REML",
   ...,
   subset = NULL,
-  weights = NULL
+  weights = NULL,
+  prior = NULL
 )
 }
 \arguments{
@@ -44,6 +45,8 @@ such as \code{"2020Q1"}.}
 does not narrow the population. Row numbers in messages count within the subset.}
 
 \item{weights}{Survey weights, as a formula or a column's name: see \link{saekit-effects}.}
+
+\item{prior}{For \code{method = "HB"}, which is \link[=saekit-bayes]{hierarchical Bayes}.}
 }
 \value{
 An object of class \code{c("sae_lmm", "sae_fit")}, for \link[=predict.sae_fit]{predict()},

@@ -16,7 +16,8 @@ sae_ner(
   variance = NULL,
   subarea = NULL,
   ...,
-  subset = NULL
+  subset = NULL,
+  prior = NULL
 )
 }
 \arguments{
@@ -52,6 +53,8 @@ another name for \code{shift}.}
 
 \item{subset}{The rows to fit, as a formula such as \code{~age >= 16} or a logical column's name. It
 does not narrow the population. Row numbers in messages count within the subset.}
+
+\item{prior}{For \code{method = "HB"}, which is \link[=saekit-bayes]{hierarchical Bayes}.}
 }
 \value{
 An object of class \code{c("sae_ner", "sae_fit")}, for \link[=predict.sae_fit]{predict()},

@@ -57,7 +57,7 @@ For poststratification, give the cells and their counts: \code{census(cells, siz
 A grouping that the population lacks, such as the survey's clusters, is integrated over, with a
 message. Each unit then counts as being in a group of its own. So the errors are too small for an
 area that has few such groups, and if the census has the column, keep it. A grouping that holds
-whole areas must be there.
+whole areas, even at one time, must be there.
 
 Without \code{newdata}, covariates must be constant within each area, at each time. The estimates are
 then the expectations for the areas of the data, those whose response is \code{NA} included.
@@ -70,10 +70,12 @@ The errors of models of units are by parametric bootstrap.
 \section{Survey weights}{
 
 In \code{\link[=sae_glmm]{sae_glmm()}} and \code{\link[=sae_lmm]{sae_lmm()}}, each row's log-likelihood is multiplied by its weight, after the
-weights are scaled to add up to each area's sample size (Pfeffermann and others 1998). That
-corrects for selection within areas, but not for the selection of areas. \code{vcov()} and the bootstrap
+weights are scaled to add up to each area's sample size, at each time (Pfeffermann and others
+1998). That corrects for selection within areas, but not for the selection of areas. \code{vcov()} and the bootstrap
 allow for the weights' being unequal, and take them as fixed. Very unequal weights in small groups
-make the variances too large. \code{logLik()} is then no likelihood: test terms by \code{anova(fit)}.
+make the variances too large. \code{logLik()} is then no likelihood: test terms by \code{anova(fit)},
+and not by \code{drop1()} or \code{step()}. Of a survey design only the weights are used, so give its
+clusters a term, as in \code{(1 | cluster)}.
 }
 
 \section{What the data cannot identify}{

@@ -40,6 +40,7 @@ void R_init_saekit(DllInfo *dll) {
       ENTRY(ffi_kernel_map, 2),
       ENTRY(ffi_latent_effects, 4),
       ENTRY(ffi_latent_errors, 4),
+      ENTRY(ffi_latent_posterior, 4),
       ENTRY(ffi_latent_root, 2),
       ENTRY(ffi_linearise, 2),
       ENTRY(ffi_mean_variances, 4),

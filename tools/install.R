@@ -15,7 +15,7 @@ wanted <- c(listed("Imports"), switch(task,
   test = ,
   sanitize = listed("Suggests"),
   check = c(listed("Suggests"), "lintr", "remotes", "roxygen2", "pkgload"),
-  peers = c(listed("Suggests"), "hbsae", "emdi", "fastsae"),
+  peers = c(listed("Suggests"), "emdi", "fastsae", "rjags"),
   databases = c(listed("Suggests"), "RMySQL", "RPostgreSQL"),
   stop("Unknown task: ", task)
 ))

@@ -44,7 +44,7 @@ const double *sae_segment_sample(const sae_pass *pass, size_t fit, size_t segmen
   if (census->observed_start[segment] == census->observed_start[segment + 1])
     return NULL;
   const size_t area = (size_t)census->area[segment];
-  if (pass->fits.replicates == NULL)
+  if (!sae_redraws_sample(&pass->fits))
     return model->survey.y + model->survey.start[area];
   const sae_replicate replicate = sae_replicate_at(model, pass->fits.replicates, fit);
   sae_true_effect(model, &replicate, sae_segment_site(census, segment), s.posterior, s.effect);
@@ -55,7 +55,7 @@ const double *sae_segment_sample(const sae_pass *pass, size_t fit, size_t segmen
 void sae_gather_observed(const sae_pass *pass, size_t segment, const double *sample, size_t first,
                          size_t n, double *y) {
   const sae_survey *survey = &pass->model->survey;
-  const size_t stride = pass->fits.replicates ? survey->largest : survey->n;
+  const size_t stride = sae_redraws_sample(&pass->fits) ? survey->largest : survey->n;
   for (size_t k = 0; k < survey->width; k++)
     for (size_t i = 0; i < n; i++)
       y[k * SAE_TILE + i] =

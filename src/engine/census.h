@@ -59,7 +59,15 @@ typedef struct {
   const sae_replicates *replicates; /* NULL for the observed survey */
   const double *effects;   /* NULL, or effect_size x count: taken as known for every area */
   const sae_level *levels; /* NULL, or m x count */
+  /* The fits are draws from a posterior, whose joint effects take the place of `posteriors`. As
+   * replicates they keep the observed sample, and have only true values. */
+  bool are_draws;
+  uint32_t first_draw; /* how many come before these */
 } sae_fits;
+
+static inline bool sae_redraws_sample(const sae_fits *fits) {
+  return fits->replicates && !fits->are_draws;
+}
 
 /* Each replicate's estimate of the MSE, for which see docs/errors.md. Laid out as `predicted`. */
 typedef struct {

@@ -241,9 +241,12 @@ static bool predict_domain(domain_task *task, size_t domain) {
   const sae_pass *pass = task->job->pass;
   const size_t count = pass->indicators.count;
   const sae_replicates *replicates = pass->fits.replicates;
-  const uint32_t number = replicates ? (uint32_t)replicates->number[task->fit] : 0;
+  const uint32_t number = replicates             ? (uint32_t)replicates->number[task->fit]
+                          : pass->fits.are_draws ? pass->fits.first_draw + (uint32_t)task->fit + 1
+                                                 : 0;
   const size_t drawn = offset_of(task, task->end_segment);
-  const size_t draws = pass->type != SAE_PLUG_IN && drawn > 0 ? pass->simulations : 1;
+  const size_t draws =
+      pass->type != SAE_PLUG_IN && drawn > 0 && !pass->fits.are_draws ? pass->simulations : 1;
   const size_t few = drawn > FEWEST_UNITS / 2 || drawn == 0 ? 2 : FEWEST_UNITS / drawn;
   double *anchor = pass->anchor.values && 2 * few <= draws && 2 * few <= pass->anchor.count
                        ? pass->anchor.values + domain * (pass->anchor.count + 2) * count
@@ -296,6 +299,8 @@ static bool draw_true_domain(domain_task *task, size_t domain) {
   if (!measure(task))
     return false;
   sae_store_row(pass, pass->census.domains, domain, task->fit, task->s.values, pass->truth);
+  if (!pass->predicted)
+    return true;
   for (size_t k = 0; k < pass->indicators.count; k++) {
     const double error = task->s.sums[k] - task->s.values[k];
     task->s.values[k] = error * error - task->s.spread[k];
@@ -327,8 +332,8 @@ static sae_status simulate_domain(const void *data, size_t index, double *block,
   task.units = append_observed(&task);
   if (task.units == 0)
     return SAE_OK;
-  const bool done =
-      predict_domain(&task, domain) && (!pass->truth || draw_true_domain(&task, domain));
+  const bool done = (!pass->predicted || predict_domain(&task, domain)) &&
+                    (!pass->truth || draw_true_domain(&task, domain));
   return done ? SAE_OK : SAE_STOPPED;
 }
 

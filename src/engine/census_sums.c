@@ -299,7 +299,8 @@ static bool sum_segment(const sums_job *job, sae_share part, const sums_scratch 
   memset(s->known, 0, size * sizeof(double));
   memset(s->truth, 0, size * sizeof(double));
   /* Otherwise the sampled units cancel in the errors. */
-  const bool needs_sample = pass->predicted || pass->lines_differ || pass->census.ignores_observed;
+  const bool needs_sample =
+      pass->predicted || pass->truth || pass->lines_differ || pass->census.ignores_observed;
   memset(s->own, 0, size * sizeof(double));
   if ((needs_sample && !add_observed(job, part, s, worker)) ||
       (pass->predicted &&
@@ -316,10 +317,11 @@ static bool sum_segment(const sums_job *job, sae_share part, const sums_scratch 
                 ? add_expected(job, &pass->census, part, pass->fits.count + part.first_fit, s,
                                worker, s->truth)
                 : add_drawn(job, part, s, worker);
-  for (size_t b = 0; b < part.n_fits && going && pass->predicted; b++) {
+  for (size_t b = 0; b < part.n_fits && going; b++) {
     const size_t rows = pass->census.segments;
     const size_t fit = part.first_fit + b;
-    sae_store_row(pass, rows, part.segment, fit, s->predicted + b * count, pass->predicted);
+    if (pass->predicted)
+      sae_store_row(pass, rows, part.segment, fit, s->predicted + b * count, pass->predicted);
     if (pass->truth)
       sae_store_row(pass, rows, part.segment, fit, s->truth + b * count, pass->truth);
   }

@@ -11,18 +11,21 @@ sae_status sae_view_pass(sae_model *model, sae_pass *pass, sae_replicates *repli
                           .draws = simulates ? (populations + 1) / 2 : 0,
                           .seed = pass->seed,
                           .type = pass->type};
-  const sae_status status = model->type->law->prepare_pass(model, pass->host, &joint);
+  const bool are_draws = pass->fits.are_draws;
+  const size_t each = are_draws ? model->joint_effects : model->joint_size;
+  const sae_status status =
+      are_draws ? SAE_OK : model->type->law->prepare_pass(model, pass->host, &joint);
   double *fits = sae_doubles(pass->host, 2 * count * length);
   double *truths = fits + count * length;
   for (size_t fit = 0; fit < count; fit++) {
-    const double *posteriors =
-        pass->fits.posteriors ? pass->fits.posteriors + fit * model->joint_size : NULL;
+    const double *posteriors = pass->fits.posteriors ? pass->fits.posteriors + fit * each : NULL;
     sae_write_view(model, pass->fits.params + fit * model->n_params,
                    (sae_view){.effects = posteriors,
                               .deviations = joint.deviations,
                               .seed = pass->seed,
                               .draw = -1,
-                              .type = pass->type},
+                              .type = pass->type,
+                              .is_given = are_draws},
                    fits + fit * length);
     if (replicates)
       sae_viewed_replicate(model, sae_replicate_at(model, replicates, fit), posteriors,

@@ -70,8 +70,14 @@ static sae_fits read_fits(SEXP fits, const sae_model *model) {
   ffi_require(out.count > 0, "line");
   out.params = ffi_doubles(fits, "params", model->n_params * out.count);
   out.effects = ffi_doubles_or_null(fits, "effects", model->effect_size * out.count);
-  if (!out.effects)
+  out.are_draws = !Rf_isNull(ffi_element(fits, "draws"));
+  ffi_require(!out.are_draws || model->joint_effects > 0, "draws");
+  if (out.are_draws) {
+    out.posteriors = ffi_doubles(fits, "draws", model->joint_effects * out.count);
+    out.first_draw = (uint32_t)ffi_whole(ffi_element(fits, "first"), "first", INT_MAX);
+  } else if (!out.effects) {
     out.posteriors = ffi_doubles(fits, "beliefs", sae_posteriors_size(model) * out.count);
+  }
   out.line = ffi_doubles(fits, "line", out.count);
   out.true_line = ffi_doubles(fits, "true_line", out.count);
   out.levels = (const sae_level *)ffi_doubles_or_null(fits, "levels",
@@ -129,6 +135,11 @@ static void place_results(SEXP target, SEXP out, sae_pass *pass) {
   const size_t rows = additive ? pass->census.segments : pass->census.domains;
   const size_t columns = pass->indicators.count * pass->fits.count;
   const sae_replicates *replicates = pass->fits.replicates;
+  if (pass->fits.are_draws) {
+    *(replicates ? &pass->truth : &pass->predicted) =
+        ffi_new_doubles(out, replicates ? TRUTH : PREDICTED, rows, columns);
+    return;
+  }
   if (!additive)
     place_anchor(target, out, pass);
   if (replicates && (additive ? pass->fits.levels != NULL : pass->anchor.values != NULL))

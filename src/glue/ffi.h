@@ -44,6 +44,7 @@ SEXP ffi_predict_targets(SEXP spec, SEXP pieces, SEXP fits, SEXP control);
 SEXP ffi_target_errors(SEXP spec, SEXP pieces, SEXP at, SEXP control);
 SEXP ffi_latent_effects(SEXP spec, SEXP list, SEXP fits, SEXP control);
 SEXP ffi_latent_errors(SEXP spec, SEXP list, SEXP at, SEXP control);
+SEXP ffi_latent_posterior(SEXP spec, SEXP points, SEXP wanted, SEXP control);
 SEXP ffi_latent_root(SEXP spec, SEXP fit);
 SEXP ffi_unit_keys(SEXP list);
 SEXP ffi_variance_moments(SEXP spec, SEXP fit, SEXP control);

@@ -1,7 +1,7 @@
 /* The latent model's own input, and its entry points. The lists are made in R/model-latent*.R. */
 #include "ffi.h"
 
-#include "../models/latent/latent.h"
+#include "../models/latent/bayes.h"
 #include "../models/multinomial/multinomial.h"
 #include "../models/normal/law.h"
 
@@ -103,6 +103,7 @@ static sae_latent *read_latent(SEXP spec, sae_model *model) {
   survey->z_columns = latent->columns;
   survey->z = ffi_doubles(list, "z", survey->n * latent->columns);
   ffi_require(sae_complete_latent(latent, survey, ffi_allocate), "latent");
+  latent->transform = (sae_transform){.kind = SAE_IDENTITY, .unit = 1};
   model->settings.own = latent;
   return latent;
 }
@@ -198,6 +199,84 @@ SEXP ffi_latent_errors(SEXP spec, SEXP list, SEXP at, SEXP control) {
   const sae_combinations targets = read_targets(list, &model, &session.host);
   ffi_close_session(&session, sae_latent_errors(&model, &session.host, &point, &targets, x,
                                                 ffi_flag(list, "synthetic"), &terms));
+  UNPROTECT(1);
+  return out;
+}
+
+static void read_start(SEXP points, const sae_model *model, sae_bayes_job *job) {
+  const size_t each = 2 * model->survey.n;
+  job->shares_sites = ffi_length(points, "sites") == each;
+  job->start = (sae_start){
+      .guess = ffi_doubles_or_null(points, "guess", sae_latent_of(model)->pattern.n),
+      .sites = ffi_doubles_or_null(points, "sites", job->shares_sites ? each : each * job->points),
+      .by_laplace = ffi_flag(points, "by_laplace"),
+      .are_settled = ffi_flag(points, "are_settled"),
+      .needs_rows = job->left_out || job->check};
+  ffi_require(sae_is_normal(sae_latent_of(model)) ? !job->start.sites && !job->check && !job->sites
+                                                  : sae_latent_of(model)->family != NULL,
+              "sites");
+}
+
+static sae_posterior_rows read_rows(SEXP list, const sae_model *model, const sae_host *host,
+                                    sae_combinations *effects) {
+  if (Rf_isNull(list))
+    return (sae_posterior_rows){0};
+  *effects = read_targets(list, model, host);
+  return (sae_posterior_rows){effects, ffi_doubles(list, "x", effects->count * model->survey.p)};
+}
+
+/* `points` has the `params`, and the fields of a sae_start. `wanted` may have the flags `sites`,
+ * `left_out`, `check` and `coefficients`; `targets` and `areas`, with their `x`, and the latter
+ * with each one's `intercept`; and `draws`: list(start, number, seed). */
+SEXP ffi_latent_posterior(SEXP spec, SEXP points, SEXP wanted, SEXP control) {
+  enum { EVIDENCE, SQUARES, CONVERGED, SITES, LEFT, CHECK, SHIFT, ROOT, MEAN, VAR, PARAMS, DRAWN };
+  const char *names[] = {"evidence", "squares", "converged", "sites",  "left_out", "check", "shift",
+                         "root",     "mean",    "variance",  "params", "drawn",    ""};
+  const sae_model model = read_either(spec);
+  const size_t count = ffi_length(points, "params") / model.n_params;
+  SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
+  sae_bayes_job job = {.points = count,
+                       .params = ffi_doubles(points, "params", count * model.n_params)};
+  job.evidence = ffi_new_doubles(out, EVIDENCE, 1, count);
+  job.squares = ffi_new_doubles(out, SQUARES, 1, count);
+  job.converged = ffi_new_doubles(out, CONVERGED, 1, count);
+  if (ffi_flag(wanted, "sites"))
+    job.sites = ffi_new_doubles(out, SITES, 2 * model.survey.n, count);
+  if (ffi_flag(wanted, "left_out"))
+    job.left_out = ffi_new_doubles(out, LEFT, model.survey.n, count);
+  if (ffi_flag(wanted, "check"))
+    job.check = ffi_new_doubles(out, CHECK, 2 * model.survey.m, count);
+  if (ffi_flag(wanted, "coefficients")) {
+    job.shift = ffi_new_doubles(out, SHIFT, model.survey.p, count);
+    job.root = ffi_new_doubles(out, ROOT, model.survey.p * model.survey.p, count);
+  }
+  read_start(points, &model, &job);
+  ffi_session session;
+  ffi_open_session(control, &session);
+  SEXP draws = ffi_element(wanted, "draws");
+  sae_combinations targets = {.count = sae_latent_of(&model)->pattern.n};
+  sae_combinations areas;
+  job.targets = read_rows(ffi_element(wanted, "targets"), &model, &session.host, &targets);
+  job.areas = read_rows(ffi_element(wanted, "areas"), &model, &session.host, &areas);
+  if (job.areas.effects) {
+    ffi_require(areas.count == model.survey.m && !sae_is_normal(sae_latent_of(&model)) &&
+                    !job.start.by_laplace,
+                "areas");
+    job.intercept = ffi_indices(ffi_element(wanted, "areas"), "intercept", areas.count, 0,
+                                sae_latent_of(&model)->pattern.n);
+  }
+  if (!Rf_isNull(draws)) {
+    const size_t total = ffi_length(draws, "number");
+    job.number = ffi_indices(draws, "number", total, -INT_MAX, INT_MAX);
+    job.draw_start = ffi_offsets(draws, "start", count, total, 0);
+    job.seed = ffi_seed(ffi_element(draws, "seed"));
+    job.drawn_params = ffi_new_doubles(out, PARAMS, model.n_params, total);
+    job.drawn = ffi_new_doubles(out, DRAWN, targets.count, total);
+  } else if (job.targets.effects) {
+    job.mean = ffi_new_doubles(out, MEAN, targets.count, count);
+    job.variance = ffi_new_doubles(out, VAR, targets.count, count);
+  }
+  ffi_close_session(&session, sae_run_bayes(&model, &session.host, &job));
   UNPROTECT(1);
   return out;
 }

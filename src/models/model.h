@@ -228,6 +228,7 @@ typedef struct {
   int draw;        /* the simulated population, or -1 to integrate */
   sae_prediction_type type;
   bool is_true;
+  bool is_given; /* the effects are one draw from the posterior, and taken as known */
 } sae_view;
 
 enum { SAE_VIEW_SIZE = (sizeof(sae_view) + sizeof(double) - 1) / sizeof(double) };

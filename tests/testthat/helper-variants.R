@@ -29,18 +29,18 @@ chain <- function(rows) {
   abs(outer(setNames(nm = codes), setNames(nm = codes), "-")) == 1
 }
 
-area_variant <- function(transform = "none", spatial = FALSE, time = FALSE) {
+area_variant <- function(transform = "none", spatial = FALSE, time = FALSE, method = "REML") {
   bounded <- transform %in% c("logit", "arcsine")
   variant(
     function(rows) {
       sae_fh(
         if (bounded) p ~ x else y ~ x, direct_rows(rows, if (time) 1:3 else 1),
-        if (bounded) ~of_p else ~d, ~area, transform = transform,
+        if (bounded) ~of_p else ~d, ~area, method, transform,
         neighbours = if (spatial) chain(rows), time = if (time) ~time
       )
     },
     function(rows) if (bounded) plogis(log(rows$y) - 1) else rows$y,
-    units = FALSE, linear = transform == "none", time = time, known = spatial || time
+    units = FALSE, linear = transform == "none", time = time, known = spatial || time || method == "HB"
   )
 }
 
@@ -150,6 +150,18 @@ variants <- list(
   ),
   multinom_series = variant(
     function(rows) sae_multinom(status ~ x, rows, ~area, time = ~time), is_first, time = TRUE
+  ),
+  bayes_fh = area_variant(method = "HB"),
+  bayes_both = area_variant("log", TRUE, TRUE, method = "HB"),
+  bayes_ner = ner_variant(method = "HB", variance = ~exposure),
+  bayes_nested = ner_variant(method = "HB", subarea = ~part, weights = ~w, transform = "log"),
+  bayes_lmm = variant(function(rows) sae_lmm(y ~ x, rows, ~area, ~x, method = "HB")),
+  bayes_logistic = glmm_variant(
+    status == "p" ~ x, binomial, is_first, with = function(rows) list(method = "HB")
+  ),
+  bayes_exposure = glmm_variant(
+    round(y) ~ x + offset(log(exposure)), poisson, function(rows) round(rows$y), exposed = TRUE,
+    time = TRUE, with = function(rows) list(method = "HB", time = ~time, temporal = "rw1")
   )
 )
 

@@ -66,7 +66,7 @@ for_every_variant("another target is met, by a table, its parts or its replicate
     expect_close(step[is_total], (step * masses(table))[!is_total], 1e-7, floor = 1e-3)
     expect_close(move(as.data.frame(table))$estimate, moved$estimate, 1e-9)
     expect_close(rev(move(table[rev(seq_along(step)), ])$estimate), moved$estimate, 1e-9)
-    expect_close(mse(move(boot))$estimate, moved$estimate, 1e-9)
+    expect_close(mse(move(boot), interval = "normal")$estimate, moved$estimate, 1e-9)
   }
 })
 

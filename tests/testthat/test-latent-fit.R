@@ -172,11 +172,11 @@ test_that("North Carolina's infant deaths are the dense model's under BYM2 and S
 })
 
 test_that("series in time are the dense model's, with gaps and weights", {
-  rows <- aggregate(cbind(count, expected = 1) ~ area + wave, world$survey, sum)
+  rows <- aggregate(cbind(count, expected = 1) ~ area + wave + high, transform(world$survey, high = x > 0), sum)
   rows$year <- c(2001, 2002, 2004, 2005)[rows$wave]
   rows$count <- rows$count + rows$wave^2 * (match(rows$area, rows$area) %% 3)
-  rows$w <- 1 + rows$wave %% 2
-  scaled <- rows$w / ave(rows$w, rows$area)
+  rows$w <- rows$high + rows$wave
+  scaled <- rows$w / ave(rows$w, rows$area, rows$wave)
   lag <- abs(outer(rows$year, rows$year, "-"))
   walk <- outer(rows$year, rows$year, pmin) - 2000
   series <- list(

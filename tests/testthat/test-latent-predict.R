@@ -303,3 +303,66 @@ test_that("a replicate predicts as a fit of its own sample does", {
     expect_close(boot$predictions[, k], quietly(predict(own, world$census))$estimate, 1e-5)
   }
 })
+
+test_that("random terms that depend on the other rows are refused", {
+  refused <- function(formula, ...) {
+    fit <- quietly(sae_lmm(formula, survey, ~area, ...))
+    expect_refused(predict(fit, world$census), "depends on which other rows")
+  }
+  refused(y ~ x + (0 + I(x - mean(x)) | region))
+  refused(y ~ x, random = ~ I(x - mean(x)))
+  refused(y ~ x + (1 | region:I(rank(x) > 20)))
+})
+
+test_that("a population's groups are compared with the survey's, from any source", {
+  fit <- quietly(sae_lmm(y ~ x + (1 | region), survey, ~area))
+  respelt <- function(spell) transform(world$census, region = spell(as.character(region)))
+  stream <- function(rows) census(function(codes) rows, areas = unique(rows$area))
+  other <- respelt(function(own) paste("new", own))
+  expect_warning(predict(fit, stream(other)), "no `region` in common")
+  one <- respelt(function(own) replace(own, own == own[1], "elsewhere"))
+  expect_warning(predict(fit, one), "lacks the survey's `region`")
+  expect_no_warning(predict(fit, world$census[world$census$region == survey$region[1], ]))
+  numbered <- function(rows, type) transform(rows, k = type(as.integer(factor(age))))
+  fit <- quietly(sae_lmm(y ~ x + (1 | k), numbered(survey, identity), ~area))
+  expect_close(
+    predict(fit, numbered(world$census, factor))$estimate,
+    predict(fit, numbered(world$census, identity))$estimate
+  )
+})
+
+test_that("with times, a lacked grouping of whole areas is refused, and weights are scaled at each", {
+  rows <- withr::with_seed(1, {
+    transform(expand.grid(unit = 1:4, a = 1:12, t = 1:4), y = rnorm(48)[a + 12 * t - 12] + rnorm(192))
+  })
+  fit <- function(formula, ...) {
+    quietly(sae_glmm(formula, transform(rows, zone = a %% 3), ~a, gaussian, time = ~t, ...))
+  }
+  cells <- census(data.frame(a = 1:12, N = 100), size = ~N)
+  expect_refused(quietly(predict(fit(y ~ (1 | zone:t)), cells)), "needs the column `zone`")
+  expect_refused(quietly(predict(fit(y ~ (1 | I(zone + 3 * t))), cells)), "needs the column")
+  said <- capture_messages(predict(fit(y ~ (1 | t)), cells))
+  expect_no_match(said, "integrated over")
+  expect_close(varcomp(fit(y ~ 1, weights = ~ 10^t)), varcomp(fit(y ~ 1)), 1e-6, floor = 0.1)
+})
+
+test_that("proportions with effective sizes may be missing, and are benchmarked by size", {
+  rows <- data.frame(a = 1:30, N = c(1e5, 1e3), n = 50, p = c(0.1, 0.5) + sin(1:30) / 20)
+  fit <- sae_glmm(p ~ 1, rows, ~a, binomial(), n_eff = ~n)
+  table <- benchmark(predict(fit, census(rows, size = ~N)), "direct")
+  expect_close(weighted.mean(table$estimate, table$N), weighted.mean(rows$p, rows$N))
+  at <- function(own) coef(quietly(sae_glmm(p ~ 1, own, ~a, binomial(), n_eff = ~n)))
+  expect_close(at(transform(rows, p = replace(p, 1:2, NA))), at(rows[-(1:2), ]))
+})
+
+test_that("random terms can be nested over the area, added and dropped", {
+  fit <- quietly(sae_lmm(y ~ x + (1 | region), survey, ~area))
+  nested <- quietly(sae_lmm(y ~ x + (1 | region / area), survey, ~area))
+  expect_close(varcomp(nested), varcomp(fit))
+  aic <- function(formula) AIC(quietly(sae_lmm(formula, survey, ~area, method = "ML")))
+  expect_close(quietly(drop1(fit, ~ (1 | region)))$AIC[2], aic(y ~ x), 1e-6)
+  added <- quietly(add1(fit, ~ . + (1 | age)))
+  expect_close(added["(1 | age)", "AIC"], aic(y ~ x + (1 | region) + (1 | age)), 1e-6)
+  chosen <- quietly(step(update(fit, . ~ . - x), scope = ~ . + x, trace = 0))
+  expect_close(coef(chosen), coef(fit))
+})

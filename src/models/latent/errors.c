@@ -109,7 +109,7 @@ sae_status sae_latent_errors(const sae_model *model, const sae_host *host,
   if (!s)
     return SAE_SINGULAR;
   sae_invert_sparse(&s->posterior.sparse);
-  sae_combination_variances(s, targets, synthetic,
+  sae_combination_variances(s, targets, synthetic, NULL,
                             sae_doubles(host, sae_variance_scratch(s->latent, targets)),
                             out->naive);
   if (at->covariance)

@@ -75,6 +75,12 @@ static void row_moments(const sae_system *s, size_t used, size_t i, double *with
     add_borders(s, used, i, with_entry, variance);
 }
 
+void sae_row_variances(const sae_system *s, double *out) {
+  double with_entry[SAE_MOST_ENTRIES];
+  for (size_t i = 0; i < s->n; i++)
+    row_moments(s, s->posterior.borders, i, with_entry, out + i);
+}
+
 /* Writes to `by_row` the derivatives of minus half the log determinant in the row's eta. */
 static void row_tilt(const sae_system *s, size_t i, const double *variance) {
   const size_t n = s->n;

@@ -71,6 +71,7 @@ typedef struct {
    * definite, and a second border takes that away again. */
   size_t constraints;
   const int *member, *anchor;
+  sae_transform transform; /* of a normal response of units, with known parameters */
   size_t n_params;
   bool skips_information; /* the details of a fit need none */
   size_t shape_at;        /* the position of a precision, or a normal variance, unless 0 */
@@ -158,6 +159,7 @@ typedef struct {
   double *base;           /* n x predictors: the known part of eta */
   double *first, *second; /* n: see glmm/family.h */
   double constant, constant_slope;
+  const double *sites; /* NULL, or what takes the likelihood's place: see bayes.h */
 
   double *mode, *eta; /* length, and n x predictors */
   double value;       /* of the joint log density */
@@ -223,7 +225,14 @@ void sae_weigh_response(sae_system *system);
 /* The log-likelihood at `eta`. Writes its derivatives. */
 double sae_latent_likelihood(sae_system *system);
 
+/* For a response that is not normal: each row's at the given eta, less sae_row_constant(). */
+void sae_row_likelihoods(const sae_system *system, const double *eta, double *out);
+double sae_row_constant(const sae_system *system, size_t row);
+
 /* gradient.c */
+
+/* Of each row's eta, with the coefficients integrated out. Needs the selected inverse. */
+void sae_row_variances(const sae_system *system, double *out);
 
 /* Of Laplace's approximation, at the mode that was found. If it is `restricted`, the coefficients
  * are integrated out too. */
@@ -261,10 +270,15 @@ typedef struct {
 sae_combinations sae_combine_rows(const sae_latent *latent, const sae_survey *survey,
                                   sae_row_sums sums, const sae_host *host);
 
-/* The variance of each, given the sample or under the `prior`. scratch[sae_variance_scratch()]. */
+/* Their values for the effects v. scratch[longest]. */
+void sae_apply_combinations(const sae_system *system, const sae_combinations *targets,
+                            const double *v, double *scratch, double *out);
+
+/* The variance of each, given the sample or under the `prior`. Unless it is NULL, x[count x p] adds
+ * the coefficients of q, which must have been free. scratch[sae_variance_scratch()]. */
 size_t sae_variance_scratch(const sae_latent *latent, const sae_combinations *targets);
 void sae_combination_variances(sae_system *system, const sae_combinations *targets, bool prior,
-                               double *scratch, double *out);
+                               const double *x, double *scratch, double *out);
 
 /* One column for each fit. Any but `mode` may be NULL. */
 typedef struct {

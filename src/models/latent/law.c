@@ -16,6 +16,7 @@ void sae_make_unit_model(sae_latent *latent, const sae_model *model, double *rul
   static const sae_model_type generalised = {.law = &sae_glmm_law};
   static const sae_model_type multinomial = {.law = &sae_multinomial_law};
   sae_model *unit = &latent->unit_model;
+  latent->transform = model->settings.transform;
   latent->options = (sae_glmm_options){.family = latent->family};
   *unit = (sae_model){.settings = model->settings, .effect_size = model->survey.blocks};
   unit->type = !latent->family ? &multinomial : sae_is_normal(latent) ? &normal : &generalised;
@@ -43,7 +44,8 @@ static void take_law(const sae_model *model, const double *params, const sae_pre
   *out = (unit_law){
       .model = &latent->unit_model, .law = latent->unit_model.type->law, .family = latent->family};
   out->params[SAE_UNIT_VAR] = params && latent->shape_at ? params[latent->shape_at] : 0;
-  out->params[SAE_LAMBDA] = 1;
+  out->params[SAE_LAMBDA] = latent->transform.lambda;
+  out->params[SAE_SHIFT] = latent->transform.shift;
   out->effect[0] = shift;
   if (latent->family)
     out->law->point_mass(out->model, out->effect, out->posterior);
@@ -87,13 +89,17 @@ static double widest(const sae_tile *tile) {
   return range[1];
 }
 
-/* For a normal response, the open part of eta is one more error. */
-static sae_tile with_wider_errors(const unit_law *unit, const sae_tile *tile, double *scale) {
+/* For a normal response, the open part of eta is one more error. A scale that the survey does not
+ * have makes a cell a mean of many units, and so applies to that too. */
+static sae_tile with_wider_errors(const sae_model *model, const unit_law *unit,
+                                  const sae_tile *tile, double *scale) {
   sae_tile wider = *tile;
-  for (size_t i = 0; i < tile->n; i++)
-    scale[i] = (tile->scale ? tile->scale[i] : 1) *
-               sqrt((1 + spreads_of(tile)[i] * spreads_of(tile)[i] / unit->params[SAE_UNIT_VAR]) /
+  for (size_t i = 0; i < tile->n; i++) {
+    const double own = tile->scale ? tile->scale[i] : 1;
+    const double open = spreads_of(tile)[i] * (model->survey.scale ? 1 : own);
+    scale[i] = sqrt((own * own + open * open / unit->params[SAE_UNIT_VAR]) /
                     (tile->count ? tile->count[i] : 1));
+  }
   wider.scale = scale;
   return wider;
 }
@@ -181,11 +187,12 @@ static void expect(const sae_model *model, const sae_predictor *predictor, const
     expect_generalised(&unit, tile, masses, sums);
   } else {
     double scale[SAE_TILE];
-    const bool is_mean =
-        predictor->indicators->count == 1 && *predictor->indicators->kind == SAE_MEAN;
+    const bool is_mean = predictor->indicators->count == 1 &&
+                         *predictor->indicators->kind == SAE_MEAN &&
+                         model->settings.transform.kind == SAE_IDENTITY;
     const sae_tile wider = is_mean
                                ? (sae_tile){.n = tile->n, .eta = tile->eta, .weight = tile->weight}
-                               : with_wider_errors(&unit, tile, scale);
+                               : with_wider_errors(model, &unit, tile, scale);
     unit.law->expect(unit.model, &unit.predictor, unit.posterior, &wider, masses, sums);
   }
 }
@@ -227,7 +234,7 @@ static void draw_units(const sae_model *model, const double *params, const doubl
   double scale[SAE_TILE];
   sae_tile own = *tile;
   if (unit.family && unit.family->distribution == SAE_NORMAL) {
-    own = with_wider_errors(&unit, tile, scale);
+    own = with_wider_errors(model, &unit, tile, scale);
   } else if (unit.family && widest(tile) > 0) {
     own.eta = eta;
     if (tile->count && sae_is_share(unit.family)) {

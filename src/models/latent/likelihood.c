@@ -11,7 +11,7 @@ static double weight_of(const sae_system *s, size_t i) {
   return s->latent->weight ? s->latent->weight[i] : 1;
 }
 
-/* A row's trials, or its factor on the shape. */
+/* A row's trials, or its factor on the shape or on a normal spread. */
 static double size_of(const sae_system *s, size_t i) {
   return s->model->survey.scale ? s->model->survey.scale[i] : 1;
 }
@@ -47,7 +47,7 @@ static void weigh_row(const sae_system *s, size_t i, double *out) {
   case SAE_NORMAL: {
     const double precision = latent->known_variance
                                  ? 1 / fmax(latent->known_variance[i], s->model->settings.floor)
-                                 : shape;
+                                 : shape / (size * size);
     s->second[i] = w * precision;
     out[0] = (log(precision) - LOG_2PI) / 2;
     out[1] = 0.5;
@@ -98,6 +98,19 @@ void sae_weigh_response(sae_system *s) {
     s->constant += weight_of(s, i) * own[0];
     s->constant_slope += weight_of(s, i) * own[1];
   }
+}
+
+double sae_row_constant(const sae_system *s, size_t row) {
+  double own[2] = {0};
+  weigh_row(s, row, own);
+  return weight_of(s, row) * own[0];
+}
+
+static double site_terms(const sae_system *s) {
+  const double *precision = memcpy(s->information, s->sites + s->n, s->n * sizeof(double));
+  sae_vec->multiply(s->n, precision, s->eta, s->score);
+  sae_vec->combine(s->n, 1, s->sites, -1, s->score, 0, s->score);
+  return (sae_vec->dot(s->n, s->sites, s->eta) + sae_vec->dot(s->n, s->score, s->eta)) / 2;
 }
 
 static double normal_terms(sae_system *s) {
@@ -198,6 +211,8 @@ static double multinomial_terms(const sae_system *s) {
 
 double sae_latent_likelihood(sae_system *s) {
   const sae_family *family = s->latent->family;
+  if (s->sites)
+    return site_terms(s);
   if (!family)
     return s->constant + multinomial_terms(s);
   double value = 0;
@@ -219,4 +234,38 @@ double sae_latent_likelihood(sae_system *s) {
   }
   sae_vec->affine(s->n, -1, s->information, 0, s->information);
   return s->constant + value;
+}
+
+static double scalar_likelihood(const sae_system *s, size_t i, double eta, double mean) {
+  const double shape = s->scales.shape;
+  switch (s->latent->family->distribution) {
+  case SAE_POISSON:
+    return s->first[i] * eta - s->second[i] * mean;
+  case SAE_GAMMA:
+    return -s->second[i] * eta - s->first[i] / mean;
+  case SAE_NEGATIVE_BINOMIAL:
+    return weight_of(s, i) * (s->y[i] * eta - (s->y[i] + shape) * log1p(mean / shape));
+  default:
+    return weight_of(s, i) * (beta_side(s, i, precision_of(s, i) * mean, true).of[0] +
+                              beta_side(s, i, precision_of(s, i) * (1 - mean), false).of[0]);
+  }
+}
+
+void sae_row_likelihoods(const sae_system *s, const double *eta, double *out) {
+  const sae_family *family = s->latent->family;
+  const size_t n = s->n;
+  family->mean(n, memcpy(out, eta, n * sizeof(double)));
+  sae_vec->clamp(n, out, 1e-250, sae_is_share(family) ? 1 - 1e-16 : 1e250, out);
+  if (family->distribution != SAE_BINOMIAL) {
+    for (size_t i = 0; i < n; i++)
+      out[i] = scalar_likelihood(s, i, eta[i], out[i]);
+    return;
+  }
+  double *rest = s->third;
+  sae_vec->affine(n, -1, out, 1, rest);
+  sae_vec->log(n, rest, rest);
+  sae_vec->multiply(n, rest, s->second, rest);
+  sae_vec->log(n, out, out);
+  sae_vec->multiply(n, out, s->first, out);
+  sae_vec->combine(n, 1, out, 1, rest, 0, out);
 }

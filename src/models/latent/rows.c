@@ -167,7 +167,7 @@ static void start_reader(const sae_model *model, const double *params, reader *r
   memset(r->key, 0, sizeof r->key);
   r->centre = view->effects;
   r->spread = r->kept = NULL;
-  if (view->is_true)
+  if (view->is_true || view->is_given)
     return;
   const double *all = view->effects ? view->effects : r->latent->fitted_posteriors;
   r->centre = view->type == SAE_SYNTHETIC

@@ -134,11 +134,11 @@ static void load_response(search *s, const double *y) {
   const size_t n = survey->n;
   const double mean = sae_vec->sum(n, y) / (double)n;
   double *eta = s->system.by_row;
-  for (size_t i = 0; i < n && latent->family; i++)
-    eta[i] = sae_is_normal(latent)
-                 ? y[i]
-                 : latent->family->link(sae_is_share(latent->family) ? (y[i] + mean + 0.01) / 2.02
-                                                                     : y[i] + mean / 5 + 1e-100);
+  if (sae_is_normal(latent))
+    sae_transform_forward(latent->transform, n, y, eta, NULL);
+  for (size_t i = 0; i < n && latent->family && !sae_is_normal(latent); i++)
+    eta[i] = latent->family->link(sae_is_share(latent->family) ? (y[i] + mean + 0.01) / 2.02
+                                                               : y[i] + mean / 5 + 1e-100);
   sae_add_offset(survey, 0, latent->family ? n : 0, -1, eta);
   for (size_t col = 0; col < s->p; col++)
     s->x[col] = latent->family ? sae_vec->dot(n, survey->q + col * n, eta) : 0;

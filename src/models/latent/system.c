@@ -178,7 +178,8 @@ void sae_set_response(sae_system *s, const double *y, const double *design, cons
     sae_add_offset(&s->model->survey, 0, s->n, 1, s->base + j * s->n);
   s->y = y;
   if (sae_is_normal(s->latent)) {
-    sae_vec->combine(s->n, 1, y, -1, s->base, 0, s->first);
+    sae_transform_forward(s->latent->transform, s->n, y, s->first, NULL);
+    sae_vec->combine(s->n, 1, s->first, -1, s->base, 0, s->first);
     memset(s->base, 0, s->n * sizeof(double));
   }
   memset(s->mode, 0, s->length * sizeof(double));
@@ -347,7 +348,7 @@ static int move_mode(sae_system *s, double distance) {
 /* Newton's method, which keeps an earlier factor for as long as that converges quickly. The last
  * factor is at the mode, unless it does not depend on that. */
 static sae_status climb(sae_system *s, bool free) {
-  const bool is_normal = sae_is_normal(s->latent);
+  const bool is_quadratic = sae_is_normal(s->latent) || s->sites;
   bool is_exact = false;
   double before = INFINITY;
   for (int iteration = 0; iteration < 300; iteration++) {
@@ -367,7 +368,7 @@ static sae_status climb(sae_system *s, bool free) {
       return SAE_NO_CONVERGENCE;
     if (!going(s->worker, 10 * s->n * s->latent->entries + sae_pattern_size(&s->latent->pattern)))
       return SAE_STOPPED;
-    is_exact &= is_normal;
+    is_exact &= is_quadratic;
     s->has_posterior = halvings == 0 || is_exact;
     before = distance;
   }
@@ -381,7 +382,8 @@ sae_status sae_find_mode(sae_system *s, const sae_scales *scales, bool free) {
   if (!is_weighed)
     sae_weigh_response(s);
   sae_fill_loadings(s);
-  s->has_posterior &= !sae_is_normal(s->latent) && (s->posterior.borders > s->constraints) == free;
+  s->has_posterior &=
+      !sae_is_normal(s->latent) && !s->sites && (s->posterior.borders > s->constraints) == free;
   s->value = joint_density(s, s->mode);
   if (!isfinite(s->value)) {
     memset(s->mode, 0, s->effects * sizeof(double));

@@ -72,8 +72,23 @@ static double plain_form(sae_sparse_vector c, double *zeros) {
   return total;
 }
 
+static double coefficients_share(const sae_system *s, sae_sparse_vector c, const double *x,
+                                 size_t stride) {
+  const sae_bordered *matrix = &s->posterior;
+  double total = 0;
+  for (size_t j = s->constraints; j < matrix->borders; j++) {
+    double along = 0;
+    for (size_t a = 0; a < c.count; a++)
+      along += c.value[a] * matrix->g[(size_t)c.index[a] * matrix->borders + j];
+    for (size_t k = s->constraints; k <= j; k++)
+      along += x[(k - s->constraints) * stride] * matrix->g[(s->effects + k) * matrix->borders + j];
+    total += along * along / matrix->pivot[j];
+  }
+  return total;
+}
+
 void sae_combination_variances(sae_system *s, const sae_combinations *targets, bool prior,
-                               double *scratch, double *out) {
+                               const double *x, double *scratch, double *out) {
   memset(scratch, 0, sae_variance_scratch(s->latent, targets) * sizeof(double));
   double *zeros = scratch + targets->longest;
   if (prior)
@@ -83,13 +98,15 @@ void sae_combination_variances(sae_system *s, const sae_combinations *targets, b
     out[t] = prior && !s->latent->structured
                  ? plain_form(c, zeros)
                  : sae_bordered_form(prior ? &s->prior : &s->posterior, s->constraints, c, zeros);
+    if (x)
+      out[t] += coefficients_share(s, c, x + t, targets->count);
     if (s->worker && !sae_continue(s->worker, 100 * c.count * c.count))
       return;
   }
 }
 
-static void apply(const sae_system *s, const sae_combinations *targets, const double *v,
-                  double *buffer, double *out) {
+void sae_apply_combinations(const sae_system *s, const sae_combinations *targets, const double *v,
+                            double *buffer, double *out) {
   for (size_t t = 0; t < targets->count; t++) {
     const sae_sparse_vector c = scaled(s, targets, t, buffer);
     out[t] = 0;
@@ -140,20 +157,20 @@ static sae_status predict_one(const void *data, size_t index, double *block, sae
   if (job->replicates) {
     const sae_replicate replicate = sae_replicate_at(model, job->replicates, index);
     sae_draw_direct(&s, &replicate, y);
-    apply(&s, job->targets, s.shift, scratch, out->truth + at);
+    sae_apply_combinations(&s, job->targets, s.shift, scratch, out->truth + at);
   }
   const sae_status status = sae_condition_system(&s, job->params + index * model->n_params,
                                                  job->replicates ? y : model->survey.y, NULL);
   if (status != SAE_OK)
     return status;
-  apply(&s, job->targets, s.mode, scratch, out->mode + at);
+  sae_apply_combinations(&s, job->targets, s.mode, scratch, out->mode + at);
   if (out->variance) {
     sae_scales slopes;
     sae_laplace_gradient(&s, false, &slopes);
     sae_vec->combine(s.effects, 1, s.shift, 1, s.mode, 0, s.shift);
-    apply(&s, job->targets, s.shift, scratch, out->mean + at);
-    sae_combination_variances(&s, job->targets, false, scratch, out->variance + at);
-    sae_combination_variances(&s, job->targets, true, scratch, out->prior_variance + at);
+    sae_apply_combinations(&s, job->targets, s.shift, scratch, out->mean + at);
+    sae_combination_variances(&s, job->targets, false, NULL, scratch, out->variance + at);
+    sae_combination_variances(&s, job->targets, true, NULL, scratch, out->prior_variance + at);
   }
   return SAE_OK;
 }
