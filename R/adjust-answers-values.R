@@ -92,11 +92,13 @@ other_area_values <- function(boot, values, codes) {
   check_stored(as.double(length(wanted)) * length(values), "The differences", "Name fewer areas.")
   rows <- rep(seq_along(keys), length(wanted))
   other <- match_rows(
-    list(family[rows], rep(match(wanted, keys), each = length(keys))), list(family, match(keys, keys))
+    list(family[rows], rep(match(wanted, keys), each = length(keys))),
+    list(family, match(keys, keys))
   )
   kept <- which(other != rows)
   list(
-    rows = rows[kept], values = values[other[kept], , drop = FALSE], names = table$area[other[kept]],
+    rows = rows[kept], values = values[other[kept], , drop = FALSE],
+    names = table$area[other[kept]],
     words = if (length(wanted) == 1) wanted else "other areas"
   )
 }
@@ -117,12 +119,14 @@ group_values <- function(boot, values, to, size) {
   if (length(rows) == 0) {
     stop_input(
       "The areas' figures do not average to that of {.val {label}}.",
-      i = "Compare means or rates. For a median or a Gini, give {.fn bootstrap} the larger areas as a
-           level of {.arg by}: see {.code ?answers}."
+      i = "Compare means or rates. For a median or a Gini, give {.fn bootstrap} the larger areas
+           as a level of {.arg by}: see {.code ?answers}."
     )
   }
   left <- setdiff(boot$estimates$indicator, boot$estimates$indicator[rows])
-  if (length(left) > 0) inform("Left out, since a group's figure is no average of {?its/their} areas': {.val {left}}.")
+  if (length(left) > 0) {
+    inform("Left out, since a group's figure is no average of its areas': {.val {left}}.")
+  }
   sorted <- order(rows)
   list(
     rows = rows[sorted], names = unlist(lapply(parts, `[[`, "names"))[sorted],
@@ -163,6 +167,12 @@ averaged_values <- function(boot, values, to, size) {
     )
   }
   rows <- cells$rows[kept]
+  if (has_exposure(boot$fit) && "mean" %in% cells$facts$kind[rows]) {
+    warn(
+      "counted", "The {.val mean} is a count, which is large wherever the exposure is.",
+      i = "To compare risks, give {.fn bootstrap} the indicator {.val rate}."
+    )
+  }
   margins <- if (!is_string(to)) margin_columns(to, cells$context)
   if (length(margins) > 1) stop_input("To cross two columns, write {.code ~region:sex}.")
   columns <- take_rows(lapply(unname(margins[[1]]), code_keys, "to", "x"), rows)

@@ -59,14 +59,17 @@ exceedance <- function(x, threshold, ..., size = NULL) {
   values <- plausible_values(x)
   threshold <- force_column(threshold, "threshold")
   if (!is.numeric(threshold) && !is_group(threshold)) {
-    stop_input("{.arg threshold} must be a number, {.val national} or a formula such as {.code ~region}.")
+    stop_input(
+      "{.arg threshold} must be a number, {.val national} or a formula such as {.code ~region}."
+    )
   }
   against <- if (is.numeric(threshold)) {
     given_thresholds(x$estimates, threshold, ncol(values))
   } else {
     group_values(x, values, threshold, size)
   }
-  above <- values[against$rows, -1, drop = FALSE] > against$values[, -1, drop = FALSE]
+  limit <- against$values[, -1, drop = FALSE]
+  above <- values[against$rows, -1, drop = FALSE] > limit + 1e-12 * abs(limit)
   new_answers(
     x, against$rows, list(threshold = against$values[, 1], probability = rowMeans(above)),
     "probability", paste("Chance of being above", against$words)
@@ -161,7 +164,10 @@ vcov.sae_bootstrap <- function(object, areas = NULL, ...) {
 new_answers <- function(boot, rows, columns, answer, words) {
   table <- boot$estimates
   own <- take_rows(unclass(table)[c(row_keys(table), "n", "estimate")], rows)
-  draws <- paste(with_commas(length(boot$replicates)), if (is_bayes(boot$fit)) "posterior draws" else "replicates")
+  draws <- paste(
+    with_commas(length(boot$replicates)),
+    if (is_bayes(boot$fit)) "posterior draws" else "replicates"
+  )
   structure(
     as_frame(c(own, lapply(columns, unname)), length(rows)), class = c("sae_answers", "data.frame"),
     question = list(answer = answer, words = words, draws = draws, details = attr(table, "details"))

@@ -41,7 +41,8 @@ NULL
 
 limits <- list(
   columns = 2000, B = 1e6, C = 1000, nodes = 100, categories = 20, L = 1e6, threads = 1024,
-  effects = 10, terms = 24, parts = 200, degree = 5, lines = 100, simulated_units = 2e8, drawn_units = 1e13,
+  effects = 10, terms = 24, parts = 200, degree = 5, lines = 100, simulated_units = 2e8,
+  drawn_units = 1e13,
   stored_numbers = 1e9
 )
 

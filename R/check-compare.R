@@ -80,7 +80,10 @@ comparable_fits <- function(fits, tested = FALSE) {
   kind <- function(fit) {
     family <- fit$family$family %||% "gaussian"
     if (!tested && family %in% c("Gamma", "beta")) family <- "gaussian"
-    list(switch(family, negative_binomial = "poisson", beta_binomial = "binomial", family), fit$categories)
+    list(
+      switch(family, negative_binomial = "poisson", beta_binomial = "binomial", family),
+      fit$categories
+    )
   }
   check_unweighted(fits)
   if (!alike(kind)) {

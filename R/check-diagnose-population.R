@@ -61,7 +61,9 @@ covariate_table <- function(fit, newdata) {
   # Its own sample sizes would be set against the population's, which here are of no concern.
   sample <- list(
     model = "sample", data = fit$data, transform = no_transform,
-    survey = replace(survey, c("scale", "count", "sample_size"), list(NULL, 1, 0 * survey$n))
+    survey = replace(
+      survey, c("scale", "count", "sample_size"), list(NULL, rep(1, nobs(fit)), 0 * survey$n)
+    )
   )
   if (inherits(newdata, "sae_area_means") && anyDuplicated(newdata$data[survey$area$columns]) > 0) {
     return(NULL)

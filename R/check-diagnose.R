@@ -151,7 +151,8 @@ pattern_table <- function(fit, solved, residuals) {
   table <- rbind(
     test("curve", bend, known$residual), test("spread", eta, rank(abs(known$residual)))
   )
-  if (isTRUE(fit$family$family %in% c("poisson", "negative_binomial")) || !is.null(fit$survey$count)) {
+  if (isTRUE(fit$family$family %in% c("poisson", "negative_binomial")) ||
+      !is.null(fit$survey$count)) {
     df <- nrow(solved$x) - sum(leverages(solved))
     squares <- sum(solved$residual^2)
     table[3, ] <- list("dispersion", squares / df, stats::pchisq(squares, df, lower.tail = FALSE))
@@ -214,7 +215,8 @@ moran_table <- function(fit, solved, areas, neighbours) {
 # One less the share of the first effect's variance that the sample leaves.
 shrinkages <- function(fit) {
   survey <- fit$survey
-  if (has_fixed_curves(fit) || identical(ncol(survey$mixed$z), 0L) || "latent" %in% class(model_kind(fit))) {
+  if (has_fixed_curves(fit) || identical(ncol(survey$mixed$z), 0L) ||
+      inherits(model_kind(fit), "latent")) {
     return(NA_real_)
   }
   prior <- getVarCov(fit)[1, 1]

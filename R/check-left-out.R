@@ -27,7 +27,11 @@ leave_one_out <- function(fit, ...) {
     direct <- own$survey$direct
     list(in_data_order(own, direct %||% own$survey$y), if (!is.null(direct)) own$transform$name)
   })
-  if (length(unique(rows)) > 1) stop_input("The fits must be to the same rows and response.")
+  if (length(unique(rows)) > 1) {
+    stop_input(
+      "The fits must be to the same rows and response, and area-level ones on the same scale."
+    )
+  }
   pointwise <- vapply(fits, left_out_densities, numeric(nobs(fit)))
   colnames(pointwise) <- make.unique(vapply(as.list(match.call())[-1], deparse1, ""))
   if (anyNA(pointwise)) {

@@ -29,8 +29,8 @@
 #' @export
 conditional_aic <- function(fit) {
   solved <- solve_working(as_fit(fit))
-  df <- sum(leverages(solved)) + any(c("residual", "shape", "size", "precision") %in% names(varcomp(fit))) +
-    length(fit$estimated) + (solved[["df"]] %||% 0)
+  has_shape <- any(c("residual", "shape", "size", "precision") %in% names(varcomp(fit)))
+  df <- sum(leverages(solved)) + has_shape + length(fit$estimated) + (solved[["df"]] %||% 0)
   if (model_traits(fit)$linear) {
     df <- df + variance_df(fit, solved)
     value <- sum(stats::dnorm(solved$residual, log = TRUE), log(Matrix::diag(solved$whiten))) +

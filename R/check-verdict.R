@@ -161,7 +161,9 @@ indicator_verdict <- function(fit, table) {
       gsub("`", "", misfit_advice(fit, attr(table, "counted")))
     )
   } else {
-    known <- unique(sub("^category$", "shares", table$indicator[!is.na(table$survey + table$predicted)]))
+    known <- unique(
+      sub("^category$", "shares", table$indicator[!is.na(table$survey + table$predicted)])
+    )
     paste0("The model reproduces the survey's own ", list_some(known, FALSE, Inf), ".")
   })
 }

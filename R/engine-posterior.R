@@ -1,9 +1,9 @@
-# What is read from the posterior of a hierarchical Bayes fit, which is a mixture over points: see
-# src/models/latent/bayes.h.
+# What is read from the posterior of a hierarchical Bayes fit, which is a mixture over points.
+# The core's part is in src/models/latent/bayes.h.
 #
-# `fit$posterior` has each point's `params` and `weight`. For a normal response of units it has their
-# `squares` and a finite `df`. For the other families it has a `guess` of the effects, and `sites`:
-# each point's, or only those to start from.
+# `fit$posterior` has each point's `params` and `weight`. For a normal response of units it has
+# their `squares` and a finite `df`. For the other families it has a `guess` of the effects, and
+# `sites`: each point's, or only those to start from.
 
 # The points at some quantiles of their order.
 chosen_points <- function(weight, chances) {
@@ -74,14 +74,18 @@ averaged_draws <- function(fit, target, control) {
   pairs <- 2L * target$L
   point <- chosen_points(fit$posterior$weight, (seq_len(pairs) - 0.5) / pairs)
   number <- as.integer(limits$B) + seq_len(pairs)
-  drawn_fits(fit, target, list(point = rep(point, 2), number = c(number, -number), seed = 0), control)
+  drawn_fits(
+    fit, target, list(point = rep(point, 2), number = c(number, -number), seed = 0), control
+  )
 }
 
 independent_draws <- function(job, control) {
   number <- seq_len(job$B)
   chances <- stats::pnorm(.Call(ffi_normals, job$seed, "points", 0, 0, job$B))
   point <- chosen_points(job$fit$posterior$weight, chances)
-  set <- drawn_fits(job$fit, job$target, list(point = point, number = number, seed = job$seed), control)
+  set <- drawn_fits(
+    job$fit, job$target, list(point = point, number = number, seed = job$seed), control
+  )
   c(set, list(replicates = list(seed = job$seed, number = number, params = set$params)))
 }
 
@@ -95,16 +99,16 @@ mixture_moments <- function(mixture, points) {
 
 # Each row's quantile, by Newton's method on the normal score of its chance.
 mixture_quantiles <- function(mixture, points, chance) {
-  moments <- mixture_moments(mixture, points)
   kept <- which(points$weight > 1e-6)
   weight <- points$weight[kept] / sum(points$weight[kept])
   df <- points$df
   factor <- if (is.finite(df)) points$squares[kept] / df else 1
   scale <- sqrt(pmax(t(t(mixture$variance[, kept, drop = FALSE]) * factor), 1e-300))
-  spread <- sqrt(moments$variance)
-  value <- moments$mean + stats::qnorm(chance) * spread
+  centre <- drop(mixture$mean %*% points$weight)
+  spread <- drop(exp(log(scale^2 + (mixture$mean[, kept] - centre)^2) %*% weight / 2))
+  value <- centre + stats::qnorm(chance) * spread
   open <- which(spread > 1e-12 * abs(value))
-  for (round in seq_len(30)) {
+  for (round in seq_len(100)) {
     if (length(open) == 0) break
     own <- scale[open, , drop = FALSE]
     z <- (value[open] - mixture$mean[open, kept, drop = FALSE]) / own

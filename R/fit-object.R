@@ -2,8 +2,8 @@
 
 # Raise this whenever a released fit or bootstrap changes its fields. Earlier formats lack only
 # fields that may be absent, such as a bootstrap's `errors`, and format 1 the estimand of a
-# bootstrap's table, which table_details() supplies. Before format 4, a model over space and time has
-# no `survey$latent`, which core_fields() supplies.
+# bootstrap's table, which table_details() supplies. Before format 4, a model over space and time
+# has no `survey$latent`, which core_fields() supplies.
 format_version <- 4L
 
 # Bits of the core's `flags`.

@@ -37,8 +37,8 @@
 #' that time whose response is `NA`.
 #'
 #' @section The population:
-#' Its rows get the effects of their own groups, and a group without sample has an effect of its own.
-#' For poststratification, give the cells and their counts: `census(cells, size = ~count)`.
+#' Its rows get the effects of their own groups, and a group without sample has an effect of its
+#' own. For poststratification, give the cells and their counts: `census(cells, size = ~count)`.
 #'
 #' A grouping that the population lacks, such as the survey's clusters, is integrated over, with a
 #' message. Each unit then counts as being in a group of its own. So the errors are too small for an
@@ -55,11 +55,11 @@
 #' @section Survey weights:
 #' In [sae_glmm()] and [sae_lmm()], each row's log-likelihood is multiplied by its weight, after the
 #' weights are scaled to add up to each area's sample size, at each time (Pfeffermann and others
-#' 1998). That corrects for selection within areas, but not for the selection of areas. `vcov()` and the bootstrap
-#' allow for the weights' being unequal, and take them as fixed. Very unequal weights in small groups
-#' make the variances too large. `logLik()` is then no likelihood: test terms by `anova(fit)`,
-#' and not by `drop1()` or `step()`. Of a survey design only the weights are used, so give its
-#' clusters a term, as in `(1 | cluster)`.
+#' 1998). That corrects for selection within areas, but not for the selection of areas. `vcov()` and
+#' the bootstrap allow for the weights' being unequal, and take them as fixed. Very unequal weights
+#' in small groups make the variances too large. `logLik()` is then no likelihood: test terms by
+#' `anova(fit)`, and not by `drop1()` or `step()`. Of a survey design only the weights are used, so
+#' give its clusters a term, as in `(1 | cluster)`.
 #'
 #' @section What the data cannot identify:
 #' A term is refused by name if it has one group, repeats another, is already among the covariates,

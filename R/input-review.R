@@ -63,7 +63,8 @@ review_groups <- function(label, met, new, expected, is_text) {
     )
   } else if (length(lost) > 0) {
     warn(
-      "codes", "{.arg newdata} lacks the survey's {.var {label}} {list_some(lost)}, and has others.",
+      "codes",
+      "{.arg newdata} lacks the survey's {.var {label}} {list_some(lost)}, and has others.",
       x = "These count as new, and get no predicted effect: {list_some(new)}.", i = remedy
     )
   } else if (is_text) {

@@ -1,8 +1,8 @@
 # The input gate for random effects: lme4's terms in a formula, and series in time.
 #
 # A term has the `label` that the user wrote, its `structure`, the `terms` of what varies, whether
-# their covariance is `diagonal`, the column of its `group` unless that is the area, and for a series
-# the column of its `time`.
+# their covariance is `diagonal`, the column of its `group` unless that is the area, and for a
+# series the column of its `time`.
 
 # The `fixed` part of a formula, and its `random` terms as code.
 split_formula <- function(formula) {
@@ -128,7 +128,9 @@ read_effects <- function(formula, data, area, random = ~1, diagonal = FALSE) {
   } else if (has_effects(own)) {
     terms <- c(list(own), terms)
   }
-  first <- vapply(terms, function(term) is_of_area(term) + is_of_area(term) * has_intercept(term), 0)
+  first <- vapply(
+    terms, function(term) is_of_area(term) + is_of_area(term) * has_intercept(term), 0
+  )
   list(fixed = parts$fixed, code = parts$random, terms = terms[order(-first)])
 }
 

@@ -37,7 +37,7 @@ posterior_mode <- function(density, start) {
 stop_no_posterior <- function() {
   stop_fit(
     "The posterior cannot be integrated.",
-    i = "Use the default {.arg prior}, or one that is positive everywhere, or fewer random effects."
+    i = "Use fewer random effects, or a {.arg prior} that does not end where the data still reach."
   )
 }
 
@@ -63,6 +63,9 @@ lattice_points <- function(density, peak, is_cheap) {
     fresh <- fresh[, rep(live, each = ncol(moves)), drop = FALSE] + as.vector(moves)
     fresh <- fresh[, !duplicated(key(fresh)) & !key(fresh) %in% key(index), drop = FALSE]
   }
+  cut <- index[, rep(which(values == -Inf), each = 2 * count), drop = FALSE] +
+    c(diag(count), -diag(count))
+  if (any(values[key(index) %in% key(cut)] > max(values) - 5)) stop_no_posterior()
   list(at = peak$mode + cell %*% index, log_weight = values, cell = cell)
 }
 

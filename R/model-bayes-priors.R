@@ -26,8 +26,12 @@ read_prior <- function(prior, method) {
   if (is.null(force_argument(prior, "prior"))) {
     return(NULL)
   }
-  if (method != "HB") stop_input("{.arg prior} serves only {.code method = \"HB\"}.")
-  is_prior <- function(own) identical(own, "flat") || is.function(own) || inherits(own, "sae_pc_prior")
+  if (method != "HB") {
+    stop_input("{.arg prior} serves only {.code method = \"HB\"}.", i = "Set it to NULL.")
+  }
+  is_prior <- function(own) {
+    identical(own, "flat") || is.function(own) || inherits(own, "sae_pc_prior")
+  }
   if (is_prior(prior)) {
     return(list(portable_function(prior)))
   }
@@ -45,15 +49,21 @@ read_prior <- function(prior, method) {
 # coordinate, the `log_prior` of the coordinate, and `words` for that prior. The coordinate is a
 # standard normal under a default prior, which keeps the posterior's tails short.
 
-# The value is a variance, or the inverse of a shape. `unit` is the prior mean of its root.
+# The value is a variance, or the inverse of a shape. `unit` is the prior mean of its root. An
+# exponential prior has its mode at zero, which leaves the limits of a middling variance too short.
 spread_axis <- function(name, prior, unit, is_shape = FALSE, of = "SD") {
-  axis <- list(name = name, is_spread = TRUE, is_shape = is_shape)
+  axis <- list(name = name, is_shape = is_shape)
   if (is.null(prior) || inherits(prior, "sae_pc_prior")) {
     mean <- prior$mean %||% unit
+    shape <- if (is.null(prior) && !is_shape) 1.5 else 1
+    upper <- function(fn, at) fn(at, shape, shape / mean, lower.tail = FALSE, log.p = TRUE)
     return(c(axis, list(
-      value = function(t) (mean * stats::pnorm(-t, log.p = TRUE))^2, log_prior = standard_normal,
-      start = function(value) -stats::qnorm(-sqrt(value) / mean, log.p = TRUE), mean = mean,
-      words = paste0("exponential ", of, ", mean ", signif(mean, 3))
+      value = function(t) upper(stats::qgamma, stats::pnorm(-t, log.p = TRUE))^2,
+      start = function(value) -stats::qnorm(upper(stats::pgamma, sqrt(value)), log.p = TRUE),
+      log_prior = standard_normal, rate = shape / mean,
+      words = paste0(
+        if (shape == 1) "exponential " else "gamma(1.5) ", of, ", mean ", signif(mean, 3)
+      )
     )))
   }
   value <- function(t) unit^2 * exp(2 * t)
@@ -149,7 +159,7 @@ prior_unit <- function(fit) {
   }
   y <- less_offset(survey$y, survey)
   squares <- sum((y - survey$q %*% crossprod(survey$q, y))^2)
-  sqrt(max(squares / (length(y) - ncol(survey$q)), stats::median(survey$known_var)))
+  1.5 * sqrt(max(squares / (length(y) - ncol(survey$q)), stats::median(survey$known_var)))
 }
 
 # A block's `axes` with their `estimates`, and the function that will `write` its `places`. A
@@ -165,7 +175,8 @@ block_axes <- function(block, spatial, others, factor, spread, prior_of) {
       bounded_axis(names(shown$correlations)[k], NULL, c(-1, 1), (rank + 1 - pairs[k, 2]) / 2)
     })
   )
-  last <- if (!is.null(spatial)) "phi" else if (has_correlation(block)) rev(names(shown$correlations))[1]
+  last <- if (has_correlation(block)) rev(names(shown$correlations))[1]
+  if (!is.null(spatial)) last <- "phi"
   range <- if (is.null(spatial)) block$range else 0:1
   if (!is.null(last)) axes <- c(axes, list(bounded_axis(last, prior_of(last), range)))
   variances <- diag(core_covariance(block, others)) + sum(others[spatial$variance_at])

@@ -22,8 +22,7 @@ core_fields.bayes <- function(fit) {
 model_traits.bayes <- function(fit) {
   traits <- NextMethod()
   blocks <- fit$survey$latent$blocks
-  is_plain <- length(blocks) == 1 && blocks[[1]]$kin == 0 && blocks[[1]]$structure == 0 &&
-    is.null(blocks[[1]]$design)
+  is_plain <- length(blocks) == 1 && is_area_intercept(blocks[[1]])
   replace(traits, "sums", traits$sums || is_plain)
 }
 
@@ -60,6 +59,7 @@ integrate_posterior <- function(fit, space, control) {
     c(core, list(params_at = points$params, value = replace(value, !is.finite(value), -Inf)))
   }
   rough <- function(at) run(at, by_laplace = TRUE)$value
+  space$start <- supported_start(space)
   check_proper(space, rough)
   peak <- posterior_mode(rough, space$start)
   if (!is_exact) start$sites <- run(cbind(peak$mode), list(sites = TRUE))$sites
@@ -82,7 +82,8 @@ integrate_posterior <- function(fit, space, control) {
   all <- function(name) do.call(cbind, lapply(runs, `[[`, name))[, kept, drop = FALSE]
   latent <- fit$survey$latent
   list(
-    at = points$at[, kept, drop = FALSE], cell = points$cell, weight = weight[kept] / sum(weight[kept]),
+    at = points$at[, kept, drop = FALSE], cell = points$cell,
+    weight = weight[kept] / sum(weight[kept]),
     params = all("params_at"), squares = drop(all("squares")), converged = drop(all("converged")),
     shift = all("shift"), root = all("root"), guess = start$guess,
     sites = if (!is_exact && room > 0) all("sites") else start$sites,
@@ -94,6 +95,16 @@ residual_df <- function(fit) {
   df <- sum(fit$survey$latent$weight %||% nobs(fit)) - ncol(fit$survey$x)
   if (df <= 4) stop_fit("The sample is too small for the residual variance to have a posterior SD.")
   df
+}
+
+# A user's prior may be next to nothing at the fit's estimate.
+supported_start <- function(space) {
+  line <- seq(-6, 6, 0.05)
+  unlist(Map(function(axis, start) {
+    values <- axis$log_prior(line)
+    kept <- line[values > max(values) - 30]
+    pmin(pmax(start, min(kept, 6)), max(kept, -6))
+  }, space$axes, space$start))
 }
 
 # The posterior must fall far out on each axis whose prior is the user's. It has a mean if it falls
@@ -153,7 +164,9 @@ posterior_summary <- function(fit, space, points) {
   }
   sample <- shown_at(fit, space$params(at), rep_len(factor, ncol(at)))
   limits <- do.call(cbind, row_quantiles(sample, c(0.025, 0.5, 0.975)))
-  cbind(Mean = mean, SD = error, structure(limits, dimnames = list(NULL, c("2.5 %", "50 %", "97.5 %"))))
+  cbind(
+    Mean = mean, SD = error, structure(limits, dimnames = list(NULL, c("2.5 %", "50 %", "97.5 %")))
+  )
 }
 
 # By Wilson and Hilferty (1931).
@@ -166,11 +179,11 @@ chi_square_quantiles <- function(chances, df) {
 described_priors <- function(axes, points) {
   moves <- vapply(seq_along(axes), function(k) {
     axis <- axes[[k]]
-    if (is.null(axis$mean)) {
+    if (is.null(axis$rate)) {
       return(c(NA_real_, NA_real_))
     }
     root <- sqrt(axis$value(points$at[k, ]))
-    mean <- function(tilt) sum(root * normalised(log(points$weight) + tilt * root / axis$mean))
+    mean <- function(tilt) sum(root * normalised(log(points$weight) + tilt * root * axis$rate))
     (c(mean(-1), mean(0.5)) - mean(0)) / sqrt(sum(points$weight * (root - mean(0))^2))
   }, numeric(2))
   words <- function(name) vapply(axes, `[[`, "", name)
@@ -184,7 +197,7 @@ checked_approximation <- function(fit, points, control) {
   point <- chosen_points(points$weight, c(0.25, 0.75))
   check <- at_points(fit, point, list(check = TRUE), control)$check
   moved <- sqrt(rowMeans(matrix(check, 2)^2, na.rm = TRUE))
-  if (!isTRUE(all(moved < 0.15)) || sum(points$weight[points$converged == 0]) > 0.01) {
+  if (!isTRUE(all(moved < 0.1)) || sum(points$weight[points$converged == 0]) > 0.01) {
     warn(
       "approximation", "The normal approximation of the effects' posterior fails its check.",
       x = "Importance sampling moves the areas' means by {round(moved[1], 2)} of their SDs, and

@@ -79,7 +79,7 @@
 #' @param vardir The sampling variances of the direct estimates, as a formula such as `~se^2` or a
 #'   column's name.
 #' @param area The area codes, as a formula or a column's name. By default, the row numbers.
-#' @param method How to estimate \eqn{A}: see Methods.
+#' @param method How to estimate \eqn{A}: see Methods. `"HB"` integrates over it.
 #' @param transform `"none"`, `"log"`, `"arcsine"` or `"logit"`.
 #' @param n_eff For `"arcsine"`: the effective sample sizes, as a formula or a column's name. With
 #'   them, `vardir` is not used.
@@ -129,7 +129,8 @@ sae_fh <- function(formula, data, vardir = NULL, area = NULL, method = "REML", t
     read_space_time(neighbours, time, spatial, temporal, data, names(call$arguments))
   }
   input <- read_survey(
-    effects$fixed %||% call$arguments$formula, data, area, also = if (has_terms) latent_columns(effects)
+    effects$fixed %||% call$arguments$formula, data, area,
+    also = if (has_terms) latent_columns(effects)
   )
   source <- source_estimand(data, details, input)
   if (!is.null(source)) { # for a refit
@@ -144,14 +145,7 @@ sae_fh <- function(formula, data, vardir = NULL, area = NULL, method = "REML", t
   vardir <- new_column(vardir, data, "data")
   n_eff <- new_column(n_eff, data, "data")
   survey <- transform_direct(survey, transform, vardir, n_eff, data)
-  has_n <- has_direct_columns(data) || !is.null(source) && "n" %in% names(data) &&
-    isTRUE(all(data[["n"]][survey$rows] > 0))
-  sample_size <- new_column(
-    force_column(sample_size, "sample_size") %||% if (has_n) "n", data, "data", "sample_size"
-  ) %||% n_eff
-  if (!is.null(sample_size)) {
-    survey$sample_size <- read_amounts(sample_size, data, "data", survey$rows, zero = FALSE)
-  }
+  survey$sample_size <- read_sample_sizes(sample_size, n_eff, data, source, survey$rows)
   unsampled <- unsampled_areas(input, which(!sampled), survey)
   if (is_field) {
     survey <- with_prior(with_field(survey, input, data, effects, layout), method, prior)
@@ -164,6 +158,16 @@ sae_fh <- function(formula, data, vardir = NULL, area = NULL, method = "REML", t
   )
   if (transform == "arcsine") warn_if_rare(fit)
   fit
+}
+
+# By default the `n` of a table of direct estimates, or else `n_eff`.
+read_sample_sizes <- function(sample_size, n_eff, data, source, rows) {
+  has_n <- has_direct_columns(data) || !is.null(source) && "n" %in% names(data) &&
+    isTRUE(all(data[["n"]][rows] > 0))
+  column <- new_column(
+    force_column(sample_size, "sample_size") %||% if (has_n) "n", data, "data", "sample_size"
+  ) %||% n_eff
+  if (!is.null(column)) read_amounts(column, data, "data", rows, zero = FALSE)
 }
 
 # Each row is an area that expects an estimate, so none is dropped. Returns which have a response.

@@ -1,10 +1,10 @@
 # The Fay-Herriot model over space and time, or with further random terms: the latent model of
 # src/models/latent/latent.h, with known variances.
 #
-# `survey$field` is a grid of all areas, sampled or not, by all periods. It has their `keys`, `codes`
-# and `step`, each row's `cell`, the `links` of read_neighbours(), and for further terms each cell's
-# `covariates`. `survey$clock` has all the data's times. The first four parameters are always the
-# area's variance and correlation, and those of its series.
+# `survey$field` is a grid of all areas, sampled or not, by all periods. It has their `keys`,
+# `codes` and `step`, each row's `cell`, the `links` of read_neighbours(), and for further terms
+# each cell's `covariates`. `survey$clock` has all the data's times. The first four parameters are
+# always the area's variance and correlation, and those of its series.
 
 in_time_order <- function(input, times) {
   if (!is.null(times) && is.null(input$area)) stop_input("{.arg time} needs {.arg area}.")
@@ -57,8 +57,8 @@ data_cells <- function(survey, input, layout) {
   field_cells(survey$field, input$areas$index, match(layout$times$number, survey$clock$times))
 }
 
-# Without `blocks`, the areas have only their own effect. The models that have names of their own are
-# known to be identified, and their errors rest on the expected information.
+# Without `blocks`, the areas have only their own effect. The models that have names of their own
+# are known to be identified, and their errors rest on the expected information.
 field_latent <- function(survey, blocks = NULL, spatial = "sar", temporal = "ar1") {
   field <- survey$field
   links <- field$links
@@ -81,7 +81,9 @@ field_latent <- function(survey, blocks = NULL, spatial = "sar", temporal = "ar1
   all <- cell_rows(field, blocks)
   z <- all[field$cell + 1, , drop = FALSE]
   if (has_terms) check_identified(blocks, z, survey)
-  latent <- new_latent(blocks, z, "gaussian identity", also = all[-field$cell - 1, , drop = FALSE], reserved = 4)
+  latent <- new_latent(
+    blocks, z, "gaussian identity", also = all[-field$cell - 1, , drop = FALSE], reserved = 4
+  )
   is_named <- !has_terms && spatial == "sar" && temporal == "ar1"
   c(latent, list(links = links, skips_information = is_named))
 }

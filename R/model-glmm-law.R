@@ -60,7 +60,9 @@ log_choose <- function(trials, successes) {
 effective_law <- function(successes, trials, chance) {
   failures <- trials - successes
   list(
-    log_density = log_choose(trials, successes) + successes * log(chance) + failures * log1p(-chance),
+    log_density = log_choose(trials, successes) + successes * log(chance) + failures * log1p(
+      -chance
+    ),
     below = stats::pbeta(chance, successes, failures + 1, lower.tail = FALSE),
     up_to = stats::pbeta(chance, successes + 1, failures, lower.tail = FALSE)
   )
@@ -72,7 +74,9 @@ beta_binomial_law <- function(successes, trials, chance, precision) {
       lbeta(p * precision, (1 - p) * precision)
   }
   own <- log_mass(successes, trials, chance)
-  below <- mapply(function(k, n, p) sum(exp(log_mass(seq_len(k) - 1, n, p))), successes, trials, chance)
+  below <- mapply(
+    function(k, n, p) sum(exp(log_mass(seq_len(k) - 1, n, p))), successes, trials, chance
+  )
   list(log_density = own, below = below, up_to = below + exp(own))
 }
 

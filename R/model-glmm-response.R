@@ -103,7 +103,9 @@ rows_with_trials <- function(input, rows) {
 
 check_family_response <- function(survey, family) {
   label <- survey$response$label
-  refuse <- function(bad, problem, remedy) refuse_rows(bad, problem, label, "data", remedy, survey$rows)
+  refuse <- function(bad, problem, remedy) {
+    refuse_rows(bad, problem, label, "data", remedy, survey$rows)
+  }
   switch(family$family,
     poisson = , negative_binomial = check_whole_counts(survey$y, label, survey$rows),
     Gamma = refuse(
@@ -118,7 +120,8 @@ check_family_response <- function(survey, family) {
     binomial = , beta_binomial = if (is.null(survey$count)) {
       refuse(
         !survey$y %in% 0:1, "is neither 0 nor 1",
-        "For counts, write `cbind(successes, failures)` as the response. For proportions, give `n_eff`."
+        "For counts, write `cbind(successes, failures)` as the response. For proportions, give
+         `n_eff`."
       )
     }
   )

@@ -30,7 +30,9 @@ empty_levels <- function(fit) {
   survey <- fit$survey
   terms <- survey$design$terms
   frame <- evaluate_terms(terms, survey$covariates, nobs(fit), "data")
-  outcomes <- survey$shares %||% cbind(survey$y, if (is_share_family(fit$family$family)) 1 - survey$y)
+  outcomes <- survey$shares %||% cbind(
+    survey$y, if (is_share_family(fit$family$family)) 1 - survey$y
+  )
   is_discrete <- vapply(frame, function(v) {
     is.null(dim(v)) && (!is.numeric(v) || length(unique(v)) == 2)
   }, NA)

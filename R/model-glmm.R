@@ -84,7 +84,7 @@
 #' @param data A data frame with one row for each sampled unit, or each count.
 #' @param formula The response and the fixed effects, with any `offset()` and further random terms.
 #' @param family One of those under Families, or its name.
-#' @param method See Methods.
+#' @param method See Methods. `"HB"` integrates over the variances.
 #' @param random The terms that vary by area, such as `~1 + x`. `~0` gives the areas no effect.
 #' @param weights Survey weights, as a formula or a column's name.
 #' @param n_eff Effective sample sizes, as a formula or a column's name: see Direct proportions.
@@ -226,7 +226,9 @@ check_shape <- function(shape, family, data, is_plain) {
   }
   if (family$family != "Gamma") stop_input("{.arg shape} serves only the {.fn Gamma} family.")
   if (inherits(shape, "sae_shape_power")) {
-    if (!is_plain) stop_input("{.fn shape_power} takes only one intercept for each area, and not {.val HB}.")
+    if (!is_plain) {
+      stop_input("{.fn shape_power} takes only one intercept for each area, and not {.val HB}.")
+    }
     unclass(shape)
   } else {
     list(column = new_column(shape, data, "data"))

@@ -72,7 +72,9 @@ level_effects <- function(fit, own, rows, weights) {
 #' @export
 getVarCov.sae_latent <- function(obj, level = NULL, ...) {
   check_dots(...)
-  own <- lapply(latent_of(obj)$blocks[level_blocks(obj, level)], block_covariance, other_values(obj))
+  own <- lapply(
+    latent_of(obj)$blocks[level_blocks(obj, level)], block_covariance, other_values(obj)
+  )
   names <- unique(unlist(lapply(own, rownames)))
   covariance <- matrix(0, length(names), length(names), dimnames = list(names, names))
   for (g in own) covariance[rownames(g), rownames(g)] <- covariance[rownames(g), rownames(g)] + g

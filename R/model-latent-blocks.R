@@ -1,9 +1,9 @@
 # From random terms (input-terms.R) to the blocks of a latent model.
 #
-# Besides what the core reads, a block has the `name` of its level, the `names` of its effects and the
-# `basis` that gives those from the core's; and as far as it has them its `group`, its `clock`, the
-# `design` of its slopes with their `variables`, and its `links`. The `kin` is 0 for the area's own
-# blocks, 1 for the series of `time`, and else -1.
+# Besides what the core reads, a block has the `name` of its level, the `names` of its effects and
+# the `basis` that gives those from the core's; and as far as it has them its `group`, its `clock`,
+# the `design` of its slopes with their `variables`, and its `links`. The `kin` is 0 for the area's
+# own blocks, 1 for the series of `time`, and else -1.
 
 new_block <- function(name, keys, structure = "independent", kin = -1L, ...) {
   block <- list(
@@ -29,8 +29,8 @@ spatial_blocks <- function(keys, links, spatial) {
   list(new_block("area", keys, "sar", 0L, links = links, range = c(-most, most)))
 }
 
-# `rows` are those of `data` whose groups and times count, and `space` is NULL or has the `links` and
-# the `spatial` model.
+# `rows` are those of `data` whose groups and times count, and `space` is NULL or has the `links`
+# and the `spatial` model.
 term_blocks <- function(terms, survey, data, rows, keys, space = NULL) {
   blocks <- list()
   if (!is.null(space)) {
@@ -59,7 +59,9 @@ term_block <- function(term, survey, data, rows, keys) {
     clock <- grid_clock(read_times(term$time, data), survey$rows)
     check_grid_is_used(length(keys), length(clock$times), length(rows))
     name <- paste0(if (length(keys) > 1) paste0(name, "_"), term$time$label)
-    series_block(name, keys, term$structure, time_steps(clock), clock = clock[names(clock) != "number"])
+    series_block(
+      name, keys, term$structure, time_steps(clock), clock = clock[names(clock) != "number"]
+    )
   }
   block$group <- term$group
   block$shown <- if (!is.null(term$group)) display_order(codes)
@@ -94,7 +96,9 @@ with_slopes <- function(block, term, survey) {
 # varies from row to row, if anything.
 check_identified <- function(blocks, z, survey, noisy = NULL) {
   plain <- which(vapply(blocks, function(own) own$structure == 0, NA))
-  units <- lapply(block_starts(blocks)[plain], function(column) distinct_rows(list(z[, column]))$group)
+  units <- lapply(
+    block_starts(blocks)[plain], function(column) distinct_rows(list(z[, column]))$group
+  )
   for (k in seq_along(plain)) {
     block <- blocks[[plain[k]]]
     check_grouping(block, units[[k]], survey, noisy)

@@ -16,12 +16,7 @@ model_population.latent <- function(fit, newdata, target, control) {
 # Area means take the slopes' means from the fixed effects' columns.
 latent_population <- function(fit, newdata, target, control) {
   if (!inherits(newdata, "sae_area_means")) {
-    population <- model_population.default(fit, newdata, target, control)
-    cells <- population$cells
-    if (!is.null(cells)) {
-      population$cells$z <- chunk_effects(fit$survey, list(), cells$area_key, cells$cell_start)
-    }
-    return(population)
+    return(model_population.default(fit, newdata, target, control))
   }
   survey <- fit$survey
   target$linear <- model_traits(fit)$linear && fit$transform$name == "none" &&

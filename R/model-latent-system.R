@@ -68,8 +68,9 @@ symbolic_factor <- function(root, effects, count) {
   ))
 }
 
-# A block's root has, for each element, its `row`, its `effect` within the block, and what is `fixed`
-# and `moving` in it; and for each row the `key` of a unit and the `position` of its random number.
+# A block's root has, for each element, its `row`, its `effect` within the block, and what is
+# `fixed` and `moving` in it; and for each row the `key` of a unit and the `position` of its random
+# number.
 block_root <- function(block) {
   switch(names(which(structures == block$structure)),
     sar = sar_root(block$links), icar = scaled_icar_root(block), series_root(block)
@@ -100,8 +101,8 @@ sar_root <- function(links) {
   )
 }
 
-# A row for each pair of neighbours, and one for each island. `member` is each area's connected part,
-# or 0 for an island.
+# A row for each pair of neighbours, and one for each island. `member` is each area's connected
+# part, or 0 for an island.
 icar_root <- function(links) {
   low <- pmin(links$from, links$to)
   high <- pmax(links$from, links$to)

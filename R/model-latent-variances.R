@@ -62,7 +62,9 @@ shown_latent <- function(latent, others) {
     parts[[1]] <- parts[[1]] + parts[[2]]
     parts[[2]] <- rbind(phi = drop(parts[[2]] / pmax(parts[[1]], 1e-300)))
   }
-  counts <- vapply(latent$blocks, function(block) block$rank * (block$structure != structures[["icar"]]), 0)
+  counts <- vapply(
+    latent$blocks, function(block) block$rank * (block$structure != structures[["icar"]]), 0
+  )
   is_variance <- unlist(Map(function(own, count) seq_len(nrow(own)) <= count, parts, counts))
   shape <- structure(others[latent$shape_at, , drop = FALSE], dimnames = list(latent$shape, NULL))
   rbind(do.call(rbind, parts)[order(!is_variance), , drop = FALSE], shape)
@@ -171,7 +173,7 @@ warn_if_flat <- function(fit, directions) {
   shown <- varcomp(fit)
   is_ratio <- grepl("^(rho|phi)", names(shown))
   change <- abs(shown_changes(fit, directions)) / ifelse(is_ratio, 1, pmax(shown, 1e-300))
-  size <- apply(replace(change, is.na(change), 0), 1, max)
+  size <- apply(replace(change, is.na(change), 0), 1, max) # nolint: object_usage_linter.
   warn(
     "unidentified",
     "These data cannot identify {.var {names(shown)[size >= max(size) / 20]}}: other values fit as

@@ -1,5 +1,5 @@
-# A latent model as model-working.R has it. The effects are standardised, and keep their correlations
-# in the prior.
+# A latent model as model-working.R has it. The effects are standardised, and keep their
+# correlations in the prior.
 
 #' @export
 working_model.latent <- function(fit) {
@@ -7,7 +7,8 @@ working_model.latent <- function(fit) {
   latent <- latent_of(fit)
   root <- Matrix::sparseMatrix(
     rep.int(seq_along(latent$root$key), diff(latent$root$start)), latent$root$effect + 1L,
-    x = .Call(ffi_latent_root, core_spec(fit), fit), dims = c(length(latent$root$key), length(latent$member))
+    x = .Call(ffi_latent_root, core_spec(fit), fit),
+    dims = c(length(latent$root$key), length(latent$member))
   )
   free <- unconstrained_basis(latent$member)
   levels <- if (is.null(fit$categories)) latent_levels(survey, latent) else logit_levels(fit)
@@ -80,7 +81,9 @@ latent_levels <- function(survey, latent) {
   for (b in seq_along(latent$blocks)) {
     block <- latent$blocks[[b]]
     if (block$kin < 0 && block$structure == 0 && "(Intercept)" %in% block$names) {
-      levels[[block$name]] <- list(z = indicator_matrix(distinct_rows(list(latent$z[, starts[b]]))$group))
+      levels[[block$name]] <- list(
+        z = indicator_matrix(distinct_rows(list(latent$z[, starts[b]]))$group)
+      )
     }
   }
   levels

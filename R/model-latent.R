@@ -1,5 +1,6 @@
-# Models of units whose effects are joint: see src/models/latent/latent.h. They come from sae_glmm(),
-# sae_lmm() and sae_multinom(). `survey$groupings` are the covariates that only group the rows.
+# Models of units whose effects are joint: see src/models/latent/latent.h. They come from
+# sae_glmm(), sae_lmm() and sae_multinom(). `survey$groupings` are the covariates that only group
+# the rows.
 
 # What a model's arguments say of space and time. `given` names those that the user gave.
 read_space_time <- function(neighbours, time, spatial, temporal, data, given) {
@@ -87,7 +88,8 @@ grid_rows <- function(blocks) {
 
 # What an effect for each row could not be told from.
 row_noise <- function(survey, family, shape) {
-  if (isTRUE(shape %in% c("residual", "shape")) || identical(family, "beta logit") && !is.null(shape)) {
+  if (isTRUE(shape %in% c("residual", "shape")) ||
+      identical(family, "beta logit") && !is.null(shape)) {
     "the row's own error"
   } else if (!isTRUE(grepl("^(poisson|negative|beta )", family)) && all(survey$count == 1)) {
     "the chance in a single outcome"
@@ -111,7 +113,8 @@ model_traits.latent <- function(fit) {
   family <- fit$family$family %||% if (is.null(fit$categories)) "gaussian" else "multinomial"
   is_normal <- family == "gaussian"
   new_traits(
-    linear = is_normal, pools = TRUE, joint = TRUE, periods = !is.null(fit$survey$clock),
+    linear = is_normal, pools = fit$given_transform$name == "none", joint = TRUE,
+    periods = !is.null(fit$survey$clock),
     range = if (!is_normal && is.null(fit$categories)) family_range(family),
     means_only = family == "beta", resamples = FALSE,
     full_likelihood = c(if (is_normal) "ML", "Laplace")
@@ -120,7 +123,9 @@ model_traits.latent <- function(fit) {
 
 #' @export
 model_heading.latent <- function(fit) {
-  title <- switch(fit$model, lmm = "Linear mixed model", ner = "Nested-error model", NextMethod()$title)
+  title <- switch(
+    fit$model, lmm = "Linear mixed model", ner = "Nested-error model", NextMethod()$title
+  )
   list(title = title, structure = describe_blocks(fit))
 }
 
@@ -187,7 +192,8 @@ error_methods.latent <- function(fit, target) simulated_methods()
 area_shortfall.latent <- function(job) {
   fit <- job$fit
   latent <- fit$survey$latent
-  if (!is.null(fit$categories) || latent$blocks[[1]]$kin != 0 || isTRUE(job$target$periods$change)) {
+  if (!is.null(fit$categories) || latent$blocks[[1]]$kin != 0 ||
+      isTRUE(job$target$periods$change)) {
     return(NULL)
   }
   inner <- job$population[["inner"]]

@@ -41,7 +41,7 @@
 #' @param residual `"independent"`, `"compound"` or `"ar1"`.
 #' @param time For `"ar1"`: the times, as a formula or a column's name. Numbers, dates, or text
 #'   such as `"2020Q1"`.
-#' @param method `"REML"` or `"ML"`.
+#' @param method `"REML"`, `"ML"` or `"HB"`.
 #' @param formula The response and the fixed effects, with any `offset()` and further random terms.
 #' @param weights Survey weights, as a formula or a column's name: see [saekit-effects].
 #' @param prior For `method = "HB"`, which is [hierarchical Bayes][saekit-bayes].
@@ -91,7 +91,8 @@ sae_lmm <- function(formula, data, area, random = ~1, covariance = "unstructured
   if (!is_one_level(effects) || !is.null(weights) || method == "HB") {
     if (residual != "independent") {
       stop_input(
-        "With {.arg weights}, terms for other groups or {.val HB}, the residuals must be independent."
+        "With {.arg weights}, terms for other groups or {.val HB}, the residuals must be
+         independent."
       )
     }
     survey <- weighted_survey(with_needed_codes(input, effects, NULL, data), weights, data)

@@ -21,7 +21,9 @@ getVarCov.sae_multinom <- function(obj, ...) {
 #' @export
 fitted.sae_multinom <- function(object, level = 1, ...) {
   check_dots(...)
-  in_users_order(object, category_chances(object, check_effect_level(level) * logit_effects(object)))
+  in_users_order(
+    object, category_chances(object, check_effect_level(level) * logit_effects(object))
+  )
 }
 
 # The modes of the effects on each row's logits.

@@ -43,11 +43,11 @@
 #'
 #' @section Time:
 #' With `time`, each area also has a series of effects on the log odds, AR(1) or a random walk, with
-#' one correlation in time for all categories. `effects` says how the categories go together in both.
-#' `times` and `change` of [predict()][predict.sae_fit()] then give the figures for some times, or
-#' their change, formulas included. A trend that all areas share belongs in the formula. The model
-#' takes up to 6 categories, is fitted by `"Laplace"`, and has its errors by bootstrap. It takes the
-#' samples at different times as independent. See [saekit-effects].
+#' one correlation in time for all categories. `effects` says how the categories go together in
+#' both. `times` and `change` of [predict()][predict.sae_fit()] then give the figures for some
+#' times, or their change, formulas included. A trend that all areas share belongs in the formula.
+#' The model takes up to 6 categories, is fitted by `"Laplace"`, and has its errors by bootstrap. It
+#' takes the samples at different times as independent. See [saekit-effects].
 #'
 #' @inheritParams sae_ner
 #' @inheritParams sae_fh

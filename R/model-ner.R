@@ -65,7 +65,8 @@
 #' @param area The area codes, as a formula such as `~district` or a column's name.
 #' @param method How to estimate the variances: `"REML"`, `"ML"`, `"Henderson"` for fitting of
 #'   constants, or `"Fuller-Harter"` for the moment estimators of Battese, Harter and Fuller (1988).
-#'   The last also shrinks by their nearly unbiased factor, and needs 6 areas.
+#'   The last also shrinks by their nearly unbiased factor, and needs 6 areas. `"HB"` integrates
+#'   over the variances.
 #' @param transform `"none"`, `"log"`, `"box_cox"`, `"dual"` or `"log_shift"`.
 #' @param shift A number added to the response before it is transformed. By default 0, or, for
 #'   `"log_shift"`, estimated.
@@ -136,7 +137,10 @@ known_transform <- function(transform, survey) {
     fit <- list(survey = survey, model = "ner", method = "REML", given_transform = transform)
     fit$params <- .Call(ffi_fit, core_spec(fit))$params
     transform[[open]] <- other_params(fit)[[open, 1]]
-    inform("The posterior takes {.arg {open}} as known, at its estimate of {signif(transform[[open]], 4)}.")
+    inform(
+      "The posterior takes {.arg {open}} as known, at its estimate of
+       {signif(transform[[open]], 4)}."
+    )
   }
   transform
 }

@@ -1,4 +1,5 @@
-# Which of a latent model's effects belong to some rows: the matrix `z` of src/models/latent/latent.h.
+# Which of a latent model's effects belong to some rows. That is the matrix `z`, which
+# src/models/latent/latent.h describes.
 
 # The covariates to read from a population with those columns. It may lack one that only groups.
 covariate_names <- function(survey, available) {
@@ -6,8 +7,8 @@ covariate_names <- function(survey, available) {
   setdiff(names(survey$covariates), lacked)
 }
 
-# `area` has the rows' `index` among its `keys`. Unless NULL, `period` is theirs in the area's series,
-# and the columns of the design `x` stand for the slopes of the same names. The groups of a
+# `area` has the rows' `index` among its `keys`. Unless NULL, `period` is theirs in the area's
+# series, and the columns of the design `x` stand for the slopes of the same names. The groups of a
 # population are compared with those of the `survey`.
 effect_rows <- function(blocks, covariates, area, period = NULL, x = NULL, survey = NULL) {
   n <- length(area$index)
@@ -58,6 +59,10 @@ block_units <- function(block, keys) {
 
 # In the order of sae_structure in src/models/latent/latent.h.
 structures <- c(independent = 0, sar = 1, icar = 2, ar1 = 3, rw1 = 4)
+
+is_area_intercept <- function(block) {
+  block$kin == 0 && block$structure == structures[["independent"]] && is.null(block$design)
+}
 
 # Each block's first column in `z`.
 block_starts <- function(blocks) {

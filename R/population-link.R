@@ -14,7 +14,9 @@ linked_layout <- function(fit, newdata, target) {
   unit_groups <- if (!is.null(by)) {
     if (is.null(row)) survey_groups(fit, newdata, by, groups) else groups$keys[groups$index[row]]
   }
-  layout <- new_layout(fit, areas, groups, unit_groups, newdata$sample == "excluded", target$outside)
+  layout <- new_layout(
+    fit, areas, groups, unit_groups, newdata$sample == "excluded", target$outside
+  )
   if (!is.null(fit$survey$nest)) {
     layout <- with_absent_subareas(layout, fit$survey, target, newdata$sample)
   }
@@ -83,8 +85,8 @@ warn_dropped_units <- function(fit) {
   }
 }
 
-# The census row of each sampled unit. `row_area` is each census row's area in the survey, and `area`
-# each unit's; over time, both are areas at a time.
+# The census row of each sampled unit. `row_area` is each census row's area in the survey, and
+# `area` each unit's; over time, both are areas at a time.
 find_by_id <- function(fit, newdata, row_area, area) {
   label <- newdata$id$label
   survey <- fit$survey

@@ -14,14 +14,17 @@ summary_population <- function(survey, layout, x, weight, scale, size, observed 
     infinite = is.null(scale), size = size %||% weight,
     mass = weight + segment_sums(observed$observed_weight, observed$observed_start)
   )
+  cells <- c(split_offset(survey, x), chunk, observed, chunk_segments(layout, segments))
+  blocks <- if (identical(survey$core$model, "latent")) survey$latent$blocks
+  if (length(blocks) == 1 && is_area_intercept(blocks[[1]])) {
+    cells$z <- chunk_effects(survey, list(), cells$area_key, cells$cell_start)
+  }
   list(
     layout = layout[intersect(
       c("codes", "keys", "domain", "area", "n", "unit_domain", "parent_key", "sibling"),
       names(layout)
     )],
-    chunks = list(segments), shares = 1,
-    cells = c(split_offset(survey, x), chunk, observed, chunk_segments(layout, segments)),
-    sizeless = is.null(size)
+    chunks = list(segments), shares = 1, cells = cells, sizeless = is.null(size)
   )
 }
 

@@ -1,8 +1,8 @@
 # A population of units over time, for a model that takes the census pass.
 #
-# It has `inner` populations: one whose domains are groups at a time, or, if the census has no times,
-# one for each time. Stacked, their domains are those of which some are `shown`, and for a change
-# some are `earlier`.
+# It has `inner` populations: one whose domains are groups at a time, or, if the census has no
+# times, one for each time. Stacked, their domains are those of which some are `shown`, and for a
+# change some are `earlier`.
 
 # `lay_out(fit, newdata, target)` gives an inner population.
 periods_population <- function(fit, newdata, target, lay_out) {

@@ -73,7 +73,9 @@ print_posterior <- function(posterior, digits) {
   print(posterior$summary, digits = digits)
   priors <- posterior$priors
   moves <- c("halved", "doubled")
-  priors[moves] <- lapply(priors[moves], function(own) ifelse(is.na(own), "", sprintf("%+.2f", own)))
+  priors[moves] <- lapply(
+    priors[moves], function(own) ifelse(is.na(own), "", sprintf("%+.2f", own))
+  )
   cat("\nPriors, and how far halving or doubling one's mean moves its posterior, in SDs:\n")
   print(priors, row.names = FALSE, right = FALSE)
   cat("The coefficients' prior is flat.\n")

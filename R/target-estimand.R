@@ -78,7 +78,8 @@ describe_categories <- function(rows, change = FALSE) {
     label = rows$label, kind = ifelse(additive, "mean", "formula"), probability = each(0),
     additive = additive, total = rows$total,
     quantity = replace(rows$label, additive, if (change) "mean_change" else "mean"),
-    change = each(change), lower = ranges[1, ], upper = ranges[2, ], proportion = additive & !change,
+    change = each(change), lower = ranges[1, ], upper = ranges[2, ],
+    proportion = additive & !change,
     code = each(NA_character_), alias = each(NA_character_)
   )
 }

@@ -31,7 +31,8 @@
 #'   correlated beyond their area's effects stay together.
 #'
 #' `"residual"` and `"wild"` serve [sae_fh()], and [sae_ner()] without `variance`. Models with
-#' `neighbours`, `time` or `subarea` have only `"parametric"`.
+#' `neighbours`, `time` or `subarea` have only `"parametric"`. A fit by
+#' [hierarchical Bayes][saekit-bayes] has only `"posterior"`, whose true values are its draws.
 #'
 #' @param fit A fitted model.
 #' @inheritParams mse
@@ -41,8 +42,8 @@
 #'   [predict()][predict.sae_fit()].
 #' @param type How to draw: `"parametric"`, `"residual"`, `"wild"` or `"cases"`.
 #' @param predictor The `type` of [predict()][predict.sae_fit()].
-#' @return An object of class `sae_bootstrap`, for [mse()] and the [methods][sae_bootstrap]
-#'   `confint()`, `summary()` and `as.data.frame()`.
+#' @return An object of class `sae_bootstrap`, for [mse()], [exceedance()] and the
+#'   [methods][sae_bootstrap] `confint()`, `summary()` and `as.data.frame()`.
 #' @references
 #' Gonzalez-Manteiga, W., Lombardia, M. J., Molina, I., Morales, D. and Santamaria, L. (2008).
 #' Bootstrap mean squared error of a small-area EBLUP. *Journal of Statistical Computation and

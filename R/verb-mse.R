@@ -25,8 +25,10 @@
 #' * `"conditional"`, for [sae_fh()]: the MSE given the areas' true values (Rivest and Belmonte
 #'   2000). It is so unstable that it is often negative, and replacing those biases it upwards.
 #'
-#' The bootstrap and the double bootstrap serve every prediction. The others serve means and totals
-#' of an untransformed response, and synthetic predictions have only the first two besides.
+#' A fit by [hierarchical Bayes][saekit-bayes] has only `"posterior"`, its posterior variance.
+#'
+#' The bootstrap and the double bootstrap serve every other prediction. The others serve means and
+#' totals of an untransformed response, and synthetic predictions have only the first two besides.
 #' `vignette("errors", "saekit")` says which to pick.
 #'
 #' A transformed [sae_fh()] has all but `"conditional"` for its areas. The bootstrap and the double
@@ -66,6 +68,7 @@
 #' is given. The table's heading gives the largest simulation error that this leaves.
 #'
 #' The methods for [sae_lmm()], [sae_growth()] and [sae_multinom()] are on their own pages.
+#' Models of units with [further effects][saekit-effects] have the two bootstraps.
 #'
 #' @section No MSE is negative:
 #' Where a correction overshoots, a warning names the areas, and they get: for the analytic forms,
@@ -89,6 +92,7 @@
 #' * `"bootstrap"`: calibrated by the bootstrap distribution of the prediction error over
 #'   \eqn{\sqrt{g_1 + g_2}} (Chatterjee and Lahiri 2002), or of the error itself for predictions
 #'   that have no such terms.
+#' * `"credible"`: the posterior's quantiles. The default for hierarchical Bayes, and only for it.
 #'
 #' For a transformed [sae_fh()] the limits are found on the model's scale and transformed back, but
 #' for normal limits from a bootstrap MSE.
@@ -98,7 +102,7 @@
 #' @param ... What to predict: `indicators`, `poverty_line`, `type`, `by`, `times` and the rest, as
 #'   for [predict()][predict.sae_fit()]. For a bootstrap it must be empty.
 #' @param method See Methods.
-#' @param B The number of bootstrap replicates.
+#' @param B The number of bootstrap replicates. Posterior draws are by default 1,000.
 #' @param C The number of second-level replicates for each of the `B`, in the double bootstrap.
 #' @param level The level of the intervals.
 #' @param interval See Intervals.
@@ -149,7 +153,10 @@ mse.sae_fit <- function(fit, newdata = NULL, ..., method = NULL, B = 200, C = 5,
   )
   # The progress bar's share of the first walk.
   job$control <- control$part(
-    0, switch(method, double_bootstrap = 1 / (C + 1), bootstrap = , posterior = 1, 0.5 * target$with_truth)
+    0,
+    switch(
+      method, double_bootstrap = 1 / (C + 1), bootstrap = , posterior = 1, 0.5 * target$with_truth
+    )
   )
   job <- with_estimates(job, replicates = target$with_truth)
   job$control <- control
@@ -247,7 +254,8 @@ add_errors <- function(job, method, interval, level) {
 
   facts <- list(
     method = method, level = level, interval = interval, bootstrap = job$boot$type,
-    B = if (!is.null(job$boot) && is.null(job$mixture)) length(job$boot$replicates) else result$B, C = result$C
+    B = if (!is.null(job$boot) && is.null(job$mixture)) length(job$boot$replicates) else result$B,
+    C = result$C
   )
   facts$covariance <- result$covariance
   facts$noise <- result$noise

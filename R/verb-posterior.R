@@ -1,5 +1,5 @@
-# Estimates and errors of a hierarchical Bayes fit. A linear target's posterior is a mixture that the
-# model knows, and the others' come from draws.
+# Estimates and errors of a hierarchical Bayes fit. A linear target's posterior is a mixture that
+# the model knows, and the others' come from draws.
 
 has_mixture <- function(fit, target) {
   is_bayes(fit) && target$linear && target$type == "ebp" && !isTRUE(target$adjusted)

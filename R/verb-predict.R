@@ -180,7 +180,9 @@ check_drawn_units <- function(job, replicates) {
   target <- job$target
   simulates <- !all(target$indicators$additive)
   truths <- replicates && (simulates || !isTRUE(target$errors_only) || !has_levels(job))
-  drawn <- job$population[["drawn"]] * (simulates * target$L * (1 + 3 * is_bayes(job$fit)) + if (truths) 3 * job$B else 0)
+  drawn <- job$population[["drawn"]] * (
+    simulates * target$L * (1 + 3 * is_bayes(job$fit)) + if (truths) 3 * job$B else 0
+  )
   if (isTRUE(drawn > limits$drawn_units)) {
     stop_limit(
       "This would draw about {signif(drawn, 2)} units; the limit is {limits$drawn_units}.",

@@ -39,9 +39,8 @@ bench_latent <- function() {
   )
   poll$state <- poll$county %% 50 + 1
   effect <- function(group, sd) stats::rnorm(max(group), 0, sd)[group]
-  poll$y <- with(poll, stats::rbinom(n, 1, stats::plogis(
-    0.4 * x + effect(county, 0.4) + effect(state, 0.3) + effect(age, 0.3) + effect(group, 0.2)
-  )))
+  effects <- Map(effect, poll[c("county", "state", "age", "group")], c(0.4, 0.3, 0.3, 0.2))
+  poll$y <- stats::rbinom(n, 1, stats::plogis(Reduce(`+`, effects, 0.4 * poll$x)))
   formula <- y ~ x + (1 | county) + (1 | state) + (1 | age) + (1 | group)
   maps <- lapply(c(small = 3000, counties = 3143, middle = 1e4, large = 3e4), simulated_lattice)
   rbind(
@@ -60,7 +59,8 @@ bench_latent <- function() {
     compare(
       "Poisson BYM2 fit, 3,143 areas",
       seconds(sae_glmm(
-        count ~ x + offset(log(d)), maps$counties$rows, ~area, poisson, neighbours = maps$counties$map
+        count ~ x + offset(log(d)), maps$counties$rows, ~area, poisson,
+        neighbours = maps$counties$map
       )),
       "Matrix::Cholesky, 200 times", 1, 200 * factorisation(maps$counties$icar)
     ),

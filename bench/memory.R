@@ -30,8 +30,14 @@ if (case %in% c("census", "ordered", "flexible")) {
 } else if (case == "spatial") {
   source("bench/latent.R")
   spatial_errors(simulated_lattice(100)) # loads what it needs
-  added <- vapply(lapply(c(3000, 3e4), simulated_lattice), function(own) added_by(spatial_errors(own)), 0)
-  cat(sprintf("Spatial fit with MSE: %.0f MB for 3,000 areas and %.0f MB for 30,000", added[1], added[2]))
+  added <- vapply(
+    lapply(c(3000, 3e4), simulated_lattice), function(own) added_by(spatial_errors(own)), 0
+  )
+  cat(
+    sprintf(
+      "Spatial fit with MSE: %.0f MB for 3,000 areas and %.0f MB for 30,000", added[1], added[2]
+    )
+  )
   cat(sprintf(", %.1f times as much (target: at most 20)\n", added[2] / added[1]))
 } else {
   m <- as.numeric(case)

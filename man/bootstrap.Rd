@@ -30,7 +30,7 @@ bootstrap(fit, ...)
 \item{newdata}{The population, as for \link[=predict.sae_fit]{predict()}. If the model needs one and
 it is left out, only the parameters are kept.}
 
-\item{B}{The number of bootstrap replicates.}
+\item{B}{The number of bootstrap replicates. Posterior draws are by default 1,000.}
 
 \item{type}{How to draw: \code{"parametric"}, \code{"residual"}, \code{"wild"} or \code{"cases"}.}
 
@@ -49,8 +49,8 @@ it is left out, only the parameters are kept.}
 call goes on from there. See \link{saekit-large}.}
 }
 \value{
-An object of class \code{sae_bootstrap}, for \code{\link[=mse]{mse()}} and the \link[=sae_bootstrap]{methods}
-\code{confint()}, \code{summary()} and \code{as.data.frame()}.
+An object of class \code{sae_bootstrap}, for \code{\link[=mse]{mse()}}, \code{\link[=exceedance]{exceedance()}} and the
+\link[=sae_bootstrap]{methods} \code{confint()}, \code{summary()} and \code{as.data.frame()}.
 }
 \description{
 Takes the fitted model as true, and \code{B} times draws area effects, a survey and a population from
@@ -88,7 +88,8 @@ correlated beyond their area's effects stay together.
 }
 
 \code{"residual"} and \code{"wild"} serve \code{\link[=sae_fh]{sae_fh()}}, and \code{\link[=sae_ner]{sae_ner()}} without \code{variance}. Models with
-\code{neighbours}, \code{time} or \code{subarea} have only \code{"parametric"}.
+\code{neighbours}, \code{time} or \code{subarea} have only \code{"parametric"}. A fit by
+\link[=saekit-bayes]{hierarchical Bayes} has only \code{"posterior"}, whose true values are its draws.
 }
 
 \examples{

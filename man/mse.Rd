@@ -38,7 +38,7 @@ targets are then the model's expectations for the fit's own areas.}
 
 \item{method}{See Methods.}
 
-\item{B}{The number of bootstrap replicates.}
+\item{B}{The number of bootstrap replicates. Posterior draws are by default 1,000.}
 
 \item{C}{The number of second-level replicates for each of the \code{B}, in the double bootstrap.}
 
@@ -89,8 +89,10 @@ and Maiti 2006). It has more simulation error than the bootstrap.
 2000). It is so unstable that it is often negative, and replacing those biases it upwards.
 }
 
-The bootstrap and the double bootstrap serve every prediction. The others serve means and totals
-of an untransformed response, and synthetic predictions have only the first two besides.
+A fit by \link[=saekit-bayes]{hierarchical Bayes} has only \code{"posterior"}, its posterior variance.
+
+The bootstrap and the double bootstrap serve every other prediction. The others serve means and
+totals of an untransformed response, and synthetic predictions have only the first two besides.
 \code{vignette("errors", "saekit")} says which to pick.
 
 A transformed \code{\link[=sae_fh]{sae_fh()}} has all but \code{"conditional"} for its areas. The bootstrap and the double
@@ -134,6 +136,7 @@ others it is averaged over \code{B} samples, stratified by their effect, with a 
 is given. The table's heading gives the largest simulation error that this leaves.
 
 The methods for \code{\link[=sae_lmm]{sae_lmm()}}, \code{\link[=sae_growth]{sae_growth()}} and \code{\link[=sae_multinom]{sae_multinom()}} are on their own pages.
+Models of units with \link[=saekit-effects]{further effects} have the two bootstraps.
 }
 
 \section{No MSE is negative}{
@@ -164,6 +167,7 @@ and says if the variance is zero. Their errors are too large if areas really are
 \item \code{"bootstrap"}: calibrated by the bootstrap distribution of the prediction error over
 \eqn{\sqrt{g_1 + g_2}} (Chatterjee and Lahiri 2002), or of the error itself for predictions
 that have no such terms.
+\item \code{"credible"}: the posterior's quantiles. The default for hierarchical Bayes, and only for it.
 }
 
 For a transformed \code{\link[=sae_fh]{sae_fh()}} the limits are found on the model's scale and transformed back, but

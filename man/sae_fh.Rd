@@ -33,7 +33,7 @@ column's name.}
 
 \item{area}{The area codes, as a formula or a column's name. By default, the row numbers.}
 
-\item{method}{How to estimate \eqn{A}: see Methods.}
+\item{method}{How to estimate \eqn{A}: see Methods. \code{"HB"} integrates over it.}
 
 \item{transform}{\code{"none"}, \code{"log"}, \code{"arcsine"} or \code{"logit"}.}
 

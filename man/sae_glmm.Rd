@@ -37,7 +37,7 @@ shape_power(power = NULL)
 
 \item{family}{One of those under Families, or its name.}
 
-\item{method}{See Methods.}
+\item{method}{See Methods. \code{"HB"} integrates over the variances.}
 
 \item{nodes}{For \code{"AGQ"}: a fixed number of quadrature points, up to 100.}
 

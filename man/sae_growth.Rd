@@ -41,7 +41,7 @@ sae_growth(
 \item{residual}{\code{"independent"}, or \code{"ar1"} for errors with the correlation \eqn{\rho^{|t - s|}}
 within a unit, as in \code{\link[=sae_lmm]{sae_lmm()}}.}
 
-\item{method}{\code{"REML"} or \code{"ML"}.}
+\item{method}{\code{"REML"}, \code{"ML"} or \code{"HB"}.}
 
 \item{...}{Must be empty.}
 

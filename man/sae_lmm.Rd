@@ -37,7 +37,7 @@ takes a design of the survey package, and uses its weights.}
 \item{time}{For \code{"ar1"}: the times, as a formula or a column's name. Numbers, dates, or text
 such as \code{"2020Q1"}.}
 
-\item{method}{\code{"REML"} or \code{"ML"}.}
+\item{method}{\code{"REML"}, \code{"ML"} or \code{"HB"}.}
 
 \item{...}{Must be empty.}
 

@@ -101,11 +101,11 @@ There are also \code{"naive"}, \code{"jackknife"}, \code{"bootstrap"} and \code{
 \section{Time}{
 
 With \code{time}, each area also has a series of effects on the log odds, AR(1) or a random walk, with
-one correlation in time for all categories. \code{effects} says how the categories go together in both.
-\code{times} and \code{change} of \link[=predict.sae_fit]{predict()} then give the figures for some times, or
-their change, formulas included. A trend that all areas share belongs in the formula. The model
-takes up to 6 categories, is fitted by \code{"Laplace"}, and has its errors by bootstrap. It takes the
-samples at different times as independent. See \link{saekit-effects}.
+one correlation in time for all categories. \code{effects} says how the categories go together in
+both. \code{times} and \code{change} of \link[=predict.sae_fit]{predict()} then give the figures for some
+times, or their change, formulas included. A trend that all areas share belongs in the formula.
+The model takes up to 6 categories, is fitted by \code{"Laplace"}, and has its errors by bootstrap. It
+takes the samples at different times as independent. See \link{saekit-effects}.
 }
 
 \examples{

@@ -31,7 +31,8 @@ takes a design of the survey package, and uses its weights.}
 
 \item{method}{How to estimate the variances: \code{"REML"}, \code{"ML"}, \code{"Henderson"} for fitting of
 constants, or \code{"Fuller-Harter"} for the moment estimators of Battese, Harter and Fuller (1988).
-The last also shrinks by their nearly unbiased factor, and needs 6 areas.}
+The last also shrinks by their nearly unbiased factor, and needs 6 areas. \code{"HB"} integrates
+over the variances.}
 
 \item{transform}{\code{"none"}, \code{"log"}, \code{"box_cox"}, \code{"dual"} or \code{"log_shift"}.}
 

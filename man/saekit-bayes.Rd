@@ -19,6 +19,9 @@ limits. Both are exact for the mean and the total of an untransformed normal res
 errors rest on \code{B} others, by default 1,000.
 \item \code{\link[=bootstrap]{bootstrap()}} holds independent posterior draws as its true values. So \code{\link[=benchmark]{benchmark()}}, levels,
 \code{\link[=sae_report]{sae_report()}} and \code{\link[=exceedance]{exceedance()}} work as for other fits. \code{posterior::as_draws_df()} takes it.
+A given target narrows the posterior. \code{"direct"} adds nothing that the fit did not know, so it
+moves the estimates and raises their MSE, but leaves the limits and the chances. Limits are
+always widened to hold their estimate.
 \item \code{coef()}, \code{vcov()}, \code{\link[=ranef]{ranef()}} and \code{\link[=varcomp]{varcomp()}} are posterior means and covariances. A family's
 shape has no mean, and shows as one over the mean of its inverse.
 \item \code{summary()} shows the variances' posterior, their priors and how much those matter.
@@ -30,16 +33,18 @@ shape has no mean, and shows as one over the mean of its inverse.
 \section{Priors}{
 
 The coefficients' prior is flat, and a residual variance's is flat on the log scale. The default
-for each standard deviation is exponential (Simpson and others 2017), and free of the response's
-unit:\tabular{lll}{
+for each standard deviation is a gamma distribution of shape 1.5, which is free of the response's
+unit. It has the tail of a penalised complexity prior (Simpson and others 2017), but no mode at
+zero, which would make the limits too short.\tabular{lll}{
    model \tab the prior is for \tab its mean \cr
-   \code{\link[=sae_fh]{sae_fh()}} \tab the SD \tab the SD of the least-squares residuals, or a typical sampling SD if larger \cr
+   \code{\link[=sae_fh]{sae_fh()}} \tab the SD \tab 1.5 times the least-squares residuals' SD, or the median sampling SD \cr
    a normal response of units \tab the SD over the residual SD \tab 1 \cr
    other families \tab the SD on the scale of the link \tab 1 \cr
-   their \code{shape}, \code{size} or \code{precision} \tab one over its root \tab 1 \cr
 }
 
 
+\code{\link[=sae_fh]{sae_fh()}} takes the larger of its two. One over the root of a family's \code{shape}, \code{size} or
+\code{precision} is exponential, with a mean of 1.
 Correlations and BYM2's \code{phi} are uniform. Slopes are those of standardised covariates.
 
 \code{prior} takes, for all variances, or in a list under the names of \code{\link[=varcomp]{varcomp()}}:
@@ -47,19 +52,21 @@ Correlations and BYM2's \code{phi} are uniform. Slopes are those of standardised
 \item a \code{\link[=pc_prior]{pc_prior()}};
 \item \code{"flat"}, which is uniform on the variance;
 \item a function that gives the density, up to a constant, as in
-\code{list(phi = function(phi) dbeta(phi, 2, 2))}.
+\code{list(phi = function(phi) dbeta(phi, 2, 2))}. It must not be cut off where the data reach.
 }
 
-For a normal response of units, all three are for the variance's ratio to the residual one. Slopes
-cannot be named. A prior that makes the posterior improper is refused, and so are separated data.
+For a normal response of units, all three are for the variance's ratio to the residual one.
+Slopes cannot be named. A prior that makes the posterior improper is refused, and so are
+separated data.
 }
 
 \section{The approximation}{
 
 For a normal response the effects' posterior is exact. For the other families it is the normal
 distribution of expectation propagation, which has nearly the right mean and variance where
-Laplace's is biased. Each fit checks it by importance sampling, and warns if that moves the
-areas' means by over 0.15 of their SDs, or those by over 15 \%.
+Laplace's is biased. Each area's draws then get the skewness that its own rows give it. Each fit
+checks the result by importance sampling, and warns if that moves a typical area's mean by over
+0.1 of its SD, or that by over 10 \%.
 }
 
 \section{Limits}{
@@ -70,6 +77,7 @@ areas' means by over 0.15 of their SDs, or those by over 15 \%.
 \item Under a logarithm, an area's mean has heavy tails, and strictly no posterior mean. With under
 about 15 areas, trust the limits of an area without sample more than its estimate and MSE.
 \item The residuals of \code{\link[=sae_lmm]{sae_lmm()}} must be independent, and the gamma family needs the log link.
+\item \code{\link[=sae_fh]{sae_fh()}} predicts only the areas of its \code{data}. Give the others rows whose response is \code{NA}.
 }
 }
 

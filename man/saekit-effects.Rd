@@ -51,8 +51,8 @@ that time whose response is \code{NA}.
 
 \section{The population}{
 
-Its rows get the effects of their own groups, and a group without sample has an effect of its own.
-For poststratification, give the cells and their counts: \code{census(cells, size = ~count)}.
+Its rows get the effects of their own groups, and a group without sample has an effect of its
+own. For poststratification, give the cells and their counts: \code{census(cells, size = ~count)}.
 
 A grouping that the population lacks, such as the survey's clusters, is integrated over, with a
 message. Each unit then counts as being in a group of its own. So the errors are too small for an
@@ -71,11 +71,11 @@ The errors of models of units are by parametric bootstrap.
 
 In \code{\link[=sae_glmm]{sae_glmm()}} and \code{\link[=sae_lmm]{sae_lmm()}}, each row's log-likelihood is multiplied by its weight, after the
 weights are scaled to add up to each area's sample size, at each time (Pfeffermann and others
-1998). That corrects for selection within areas, but not for the selection of areas. \code{vcov()} and the bootstrap
-allow for the weights' being unequal, and take them as fixed. Very unequal weights in small groups
-make the variances too large. \code{logLik()} is then no likelihood: test terms by \code{anova(fit)},
-and not by \code{drop1()} or \code{step()}. Of a survey design only the weights are used, so give its
-clusters a term, as in \code{(1 | cluster)}.
+1998). That corrects for selection within areas, but not for the selection of areas. \code{vcov()} and
+the bootstrap allow for the weights' being unequal, and take them as fixed. Very unequal weights
+in small groups make the variances too large. \code{logLik()} is then no likelihood: test terms by
+\code{anova(fit)}, and not by \code{drop1()} or \code{step()}. Of a survey design only the weights are used, so
+give its clusters a term, as in \code{(1 | cluster)}.
 }
 
 \section{What the data cannot identify}{

@@ -16,7 +16,7 @@ test_area_effect(
 \arguments{
 \item{fit}{A fitted model.}
 
-\item{B}{The number of bootstrap replicates.}
+\item{B}{The number of bootstrap replicates. Posterior draws are by default 1,000.}
 
 \item{...}{Must be empty.}
 

@@ -3,7 +3,9 @@
 # JAGS's draws of some `nodes`. The model has two coefficients `b` and an SD `s`, with our priors.
 jags_draws <- function(model, data, iterations, nodes = "target", warm_up = 1000) {
   rjags::load.module("glm", quiet = TRUE)
-  text <- paste("model { for (j in 1:2) { b[j] ~ dnorm(0, 1e-6) }\n s ~ dexp(1)\n", model, "\n}")
+  text <- paste(
+    "model { for (j in 1:2) { b[j] ~ dnorm(0, 1e-6) }\n s ~ dgamma(1.5, 1.5)\n", model, "\n}"
+  )
   chain <- rjags::jags.model(
     textConnection(text), as.list(data), list(.RNG.name = "base::Mersenne-Twister", .RNG.seed = 1),
     n.adapt = warm_up / 2, quiet = TRUE
@@ -12,8 +14,8 @@ jags_draws <- function(model, data, iterations, nodes = "target", warm_up = 1000
   as.matrix(rjags::coda.samples(chain, nodes, iterations, progress.bar = "none")[[1]])
 }
 
-# BYM2's effects `u` on a connected map, as `model` and `data`. JAGS has no intrinsic autoregression,
-# so each link is an observation of zero. The intercept takes up the effects' mean.
+# BYM2's effects `u` on a connected map, as `model` and `data`. JAGS has no intrinsic
+# autoregression, so each link is an observation of zero. The intercept takes up the effects' mean.
 jags_bym2 <- function(map) {
   m <- nrow(map)
   links <- which(upper.tri(map) & map > 0, arr.ind = TRUE)

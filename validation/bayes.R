@@ -1,6 +1,6 @@
-# Coverage with few areas, by hierarchical Bayes and by the default method, on simulated data. Targets:
-# from 93 to 97 % for a middling variance, and at least 93 % for a small one. Then the answers about
-# thresholds, ranks and differences.
+# Coverage with few areas, by hierarchical Bayes and by the default method, on simulated data.
+# Targets: from 93 to 97 % for a middling variance, and at least 93 % for a small one. Then the
+# answers about thresholds, ranks and differences.
 # Usage: Rscript validation/bayes.R [pattern of the studies to run]
 
 library(saekit)
@@ -13,7 +13,7 @@ for (model in grep(pattern, names(usual), value = TRUE)) {
   cat("\n", model, ", 400 runs: coverage with and without sample\n", sep = "")
   print(cbind(settings, t(mapply(function(m, sd) {
     unlist(lapply(c(HB = "HB", usual = usual[[model]]), function(method) {
-      own <- few_areas_study(model, m, sd, 400, method, if (method == "HB") 400 else 50)
+      own <- few_areas_study(model, m, sd, 400, method, if (method == "HB") 400 else 40)
       covered <- own$lower <= own$truth & own$truth <= own$upper
       round(100 * c(with = mean(covered[own$n > 0]), without = mean(covered[own$n == 0])), 1)
     }))

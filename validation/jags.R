@@ -1,5 +1,5 @@
 # Hierarchical Bayes against long runs of JAGS under the same priors. Targets: means within 0.05
-# posterior SDs, and SDs within 5 %.
+# posterior SDs, and SDs within 5 %. The median area is in brackets.
 # Usage: Rscript validation/jags.R
 
 library(saekit)
@@ -7,17 +7,20 @@ for (file in Sys.glob("tests/testthat/helper-*.R")) source(file)
 source("tools/jags.R")
 
 compare <- function(name, fit, table, model, data, iterations) {
-  draws <- jags_draws(model, data, iterations)
+  draws <- jags_draws(model, data, iterations) # nolint: object_usage_linter.
   sd <- apply(draws, 2, stats::sd)
   gap <- abs(table$estimate - colMeans(draws)) / sd
   ratio <- abs(sqrt(table$mse) / sd - 1)
   tails <- c(colMeans(t(t(draws) < table$lower)), colMeans(t(t(draws) > table$upper)))
   cat(sprintf(
-    "%s: means within %.3f SD (typically %.3f), SDs within %.1f %% (%.1f %%), tails %.1f to %.1f %%\n",
+    "%s: means within %.3f SD (%.3f), SDs within %.1f %% (%.1f %%), tails %.1f to %.1f %%\n",
     name, max(gap), stats::median(gap), 100 * max(ratio), 100 * stats::median(ratio),
     100 * min(tails), 100 * max(tails)
   ))
-  cat("  effective draws:", round(min(coda::effectiveSize(draws))), "; check:", fit$posterior$check, "\n")
+  cat(
+    "  effective draws:", round(min(coda::effectiveSize(draws))), "; check:", fit$posterior$check,
+    "\n"
+  )
 }
 
 # Simulated: 40 areas of 5 binary units.
@@ -31,7 +34,7 @@ for (level in c(-0.5, -2)) {
     "for (i in 1:40) {
        u[i] ~ dnorm(0, 1); logit(target[i]) <- b[1] + b[2] * x[i] + s * u[i]
        y[i] ~ dbin(target[i], 5)
-     }", rows[c("x", "y")], 2e5
+     }", rows[c("x", "y")], 1e5
   )
 }
 
@@ -64,5 +67,5 @@ compare(
    for (k in 1:length(x0)) {
      u[k] ~ dnorm(0, 1); target[k] <- exp(b[1] + b[2] * x0[k] + s * sigma * u[k] + sigma^2 / 2)
    }",
-  list(y = log(rows$y), x = rows$x, area = match(rows$area, cells$area), x0 = cells$x), 4e5
+  list(y = log(rows$y), x = rows$x, area = match(rows$area, cells$area), x0 = cells$x), 2e5
 )

@@ -53,7 +53,11 @@ few_areas_world <- function(model, m, sd, seed) {
   list(
     population = census(cells, size = ~size), truth = colMeans(matrix(means, 2)),
     fit = function(method) {
-      if (is_normal) sae_ner(y ~ x, rows, ~area, method) else sae_glmm(y ~ x, rows, ~area, binomial, method)
+      if (is_normal) {
+        sae_ner(y ~ x, rows, ~area, method)
+      } else {
+        sae_glmm(y ~ x, rows, ~area, binomial, method)
+      }
     }
   )
 }
@@ -70,7 +74,8 @@ few_areas_study <- function(model, m, sd, runs, method = "HB", B = 400) {
 }
 
 # For each area: the `chance` of being above the national figure and whether it is `above`; whether
-# its `rank` and its `difference` from that figure are covered; and whether all those are, `jointly`.
+# its `rank` and its `difference` from that figure are covered; and whether all those are,
+# `jointly`.
 answers_study <- function(model, m, sd, runs, method, B = 400) {
   do.call(rbind, lapply(seq_len(runs), function(seed) {
     world <- few_areas_world(model, m, sd, seed)
@@ -79,7 +84,8 @@ answers_study <- function(model, m, sd, runs, method, B = 400) {
     covers <- function(table, truth) table$lower <= truth & truth <= table$upper
     data.frame(
       chance = exceedance(boot, "national")$probability, above = gap > 0,
-      rank = covers(ranks(boot), rank(gap)), difference = covers(differences(boot, "national"), gap),
+      rank = covers(ranks(boot), rank(gap)),
+      difference = covers(differences(boot, "national"), gap),
       jointly = all(covers(differences(boot, "national", simultaneous = TRUE), gap))
     )
   }))

@@ -49,7 +49,8 @@ area_run <- function(draw, fit, truth, spatial = TRUE, rows = 1) {
     area <- rep(seq_len(side^2), each = rows)
     data <- data.frame(area, x = sin(area), size = 15.5 + 7 * area %% 5, zone = area %% (2 * side))
     effect <- if (spatial) spatial_effects(side, 0.3) else rnorm(side^2, 0, sqrt(0.3))
-    eta <- 0.4 * data$x - 0.5 + effect[area] + if (spatial) 0 else rnorm(2 * side, 0, 0.4)[data$zone + 1]
+    eta <- 0.4 * data$x - 0.5 + effect[area] +
+      if (spatial) 0 else rnorm(2 * side, 0, 0.4)[data$zone + 1]
     data$y <- replace(draw(eta, data$size), !is_sampled_area(area, side), NA)
     table <- mse(fit(data, lattice_map(side)), B = B, seed = seed)
     data.frame(table, truth = truth(eta, data$size)[!duplicated(area)])
@@ -115,7 +116,9 @@ latent_runs <- list(
     chance_of
   ),
   `beta-binomial, zones` = area_run(
-    function(eta, size) rbinom(length(eta), 20, rbeta(length(eta), 15 * plogis(eta), 15 * plogis(-eta))),
+    function(eta, size) {
+      rbinom(length(eta), 20, rbeta(length(eta), 15 * plogis(eta), 15 * plogis(-eta)))
+    },
     function(rows, map) sae_glmm(cbind(y, 20 - y) ~ x + (1 | zone), rows, ~area, "beta_binomial"),
     chance_of, FALSE, 4
   ),
@@ -137,8 +140,9 @@ latent_study <- function(name, runs, side = 10, B = 100) {
   do.call(rbind, lapply(seq_len(runs), function(seed) quietly(latent_runs[[name]](seed, side, B))))
 }
 
-# California's schools. In each county, districts are drawn with chances that grow with their share of
-# weak schools, and in those, weak schools more often than others. The target is each county's share.
+# California's schools. In each county, districts are drawn with chances that grow with their share
+# of weak schools, and in those, weak schools more often than others. The target is each county's
+# share.
 school_cluster_study <- function(runs, B = 100) {
   withr::local_seed(1)
   utils::data("api", package = "survey", envir = environment())

@@ -12,7 +12,8 @@ icar_covariance <- function(map) {
   reach <- diag(nrow(map)) + map
   for (step in 1:8) reach <- (reach %*% reach > 0) + 0
   covariance <- diag(nrow(map))
-  for (own in Filter(function(own) length(own) > 1, unique(apply(reach > 0, 1, which, simplify = FALSE)))) {
+  parts <- unique(apply(reach > 0, 1, which, simplify = FALSE))
+  for (own in parts[lengths(parts) > 1]) {
     size <- length(own)
     part <- solve(diag(rowSums(map)[own]) - map[own, own] + 1 / size) - 1 / size
     covariance[own, own] <- part / exp(mean(log(diag(part))))
@@ -24,9 +25,9 @@ bym2_covariance <- function(map, variance, phi) {
   variance * ((1 - phi) * diag(nrow(map)) + phi * icar_covariance(map))
 }
 
-# Laplace's approximation for eta = fixed + u, with u ~ N(0, g). `rows(eta)` gives the `value` of the
-# log-likelihood, its `score` and its `information` matrix. Returns the `value`, and the `mode` and
-# `covariance` of u.
+# Laplace's approximation for eta = fixed + u, with u ~ N(0, g). `rows(eta)` gives the `value` of
+# the log-likelihood, its `score` and its `information` matrix. Returns the `value`, and the `mode`
+# and `covariance` of u.
 dense_laplace <- function(fixed, g, rows) {
   u <- pull <- 0 * fixed
   for (step in 1:60) {
@@ -86,8 +87,8 @@ of_groups <- function(...) {
   }
 }
 
-# Units in clusters in the areas of island_map(), with a crossed `age` and a `wave`. The `survey` has
-# some clusters of all areas but two.
+# Units in clusters in the areas of island_map(), with a crossed `age` and a `wave`. The `survey`
+# has some clusters of all areas but two.
 cluster_world <- function(seed = 1, side = 4) {
   withr::local_seed(seed)
   map <- island_map(side)
@@ -106,6 +107,7 @@ cluster_world <- function(seed = 1, side = 4) {
     effect(paste(area, rows$wave), 0.2)
   survey <- rows[rows$own <= 3 & !area %in% c(6, 11), ]
   n <- nrow(survey)
+  eta <- survey$eta
   survey <- transform(
     survey, yes = rbinom(n, 1, plogis(eta)), count = rpois(n, exp(eta)), y = eta + rnorm(n),
     amount = rgamma(n, 4, 4 / exp(eta)), w = runif(n, 1, 4)

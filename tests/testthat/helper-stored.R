@@ -13,6 +13,8 @@ stored_fits <- function(rows) {
     serial = sae_lmm(y ~ x, area_rows(rows, 1:3), ~area, ~0, residual = "ar1", time = ~time),
     crossed = sae_glmm(round(y) ~ x + (1 | kind) + (1 | part), rows, ~area, "negative_binomial"),
     series = sae_multinom(status ~ x, rows, ~area, "common", time = ~time),
+    bayes = sae_glmm(round(y) ~ x + (1 | kind), rows, ~area, poisson, "HB"),
+    bayes_log = sae_ner(y ~ x, rows, ~area, "HB", "log", prior = pc_prior(2)),
     two_fold = sae_fh(y ~ x + (1 | kind), direct, ~w, ~area)
   )
 }

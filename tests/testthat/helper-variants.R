@@ -40,7 +40,8 @@ area_variant <- function(transform = "none", spatial = FALSE, time = FALSE, meth
       )
     },
     function(rows) if (bounded) plogis(log(rows$y) - 1) else rows$y,
-    units = FALSE, linear = transform == "none", time = time, known = spatial || time || method == "HB"
+    units = FALSE, linear = transform == "none", time = time,
+    known = spatial || time || method == "HB"
   )
 }
 

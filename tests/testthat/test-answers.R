@@ -41,6 +41,9 @@ test_that("a coarser level gives the same answers, and those for a median too", 
   gap <- stacked$truths[row("a01"), ] - stacked$truths[row(region[["a01"]]), ]
   own <- exceedance(stacked, ~region)
   expect_close(own$probability[own$area == "a01" & own$indicator == "median"], mean(gap > 0))
+  nation <- bootstrap(fit, people, by = list(district = ~area, nation = ~1), B = 50, seed = 1)
+  fixed <- exceedance(benchmark(nation, 0.2, method = "difference"), 0.2)
+  expect_identical(fixed$probability[fixed$level == "nation"], 0)
   expect_close(max(ranks(stacked)$rank[all$level == "region"]), 4)
 })
 
@@ -58,13 +61,17 @@ test_that("a likelihood fit's covariances are the dense model's, around its MSE"
   expect_refused(exceedance(replicates, "national"), "sizes")
   moved <- benchmark(replicates, 0.3, method = "difference", size = ~size)
   expect_close(exceedance(moved, "national", size = ~size)$threshold, rep(0.3, 19))
-  expect_close(rows$size %*% vcov(moved) %*% rows$size, 0, 0.01 * sum(rows$size^2 * mse(moved)$mse), 1)
+  expect_close(
+    rows$size %*% vcov(moved) %*% rows$size, 0, 0.01 * sum(rows$size^2 * mse(moved)$mse), 1
+  )
 })
 
 test_that("chances are calibrated, and ranks and differences covered", {
   own <- answers_study("ner", 40, 0.5, 60, "HB", 200)
   expect_close(colMeans(own[c("rank", "difference")]), c(0.955, 0.95), 0.025)
-  expect_close(coef(glm(above ~ qnorm(pmin(pmax(chance, 0.002), 0.998)), binomial("probit"), own))[[2]], 1, 0.2)
+  expect_close(
+    coef(glm(above ~ qnorm(pmin(pmax(chance, 0.002), 0.998)), binomial("probit"), own))[[2]], 1, 0.2
+  )
 })
 
 test_that("unclear questions are refused", {
@@ -86,7 +93,8 @@ test_that("each answer has a plot and a map", {
     sf::st_bbox(c(xmin = 0, ymin = 0, xmax = 19, ymax = 1)), n = c(19, 1)
   ))
   answers <- quietly(list(
-    probability = exceedance(boot, "national"), rank = ranks(boot), difference = differences(boot, ~region)
+    probability = exceedance(boot, "national"), rank = ranks(boot),
+    difference = differences(boot, ~region)
   ))
   for (name in names(answers)) {
     expected <- means(answers[[name]])[[name]]

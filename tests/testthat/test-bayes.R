@@ -8,7 +8,9 @@ test_that("both plain models are hbsae's under its priors", {
   need_peer("hbsae")
   milk <- peer_data("milk", "sae")
   table <- mse(sae_fh(yi ~ factor(MajorArea), milk, ~ SD^2, method = "HB", prior = "flat"))
-  peer <- hbsae::fSAE.Area(milk$yi, milk$SD^2, model.matrix(~ factor(MajorArea), milk), silent = TRUE)
+  peer <- hbsae::fSAE.Area(
+    milk$yi, milk$SD^2, model.matrix(~ factor(MajorArea), milk), silent = TRUE
+  )
   expect_close(table[c("estimate", "mse")], cbind(hbsae::EST(peer), hbsae::MSE(peer)), 1e-4)
   rows <- peer_data("cornsoybean", "sae")
   means <- with(peer_data("cornsoybeanmeans", "sae"), {
@@ -66,11 +68,12 @@ test_that("a model of units is dense integration's, with offsets, scales, parts 
   within <- same_group(rows$area)
   across <- a %*% same_group(units$area, rows$area)
   own <- diag(a %*% same_group(units$area) %*% t(a))
-  dense <- dense_bayes(rows$y - rows$wave / 9, cbind(1, rows$x), a %*% cbind(1, units$x), grid, function(at) {
+  y <- rows$y - rows$wave / 9
+  dense <- dense_bayes(y, cbind(1, rows$x), a %*% cbind(1, units$x), grid, function(at) {
     list(
       v = at$sd^2 * within + at$sigma^2 * diag(rows$members), across = at$sd^2 * across,
       own = at$sd^2 * own + at$sigma^2 * drop(a %*% units$members),
-      log_prior = dexp(at$sd, 1 / (at$sigma * sqrt(mean(rows$members))), TRUE)
+      log_prior = dgamma(at$sd, 1.5, 1.5 / (at$sigma * sqrt(mean(rows$members))), log = TRUE)
     )
   })
   known <- drop(a %*% units$wave / 9) + tapply(rows$y, rows$age, sum)
@@ -82,7 +85,9 @@ test_that("a model of units is dense integration's, with offsets, scales, parts 
   drawn <- mse(fit, population, sums, by = ~age, B = 8000, L = 400, seed = 1)
   each <- function(values) rep(values, each = 2)
   expect_close(drawn$mse, each(table$mse / table$N^2), 0.07)
-  expect_close((drawn$estimate - each(table$estimate / table$N)) / sqrt(drawn$mse), numeric(12), 0.08, 1)
+  expect_close(
+    (drawn$estimate - each(table$estimate / table$N)) / sqrt(drawn$mse), numeric(12), 0.08, 1
+  )
 })
 
 test_that("sparse binary data have the posterior of quadrature, where Laplace's is off", {
@@ -93,7 +98,7 @@ test_that("sparse binary data have the posterior of quadrature, where Laplace's 
   p <- plogis(grid$beta + outer(grid$sd, z))
   moment <- function(k) sapply(rows$yes, function(yes) (dbinom(yes, 4, p) * p^k) %*% dnorm(z))
   mass <- moment(0)
-  weight <- proportions(exp(rowSums(log(mass)) - grid$sd))
+  weight <- proportions(exp(rowSums(log(mass))) * dgamma(grid$sd, 1.5, 1.5))
   mean <- colSums(weight * moment(1) / mass)
   sd <- sqrt(colSums(weight * moment(2) / mass) - mean^2)
   table <- mse(fit, B = 20000, seed = 1)
@@ -115,7 +120,9 @@ test_that("many variances are integrated as a lattice integrates few", {
   expect_close((moments$center - c(mean, 2:4)) / sqrt(diag(moments$cov)), numeric(4), 0.03, 1)
   expect_close(diag(moments$cov), c(sum(weight * (line - mean)^2), 4, 9, 0.25), 0.06)
   g <- diag(3)
-  g[lower.tri(g, TRUE)] <- packed_covariance(c(4, 1, 9, 0.5, -0.2, 0.3), 3, which(lower.tri(g), TRUE))
+  g[lower.tri(g, TRUE)] <- packed_covariance(
+    c(4, 1, 9, 0.5, -0.2, 0.3), 3, which(lower.tri(g), TRUE)
+  )
   expect_close(g[lower.tri(g, TRUE)], c(4, 1, -1.2, 1, 3 * (0.3 * sqrt(0.75 * 0.96) - 0.1), 9))
 })
 
@@ -176,7 +183,9 @@ test_that("every family's posterior is near its likelihood fit in a large sample
 
 test_that("a posterior does not depend on threads, workers' blocks or saving", {
   fit <- sae_ner(amount ~ x, survey, ~area, "HB", "log")
-  errors <- function(own, ...) mse(own, world$census, c("mean", "gini"), B = 50, L = 5, seed = 1, ...)
+  errors <- function(own, ...) {
+    mse(own, world$census, c("mean", "gini"), B = 50, L = 5, seed = 1, ...)
+  }
   expected <- errors(fit, threads = 1)
   expect_identical(errors(unserialize(serialize(fit, NULL)), threads = 2), expected)
   expect_equal(errors(fit, checkpoint = withr::local_tempdir()), expected)
@@ -194,4 +203,24 @@ test_that("with few areas the limits cover, and a variance of zero points here",
   }
   expect_close(without("HB"), 0.95, 0.04)
   expect_warning(sae_fh(y ~ x, direct, ~ 100 * d), "HB", class = "saekit_warning_zero_variance")
+})
+
+test_that("equal units' means are drawn on the response's scale, with their own spread", {
+  cells <- census(data.frame(area = rownames(world$map), members = 3, n = 50), size = ~n)
+  for (transform in c("none", "log")) {
+    fit <- sae_ner(
+      amount ~ 1, survey, ~area, "HB", transform, variance = ~members, subarea = ~own
+    )
+    errors <- function(indicators) quietly(mse(fit, cells, indicators, B = 4000, seed = 1))
+    alone <- errors("mean")
+    each <- errors(list(each = additive(function(y) y)))
+    expect_close(mean((alone$lower - each$lower) / sqrt(each$mse)), 0, 0.05, floor = 1)
+    expect_close(mean(alone$mse / each$mse), 1, 0.06)
+  }
+})
+
+test_that("a narrow prior far from the data is followed, and one that is cut off refused", {
+  fit <- function(prior) sae_fh(y ~ x, direct, ~d, ~area, "HB", prior = prior)
+  expect_close(varcomp(fit(function(v) dlnorm(v, log(50), 0.02))), 50, 0.01)
+  expect_refused(fit(function(v) dunif(v, 0, 0.1)), "cannot be integrated", "saekit_error_fit")
 })

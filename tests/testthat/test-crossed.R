@@ -115,7 +115,9 @@ for_every_variant("one fit gives one estimate, by whichever path", {
   }
   expected <- run(rows)
   keys <- c("area", "x", if (variant$time) "time")
-  cells <- aggregate(list(size = rep(1, nrow(rows))), rows[c(keys, "part", "kind", "exposure")], sum)
+  cells <- aggregate(
+    list(size = rep(1, nrow(rows))), rows[c(keys, "part", "kind", "exposure")], sum
+  )
   expect_close(run(census(cells, ~size)), expected, 1e-9)
   expect_close(run(as_function(rows, chunk_size = 150)), expected, 1e-9)
   people <- rows[rep(seq_len(nrow(rows)), rows$members), names(cells)[names(cells) != "size"]]
@@ -127,3 +129,14 @@ for_every_variant("one fit gives one estimate, by whichever path", {
     expect_close(run(area_means(means, ~size)), run(census(rows, sample = included)), 1e-9)
   }
 })
+
+for (name in grep("^bayes", names(cases), value = TRUE)) {
+  test_that(paste0(name, ": the draws of each indicator are centred on its estimate"), {
+    own <- cases[[name]]
+    for (indicator in c("mean", own$variant$others)) {
+      boot <- quietly(bootstrap(own$fit, own$populations$people, indicator, by = ~1, seed = 1))
+      gaps <- (rowMeans(boot$truths) - boot$estimates$estimate) / apply(boot$truths, 1, sd)
+      expect_close(gaps, 0 * gaps, 0.2, floor = 1)
+    }
+  })
+}

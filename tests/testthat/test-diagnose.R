@@ -110,3 +110,10 @@ test_that("synthetic estimates without a finite error are left out of the compar
   expect_true(anyNA(quietly(mse(fit, type = "synthetic", B = 100, seed = 1))$mse))
   expect_identical(quietly(diagnose(fit, seed = 1))$direct$regression$estimates, "model")
 })
+
+test_that("a population may lack some sampled areas", {
+  fit <- sae_ner(log(income) ~ age, income_survey, ~district)
+  rows <- income_census[income_census$district < "D41", ]
+  table <- quietly(diagnose(fit, rows, seed = 1))$covariates
+  expect_close(table$survey, mean(income_survey$age[income_survey$district < "D41"]))
+})

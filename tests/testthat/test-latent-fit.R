@@ -2,7 +2,9 @@
 
 world <- cluster_world()
 tight_tmb <- function(...) {
-  control <- glmmTMB::glmmTMBControl(optCtrl = list(rel.tol = 1e-13, iter.max = 1e3, eval.max = 1e3))
+  control <- glmmTMB::glmmTMBControl(
+    optCtrl = list(rel.tol = 1e-13, iter.max = 1e3, eval.max = 1e3)
+  )
   suppressWarnings(do.call(glmmTMB::glmmTMB, list(..., control = control)))
 }
 
@@ -172,7 +174,9 @@ test_that("North Carolina's infant deaths are the dense model's under BYM2 and S
 })
 
 test_that("series in time are the dense model's, with gaps and weights", {
-  rows <- aggregate(cbind(count, expected = 1) ~ area + wave + high, transform(world$survey, high = x > 0), sum)
+  rows <- aggregate(
+    cbind(count, expected = 1) ~ area + wave + high, transform(world$survey, high = x > 0), sum
+  )
   rows$year <- c(2001, 2002, 2004, 2005)[rows$wave]
   rows$count <- rows$count + rows$wave^2 * (match(rows$area, rows$area) %% 3)
   rows$w <- rows$high + rows$wave
@@ -262,7 +266,9 @@ test_that("the two-fold Fay-Herriot model is metafor's", {
       control = list(rel.tol = 1e-10, REMLf = FALSE)
     )
     expect_close(varcomp(fit), rev(peer$sigma2), 1e-4)
-    expect_close(c(coef(fit), vcov(fit), logLik(fit)), c(coef(peer), vcov(peer), logLik(peer)), 1e-4)
+    expect_close(
+      c(coef(fit), vcov(fit), logLik(fit)), c(coef(peer), vcov(peer), logLik(peer)), 1e-4
+    )
     theirs <- metafor::ranef(peer)
     table <- predict(fit)
     own <- fitted(peer) + theirs[[1]][rows$area, 1] +
@@ -385,7 +391,9 @@ test_that("the terms stay in the formula through every change", {
   expect_close(drop1(fit)["wave", "AIC"], AIC(smaller), 1e-9)
   expect_equal(rownames(drop1(fit)), c("<none>", "x", "wave"))
   expect_identical(class(update(fit, . ~ . - (1 | age))), c("sae_glmm", "sae_fit"))
-  dotted <- sae_glmm(yes ~ . + (1 | age), world$survey[c("yes", "x", "age", "area")], ~area, binomial)
+  dotted <- sae_glmm(
+    yes ~ . + (1 | age), world$survey[c("yes", "x", "age", "area")], ~area, binomial
+  )
   expect_named(coef(dotted), c("(Intercept)", "x"))
   expect_match(capture.output(print(fit)), "area \\(17\\); age \\(6\\)", all = FALSE)
 })

@@ -50,7 +50,9 @@ test_that("a grouping that the population lacks is integrated over", {
     table <- predict(normal_fit, without("cluster"), "poverty_rate", 0.5), "integrated over"
   )
   expect_close(table$estimate, by_area(expected), 1e-7)
-  expect_warning(renamed <- predict(normal_fit, rows, "poverty_rate", 0.5), "no `cluster` in common")
+  expect_warning(
+    renamed <- predict(normal_fit, rows, "poverty_rate", 0.5), "no `cluster` in common"
+  )
   expect_close(renamed$estimate, table$estimate, 1e-12)
   regional <- quietly(sae_glmm(yes ~ x + (1 | region), survey, ~area, binomial))
   expect_refused(predict(regional, without("region")), "needs the column `region`")
@@ -67,7 +69,9 @@ test_that("populations are simulated from the joint posterior", {
     covariance <- at$covariance[own, own] + diag(sigma(normal_fit)^2, length(own))
     c(
       mean(at$mean[own])^2 + mean(covariance),
-      var(at$mean[own]) + (sum(diag(covariance)) - mean(covariance) * length(own)) / (length(own) - 1)
+      var(at$mean[own]) + (sum(diag(covariance)) - mean(covariance) * length(own)) / (
+        length(own) - 1
+      )
     )
   }, numeric(2))
   expect_close(table$estimate, expected, 0.012, floor = 0.1)
@@ -90,7 +94,9 @@ test_that("the bootstrap's errors are the dense ones", {
 
 test_that("one intercept gives nearly what the quadrature does", {
   plain <- sae_glmm(count ~ x, survey, ~area, poisson, "Laplace")
-  latent <- sae_glmm(count ~ x + (1 | name), transform(survey, name = area), ~area, poisson, random = ~0)
+  latent <- sae_glmm(
+    count ~ x + (1 | name), transform(survey, name = area), ~area, poisson, random = ~0
+  )
   expect_close(varcomp(latent), varcomp(plain), 1e-5)
   rows <- transform(world$census, name = area)
   both <- lapply(list(plain, latent), function(fit) {
@@ -255,7 +261,8 @@ test_that("weights, levels, a stream and benchmarking work in one call", {
   expect_close(subset(table, level == "region" & indicator == "mean")$estimate, direct, 1e-9)
   shuffled_fit <- update(fit, data = shuffled(survey))
   expect_identical(
-    quietly(mse(shuffled_fit, rows, B = 5, seed = 1))$mse, quietly(mse(fit, rows, B = 5, seed = 1))$mse
+    quietly(mse(shuffled_fit, rows, B = 5, seed = 1))$mse,
+    quietly(mse(fit, rows, B = 5, seed = 1))$mse
   )
 })
 
@@ -331,9 +338,11 @@ test_that("a population's groups are compared with the survey's, from any source
   )
 })
 
-test_that("with times, a lacked grouping of whole areas is refused, and weights are scaled at each", {
+test_that("with times, a lacked grouping of areas is refused, and weights are scaled at each", {
   rows <- withr::with_seed(1, {
-    transform(expand.grid(unit = 1:4, a = 1:12, t = 1:4), y = rnorm(48)[a + 12 * t - 12] + rnorm(192))
+    transform(
+      expand.grid(unit = 1:4, a = 1:12, t = 1:4), y = rnorm(48)[a + 12 * t - 12] + rnorm(192)
+    )
   })
   fit <- function(formula, ...) {
     quietly(sae_glmm(formula, transform(rows, zone = a %% 3), ~a, gaussian, time = ~t, ...))
