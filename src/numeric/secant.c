@@ -137,9 +137,10 @@ static bool update(size_t n, const secant_work *w, double *information) {
   sae_mirror(n, information);
   sae_vec->linear(n, n, information, n, w->step, w->pushed);
   const double believed = sae_vec->dot(n, w->pushed, w->step);
-  for (size_t i = 0; i < n * n; i++)
-    information[i] +=
-        change[i / n] * change[i % n] / curvature - w->pushed[i / n] * w->pushed[i % n] / believed;
+  for (size_t j = 0; j < n; j++)
+    for (size_t k = 0; k < n; k++)
+      information[j * n + k] +=
+          change[j] * change[k] / curvature - w->pushed[j] * w->pushed[k] / believed;
   return true;
 }
 

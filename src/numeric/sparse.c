@@ -48,7 +48,7 @@ static void multiply(size_t n, size_t p, const double *x, size_t stride, size_t 
  * - 1. Writes columns as tall as the block, whose first j elements are unset. */
 static void row_products(const double *block, size_t height, size_t inner, size_t j, size_t count,
                          double *out) {
-  const double *vectors[SAE_AT_ONCE];
+  const double *vectors[SAE_AT_ONCE] = {0};
   for (size_t b = 0; b < count; b++) {
     double *own = out + (SAE_AT_ONCE + b) * height;
     for (size_t k = 0; k < inner; k++)
@@ -141,7 +141,7 @@ static void gather_inverse(const sae_sparse *matrix, size_t s, double *front) {
 /* Columns first, ..., end - 1 of the front, from those after them. */
 static void invert_panel(const double *block, size_t h, size_t first, size_t end, double *front,
                          double *products) {
-  const double *vectors[SAE_AT_ONCE];
+  const double *vectors[SAE_AT_ONCE] = {0};
   for (size_t j = first; j < end; j++)
     vectors[j - first] = block + j * h + end;
   if (end < h)

@@ -25,7 +25,7 @@ typedef struct {
   bool converged;
 } sae_posterior;
 
-void sae_carve_posterior(const sae_model *model, sae_workspace *space, sae_posterior *posterior);
+void sae_carve_posterior(const sae_model *model, sae_workspace *space, sae_posterior *out);
 
 /* How the sites start, and how far they go. */
 typedef struct {
@@ -35,10 +35,10 @@ typedef struct {
   bool needs_rows;             /* and `mean` to `log_ratio` are wanted all the same */
 } sae_start;
 
-sae_status sae_take_posterior(sae_posterior *posterior, const double *params, sae_start start);
+sae_status sae_take_posterior(sae_posterior *at, const double *params, sae_start start);
 
 /* Writes each row's log-likelihood at `eta` to `density`, less the log of its site. */
-void sae_log_ratios(const sae_posterior *posterior);
+void sae_log_ratios(const sae_posterior *at);
 
 /* The degrees of freedom of that chi-square, or infinity. */
 double sae_residual_df(const sae_model *model);

@@ -108,9 +108,9 @@ static double tilt_rows(const sae_system *s, size_t used) {
   const size_t entries = s->latent->entries;
   const size_t width = s->predictors;
   double by_shape = 0;
+  double with_entry[SAE_MOST_ENTRIES * SAE_MOST_PREDICTORS] = {0};
+  double variance[SAE_MOST_PREDICTORS * SAE_MOST_PREDICTORS] = {0};
   for (size_t i = 0; i < s->n; i++) {
-    double with_entry[SAE_MOST_ENTRIES * SAE_MOST_PREDICTORS];
-    double variance[SAE_MOST_PREDICTORS * SAE_MOST_PREDICTORS];
     row_moments(s, used, i, with_entry, variance);
     row_tilt(s, i, variance);
     by_shape += s->latent->shape_at ? *variance * s->second_by_shape[i] / 2 : 0;

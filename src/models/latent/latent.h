@@ -270,9 +270,9 @@ typedef struct {
 sae_combinations sae_combine_rows(const sae_latent *latent, const sae_survey *survey,
                                   sae_row_sums sums, const sae_host *host);
 
-/* Their values for the effects v. scratch[longest]. */
-void sae_apply_combinations(const sae_system *system, const sae_combinations *targets,
-                            const double *v, double *scratch, double *out);
+/* Their values for the effects v. buffer[longest]. */
+void sae_apply_combinations(const sae_system *s, const sae_combinations *targets, const double *v,
+                            double *buffer, double *out);
 
 /* The variance of each, given the sample or under the `prior`. Unless it is NULL, x[count x p] adds
  * the coefficients of q, which must have been free. scratch[sae_variance_scratch()]. */
