@@ -111,7 +111,12 @@ warn_at_bounds <- function(fit) {
 
 zero_advice <- function(fit) {
   is_served <- fit$model %in% c("fh", "ner", "glmm") || identical(fit$residual, "independent")
-  if (is_served) "{.code method = \"HB\"} integrates over the variance: see {.code ?bayes}."
+  if (is_served) {
+    paste(
+      "{.code method = \"HB\"} integrates over the variance: see {.code ?bayes}.",
+      if (inherits(model_kind(fit), "fh")) "{.val ADM} always gives a positive one."
+    )
+  }
 }
 
 has_flag <- function(flags, flag) {

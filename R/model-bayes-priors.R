@@ -144,7 +144,8 @@ posterior_axes <- function(fit) {
   }
   estimates <- unlist(lapply(parts, `[[`, "estimates"))
   start <- unlist(Map(function(axis, value) axis$start(value), axes, estimates))
-  list(axes = axes, params = params, start = pmin(pmax(start, -1.5), 2.5))
+  # Rounded, so that the points do not follow the last digits of a flat likelihood's maximum.
+  list(axes = axes, params = params, start = round(pmin(pmax(start, -1.5), 2.5), 1))
 }
 
 by_axis <- function(axes, at, what) {

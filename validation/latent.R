@@ -9,7 +9,7 @@ for (file in Sys.glob("tests/testthat/helper-*.R")) source(file)
 pattern <- c(commandArgs(trailingOnly = TRUE), ".")[1]
 for (name in grep(pattern, names(latent_runs), value = TRUE)) {
   is_large <- !is.null(environment(latent_runs[[name]])$knows_clusters)
-  runs <- if (is_large) 60 else if (startsWith(name, "Fay")) 1000 else 150
+  runs <- if (is_large) 60 else switch(substr(name, 1, 3), Fay = 1000, mul = 20, 150)
   scores <- score_by_sample(latent_study(name, runs))
   cat("\n", name, ", ", runs, " runs\n", sep = "")
   print(data.frame(

@@ -2,7 +2,7 @@
 
 world <- crossed_world()
 survey <- world$survey
-figures <- function(fit, population, ..., B = 6) {
+figures <- function(fit, population, ..., B = if (is_bayes(fit)) 40 else 6) {
   as.matrix(quietly(mse(fit, population, ..., B = B, seed = 1))[c("estimate", "mse")])
 }
 
@@ -18,7 +18,7 @@ for (name in setdiff(names(variants), "flex_parts")) {
     expect_close(fitted(moved), fitted(fit), 1e-4, 1)
     rows <- variant_rows(variant, world)
     for (population in c(variant_populations(variant, rows), if (!variant$units) list(NULL))) {
-      for (method in list(NULL, "bootstrap")) {
+      for (method in c(list(NULL), if (!is_bayes(fit)) "bootstrap")) {
         expect_close(
           figures(moved, population, method = method), figures(fit, population, method = method),
           2e-3

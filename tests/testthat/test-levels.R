@@ -29,7 +29,7 @@ test_that("in every model, each level has the figures of a call of its own", {
     fit <- quietly(variant$fit(world$survey))
     people <- census(variant_rows(variant, world), weights = ~members)
     run <- function(by, ...) {
-      quietly(mse(fit, people, c("mean", "total", variant$others), by = by, B = 20, seed = 1, ...))
+      quietly(mse(fit, people, c("mean", "total", variant$others), by = by, B = 40, seed = 1, ...))
     }
     table <- run(nested_levels)
     expect_type(table$area, "character")
@@ -103,7 +103,7 @@ test_that("a benchmark moves the finest level as it would alone, in every model"
     fit <- quietly(variant$fit(world$survey))
     people <- census(variant_rows(variant, world), weights = ~members)
     run <- function(by) {
-      quietly(bootstrap(fit, people, c("mean", "total"), by = by, B = 20, seed = 1))
+      quietly(bootstrap(fit, people, c("mean", "total"), by = by, B = 40, seed = 1))
     }
     alone <- run(NULL)
     target <- own_target(alone$estimates, "mean")
