@@ -43,6 +43,7 @@ plot.sae_answers <- function(x, ..., map = NULL, area = NULL, indicator = NULL, 
     }
   }
   title <- attr(data, "panels")$title
+  if (is_map) question$words <- sub(", with [^,]* limits$", "", question$words)
   plot + ggplot2::labs(
     title = if (length(title) == 1) wrapped(title[[1]], 60), subtitle = wrapped(question$words, 70),
     x = if (!is_map) capitalised(question$answer)

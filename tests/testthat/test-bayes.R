@@ -224,3 +224,30 @@ test_that("a narrow prior far from the data is followed, and one that is cut off
   expect_close(varcomp(fit(function(v) dlnorm(v, log(50), 0.02))), 50, 0.01)
   expect_refused(fit(function(v) dunif(v, 0, 0.1)), "cannot be integrated", "saekit_error_fit")
 })
+
+test_that("weights, levels, a stream and a benchmark go together", {
+  rows <- world$census
+  stream <- census(function(codes) rows, areas = unique(rows$area), weights = ~members)
+  for (formula in list(y ~ x, y ~ x + (1 | age))) {
+    fit <- sae_lmm(formula, survey, ~area, method = "HB", weights = ~ w * members)
+    run <- function(population) {
+      by <- list(district = ~area, region = ~region)
+      boot <- bootstrap(fit, population, by = by, B = 50, seed = 1)
+      differences(benchmark(boot, "direct", ~region, "difference"), ~region)
+    }
+    expected <- quietly(run(census(rows, weights = ~members)))
+    expect_close(quietly(run(stream))[c("difference", "mse")], expected[c("difference", "mse")])
+  }
+})
+
+test_that("unequal weights widen a posterior as they widen an estimate", {
+  rows <- transform(survey, w = ifelse(unit == 1, 8, 1))
+  sds <- function(...) sqrt(diag(vcov(sae_ner(y ~ x, rows, ~area, "HB", ...))))[["x"]]
+  expect_close(sds(weights = ~w) / sds(), sqrt(mean(rows$w^2)) / mean(rows$w), 0.15)
+})
+
+test_that("a direct estimate without error stays as it is", {
+  rows <- transform(direct, d = replace(d, 1, 0))
+  table <- quietly(mse(sae_fh(y ~ x, rows, ~d, ~area, "HB")))
+  expect_close(table[1, c("estimate", "lower", "upper")], rep(rows$y[1], 3), 1e-3, floor = 1)
+})
