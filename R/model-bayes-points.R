@@ -19,7 +19,8 @@ posterior_mode <- function(density, start) {
       up[pairs[, 1]] + up[pairs[, 2]] + values[1] - values[-seq_len(1 + 2 * count)]
     inverse <- solve(root)
     parts <- eigen(crossprod(inverse, bend %*% inverse), symmetric = TRUE)
-    peak$root <- t(t(parts$vectors) / sqrt(pmax(abs(parts$values), 0.5)))
+    # A triangular root, since the signs of eigenvectors follow rounding errors.
+    peak$root <- t(chol(crossprod(t(parts$vectors) / sqrt(pmax(abs(parts$values), 0.5)))))
     slope <- crossprod(inverse %*% peak$root, up - down) / 2
     step <- drop(peak$root %*% slope)
     step <- step / max(1, abs(step))
@@ -89,11 +90,14 @@ sampled_points <- function(density, rough, peak, total) {
   draw(density, total)
 }
 
-# `total` columns in the unit cube, by the additive recurrence of the generalised golden ratio.
+# `total` columns in the unit cube: Halton's (1960) sequence, with its digits scrambled.
 even_numbers <- function(total, count) {
-  ratio <- 2
-  for (round in 1:60) ratio <- (1 + ratio)^(1 / (count + 1))
-  (0.5 + outer(ratio^-seq_len(count), seq_len(total))) %% 1
+  primes <- Filter(function(n) all(n %% seq_len(floor(sqrt(n)))[-1] != 0), 2:(10 + 8 * count))
+  t(vapply(primes[seq_len(count)], function(base) {
+    powers <- base^(0:floor(log(total, base) + 1e-9))
+    digits <- (outer(seq_len(total) - 1, powers, `%/%`) * round(0.38 * base)) %% base
+    drop(digits %*% (1 / base / powers)) + 0.5 / base / max(powers)
+  }, numeric(total)))
 }
 
 normalised <- function(log_weight) {

@@ -158,7 +158,7 @@ posterior_summary <- function(fit, space, points) {
   error <- sqrt(drop(((shown - mean)^2 + extra * shown^2) %*% weight))
   at <- smoothed_points(points, weight)
   if (is.finite(points$df)) {
-    chances <- even_numbers(ncol(at), nrow(at) + 1)[1, ]
+    chances <- even_numbers(ncol(at), nrow(at) + 1)[nrow(at) + 1, ]
     own <- chosen_points(weight, (seq_along(chances) - 0.5) / length(chances))
     factor <- points$squares[own] / chi_square_quantiles(chances, points$df)
   }

@@ -80,6 +80,9 @@ test_that("a model of units is dense integration's, with offsets, scales, parts 
   expect_close(table$estimate, dense$mean + known, 1e-3, floor = 10)
   expect_close(table$mse, dense$variance, 3e-3)
   expect_close(varcomp(fit), colSums(dense$weight * grid^2), 5e-3)
+  limits <- summary(fit)$posterior$summary["area", c("2.5 %", "50 %", "97.5 %")]
+  below <- approx((1:50 / 10)^2, cumsum(tapply(dense$weight, grid$sd, sum)), limits)$y
+  expect_close(below, c(0.025, 0.5, 0.975), 0.01, floor = 1)
   # The same by draws, as for any indicator that is not linear.
   sums <- list(added = additive(function(y) y), walked = function(y, w) mean(y))
   drawn <- mse(fit, population, sums, by = ~age, B = 8000, L = 400, seed = 1)
@@ -117,8 +120,8 @@ test_that("many variances are integrated as a lattice integrates few", {
   line <- seq(-6, 5, 0.01)
   weight <- proportions(exp(-(line - 1)^2 / 2 + 2 * line - exp(line)))
   mean <- sum(weight * line)
-  expect_close((moments$center - c(mean, 2:4)) / sqrt(diag(moments$cov)), numeric(4), 0.03, 1)
-  expect_close(diag(moments$cov), c(sum(weight * (line - mean)^2), 4, 9, 0.25), 0.06)
+  expect_close((moments$center - c(mean, 2:4)) / sqrt(diag(moments$cov)), numeric(4), 0.02, 1)
+  expect_close(diag(moments$cov), c(sum(weight * (line - mean)^2), 4, 9, 0.25), 0.04)
   g <- diag(3)
   g[lower.tri(g, TRUE)] <- packed_covariance(
     c(4, 1, 9, 0.5, -0.2, 0.3), 3, which(lower.tri(g), TRUE)
